@@ -1,0 +1,160 @@
+"""The `Calibration` record: a threshold, what it promises, and its stored form."""
+
+import json
+import math
+import textwrap
+import warnings
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_lightning.stats.audit import AuditCounts
+from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.labels import Coding, as_labels, as_scores, is_among
+from np_lightning.stats.summary import ScoreSummary
+from np_lightning.stats.wording import describe
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """How a model's scores were computed, so that serving can repeat it.
+
+    Attributes:
+        precision: The precision of the forward pass, in Lightning's words.
+        weights_dtype: The type that the weights had in training.
+        named_batches: Whether batches had named fields, as a dict has, rather than positions.
+        custom: Whether a `score_fn` read the batches.
+        datamodule_hooks: Whether a data module's batch-transfer hooks took part.
+    """
+
+    precision: str = "32-true"
+    weights_dtype: str = "float32"
+    named_batches: bool = False
+    custom: bool = False
+    datamodule_hooks: bool = False
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A threshold with the promise P(true type I error > alpha) <= delta.
+
+    Attributes:
+        threshold: On the scale of the user's scores. A score equal to it counts as protected.
+        m0, m1: The noise levels that the rule was given, or the bounds that an audit put in their place.
+        n0, n1: The numbers of held-out items labelled protected, and labelled otherwise.
+        n_threshold: How many items the threshold was chosen among.
+        type2, type2_interval: The estimated true type II error, and a 95% interval for it.
+        audit: The counts of an audit, and `audit_delta` the part of delta spent on its bounds.
+        summary: The held-out scores by label, or, for `"audited"`, the audited scores by true class.
+        class_names: Names to show for the two decisions, protected first.
+        name: Tells calibrations in one checkpoint apart.
+
+    >>> from np_lightning import calibrate
+    >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1, rule="exact")
+    >>> calibration.threshold, calibration.predict([20, 150]).tolist()
+    (94.0, [0, 1])
+    >>> Calibration.from_dict(calibration.to_dict()) == calibration
+    True
+    """
+
+    threshold: float
+    rule: str
+    alpha: float
+    delta: float
+    m0: float
+    m1: float
+    epsilon: float
+    seed: int | None
+    n0: int
+    n1: int
+    n_threshold: int
+    type2: float
+    type2_interval: tuple[float, float]
+    coding: Coding
+    summary: ScoreSummary = field(repr=False)
+    warnings: tuple[str, ...] = ()
+    audit: AuditCounts | None = None
+    audit_delta: float = 0.0
+    scoring: Scoring | None = None
+    class_names: tuple[str, str] | None = None
+    name: str | None = None
+
+    def keeps_protected(self, scores: Any) -> Any:
+        """Which scores fall on the protected side; for arrays and tensors alike, without checks."""
+        return scores >= self.threshold if self.coding.mirrored else scores <= self.threshold
+
+    def predict(self, scores: Any) -> NDArray:
+        """Decisions in the user's labels; with more than two classes, 0 for protected and 1 for the rest."""
+        half = str(getattr(scores, "dtype", "")).endswith("float16")
+        if half and self.scoring is not None and "16" not in self.scoring.precision:
+            message = (
+                f"These scores are in half precision, but the threshold was found in {self.scoring.precision}. "
+                "Score with NPClassifier, or calibrate with the precision that you serve in."
+            )
+            warnings.warn(message, CalibrationWarning, stacklevel=2)
+        return np.where(self.keeps_protected(self.coding.reduce(as_scores(scores))), *self.coding.decisions)
+
+    def errors(self, scores: Any, labels: Any) -> dict[str, float]:
+        """The `type1` and `type2` error on test data, taking its labels as true; NaN for a class it lacks."""
+        kept = self.keeps_protected(self.coding.reduce(as_scores(scores)))
+        is_protected = is_among(as_labels(labels), self.coding.protected)
+        if kept.shape != is_protected.shape:
+            raise CalibrationError(f"There are {kept.size} scores but {is_protected.size} labels.")
+        mistakes = {"type1": ~kept[is_protected], "type2": kept[~is_protected]}
+        return {name: float(wrong.mean()) if len(wrong) else math.nan for name, wrong in mistakes.items()}
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python types that are also strict JSON."""
+        return json.loads(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, allow_nan=False))
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
+        version = stored.get("format_version") if isinstance(stored, Mapping) else None
+        if not isinstance(version, int) or version < 1:
+            raise CalibrationError("This is not a stored calibration: it has no format_version.")
+        if version > FORMAT_VERSION:
+            raise CalibrationError(
+                f"The calibration has format version {version}, newer than this np-lightning reads "
+                f"({FORMAT_VERSION}). Upgrade np-lightning."
+            )
+        try:
+            values = _with_tuples({name: stored[name] for name in cls.__dataclass_fields__})
+            for name, part in _PARTS.items():
+                if values[name] is not None or name in ("coding", "summary"):
+                    values[name] = part(**_with_tuples(values[name]))
+            calibration = cls(**values)
+            if not math.isfinite(calibration.threshold):
+                raise ValueError("its threshold is not finite")
+            calibration.counts_at_threshold()  # an edited threshold is not among the summary's cutoffs
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            raise CalibrationError(
+                f"The stored calibration is damaged or was edited ({error!r}). Calibrate again."
+            ) from None
+        return calibration
+
+    def counts_at_threshold(self) -> tuple[int, int]:
+        """How many of the summary's protected and other items are decided as not protected."""
+        return self.summary.counts_at(-self.threshold if self.coding.mirrored else self.threshold)
+
+    def raise_warnings(self) -> None:
+        for message in self.warnings:
+            warnings.warn(message, CalibrationWarning, stacklevel=3)
+
+    def __str__(self) -> str:
+        lines = [*describe(self).items(), *(("Warning", message) for message in self.warnings)]
+        return "\n".join(
+            textwrap.fill(text, 100, initial_indent=f"{title + ':':<12}", subsequent_indent=" " * 12)
+            for title, text in lines
+        )
+
+
+_PARTS = {"coding": Coding, "summary": ScoreSummary, "audit": AuditCounts, "scoring": Scoring}
+
+
+def _with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}

@@ -1,0 +1,137 @@
+"""Checks on a calibration. Each yields warnings that name a cause and a fix."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from np_lightning.stats.audit import Audit, AuditCounts
+from np_lightning.stats.binomial import Floats, at_least, at_most
+from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
+
+_TOLERATED_EXCESS = 1.3
+_FALSE_ALARM = 0.02
+_AUDIT_FALSE_ALARM = 0.005
+_TAIL_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9])
+
+WRONG_WAY = (
+    "The scores point the wrong way: the protected class lies on the side that the threshold gives away. "
+    "Higher scores must mean label 1, or, with more than two classes, not protected. Negate the scores, or "
+    "name the label that they point to with `higher`."
+)
+
+
+def points_wrong_way(area: float, z: float) -> bool:
+    return z < -4 and area < 0.48
+
+
+def chance_level(area: float, z: float) -> Iterator[str]:
+    if points_wrong_way(area, z):
+        yield WRONG_WAY
+    elif z < 2.33:
+        yield (
+            f"The model is no better than chance on the held-out labels (area under the ROC curve {area:.2f}), "
+            "so expect a type II error near 1 - alpha; if it is worse than chance, the promise can fail. Train "
+            "a better model, and check that scores and labels are in the same order."
+        )
+
+
+def ties(protected_parts: Sequence[Floats], other: Floats, threshold: float, alpha: float) -> Iterator[str]:
+    def tied(part: Floats) -> int:
+        return int(np.searchsorted(part, threshold, side="right") - np.searchsorted(part, threshold))
+
+    tied0, tied1 = sum(map(tied, protected_parts)), tied(other)
+    large = tied0 > alpha / 5 * sum(map(len, protected_parts)) or tied1 > 0.02 * len(other)
+    if large and tied0 + tied1 >= 5:
+        yield (
+            f"{tied0 + tied1} held-out scores tie at the threshold. They all count as protected, which raises "
+            "the type II error, and any change of rounding could move them all across. Use raw float32 "
+            "logits, not probabilities, rounded or half-precision scores."
+        )
+
+
+def umbrella_reliability(
+    summary: ScoreSummary, threshold: float, n_t: int, delta: float, weight: float
+) -> Iterator[str]:
+    """The paper's margin covers the sampling error of t alone; compare it with the whole error."""
+    above0, above1 = summary.counts_at(threshold)
+    p0, p1 = (above0 + 1) / (summary.n0 + 2), (above1 + 1) / (summary.n1 + 2)
+    covered = p0 * (1 - p0) / n_t
+    ignored = weight**2 * (p0 * (1 - p0) / max(summary.n0 - n_t, 1) + p1 * (1 - p1) / summary.n1)
+    rate = special.ndtr(special.ndtri(delta) * (covered / (covered + ignored)) ** 0.5)
+    if rate > _TOLERATED_EXCESS * delta:
+        yield (
+            "The umbrella rule is unreliable at this noise and these sample sizes: it ignores the sampling error "
+            f"of its noise correction, so the type I error exceeds alpha with probability about {rate:.2g}, not "
+            f'{delta:.2g}. Use rule="exact".'
+        )
+
+
+def overstated_noise(summary: ScoreSummary, m0: float, m1: float) -> Iterator[str]:
+    """Whether the claimed levels imply a negative share of a true class in a tail of the scores.
+
+    Under the claim, any range of scores holds at least (1 - m0) / (1 - m1) times as large a share of the
+    items labelled protected as of the others, and at least m1 / m0 times the other way round.
+    """
+    n0, n1 = summary.n0, summary.n1
+    above0, above1 = summary.counts()
+    tails = (
+        (above0[::-1], above1[::-1], n0 * (1 - m0), n1 * (1 - m1), n1),
+        (n1 - above1, n0 - above0, n1 * m1, n0 * m0, n0),
+    )
+    for stray, native, stray_weight, native_weight, n_native in tails:
+        total = stray + native
+        picks = np.minimum(np.searchsorted(total, _TAIL_SHARES * n_native), len(total) - 1)
+        chance = at_most(stray[picks], total[picks], stray_weight / (stray_weight + native_weight))
+        if chance.min() < _FALSE_ALARM / (2 * len(picks)):
+            yield (
+                f"More noise is claimed than the scores allow: m0={m0:.3g} and m1={m1:.3g} would put more "
+                "mislabelled items among the most confident scores than there are. Overstated noise, or noise "
+                "that favours hard items, voids the promise. Raise m0 and lower m1, or re-check some labels "
+                '(choose_audit) and use rule="audited".'
+            )
+            return
+
+
+def audit_against_claim(counts: AuditCounts, m0: float, m1: float) -> Iterator[str]:
+    for name, claim, found, checked, noisier_if_fewer in (
+        ("m0", m0, counts.true0, counts.checked0, True),
+        ("m1", m1, counts.true1, counts.checked1, False),
+    ):
+        fewer, more = at_most(found, checked, claim), at_least(found, checked, claim)
+        if min(fewer, more) < _AUDIT_FALSE_ALARM:
+            verdict = "understates" if (fewer < more) == noisier_if_fewer else "overstates"
+            yield (
+                f"The audit contradicts the claimed {name}={claim:g}: it found {found} of {checked} "
+                f"({found / checked:.3f}), so the claim {verdict} the noise. The threshold rests on the audit; "
+                f"correct {name} wherever else you use it."
+            )
+
+
+def _differ(first: Floats, second: Floats) -> bool:
+    if min(len(first), len(second)) < 3:
+        return False
+    _, z = rank_test(summarise([np.sort(first)], np.sort(second)))
+    return bool(2 * special.ndtr(-abs(z)) < _AUDIT_FALSE_ALARM)
+
+
+def audit_against_noise_model(audit: Audit, scores: Floats) -> Iterator[str]:
+    """Under class-conditional noise, a true class scores alike whichever label it was given."""
+    checked = scores[audit.positions]
+    if any(_differ(checked[true & audit.labelled], checked[true & ~audit.labelled]) for true in (audit.truly, ~audit.truly)):
+        yield (
+            "The audit contradicts class-conditional noise: mislabelled items score differently from rightly "
+            "labelled items of the same true class, as when people mislabel the hard ones. The promise is not "
+            'proved for such labels. Use rule="audited", with an audit chosen for that rule.'
+        )
+
+
+def audit_selection(audit: Audit, scores: Floats, is_protected: np.ndarray) -> Iterator[str]:
+    """Within each label, the audited items should score like the rest."""
+    checked = np.zeros(len(scores), dtype=bool)
+    checked[audit.positions] = True
+    if any(_differ(scores[group & checked], scores[group & ~checked]) for group in (is_protected, ~is_protected)):
+        yield (
+            "The audited items score differently from the rest. An audit that was picked by score, or that "
+            "skips hard items, voids the promise. Re-check exactly the items that choose_audit gives."
+        )

@@ -1,0 +1,172 @@
+"""Users' scores and labels, read into arrays, and what the labels mean for the promise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from np_lightning.stats.binomial import Floats
+from np_lightning.stats.errors import CalibrationError
+
+Label = bool | int | str
+
+
+def to_numpy(values: Any) -> NDArray:
+    """Lists, arrays, Series and tensors as an array, without importing their libraries."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
+    if np.ma.is_masked(values):
+        raise CalibrationError("The array has masked entries. Fill them in, or remove those items.")
+    return np.asarray(values)
+
+
+def as_scores(values: Any, name: str = "scores") -> Floats:
+    """Finite floats, in the shape given; a single column is flattened."""
+    try:
+        scores = to_numpy(values).astype(np.float64, copy=False, casting="unsafe")
+    except (TypeError, ValueError) as error:
+        raise CalibrationError(f"{name} must be numbers: {error}") from None
+    if scores.ndim == 2 and scores.shape[1] == 1:
+        scores = scores[:, 0]
+    finite = np.isfinite(scores)
+    if not finite.all():
+        raise CalibrationError(
+            f"{name} hold {np.isnan(scores).sum()} NaN and {np.isinf(scores).sum()} infinite values, the first "
+            f"at position {np.argwhere(~np.atleast_1d(finite))[0, 0]}. Check whether the model diverged or "
+            "overflowed; dropping those items would bias the threshold."
+        )
+    return scores
+
+
+def as_labels(values: Any) -> NDArray:
+    """A flat array of integers, booleans or text."""
+    labels = to_numpy(values)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise CalibrationError(
+            f"Labels must be one class per item, but have shape {labels.shape}. Turn one-hot labels into "
+            "class indices; soft labels cannot be used."
+        )
+    if labels.dtype.kind in "OT":
+        labels = _from_objects(labels.tolist())
+    if labels.dtype.kind == "f":
+        whole = np.isfinite(labels) & (labels == np.round(labels))
+        if not whole.all():
+            position = int(np.argmin(whole))
+            raise CalibrationError(
+                f"The label at position {position} is {labels[position]}. Labels must be hard classes: soft "
+                "or missing labels cannot be used. Are scores and labels swapped?"
+            )
+        return labels.astype(np.int64)
+    if labels.dtype.kind == "S":
+        return labels.astype(str)
+    if labels.dtype.kind not in "biuU":
+        raise CalibrationError(f"Labels must be integers, booleans or text, not {labels.dtype}.")
+    return labels
+
+
+def _from_objects(items: list[Any]) -> NDArray:
+    kind = str if items and isinstance(items[0], str) else (int, float, np.number, np.bool_)
+    for position, item in enumerate(items):
+        if not isinstance(item, kind):
+            raise CalibrationError(
+                f"The label at position {position} is {item!r}. Every item needs a label, and labels must be "
+                "all numbers or all text."
+            )
+    return np.array(items)
+
+
+def protected_labels(protected: Any) -> tuple[Label, ...]:
+    given = list(protected) if isinstance(protected, set | frozenset) else protected
+    try:
+        labels = as_labels(np.atleast_1d(to_numpy(given))).tolist()
+    except CalibrationError:
+        labels = []
+    if not labels:
+        raise CalibrationError(f"protected must be a label or a list of labels, not {protected!r}.")
+    return tuple(sorted(set(labels)))
+
+
+def distinct(labels: NDArray) -> list[Label]:
+    """The sorted classes; two-class labels are answered without a sort."""
+    if len(labels) and labels.dtype.kind in "biu":
+        low, high = labels.min().item(), labels.max().item()
+        if high - low <= 1:
+            return sorted({low, high})
+    return np.unique(labels).tolist()
+
+
+def is_among(labels: NDArray, chosen: tuple[Label, ...]) -> NDArray[np.bool_]:
+    return labels == chosen[0] if len(chosen) == 1 else np.isin(labels, chosen)
+
+
+def check_classes(classes: list[Label], protected: tuple[Label, ...]) -> None:
+    shown = f"{classes[:12]}{' and more' if len(classes) > 12 else ''}"
+    for label in protected:
+        if label not in classes:
+            raise CalibrationError(
+                f"No item has the protected label {label!r}; the labels found are {shown}. Set protected to "
+                "the class whose misses must be bounded, and include items of that class."
+            )
+    if len(classes) == len(protected):
+        raise CalibrationError(
+            f"The other class is missing: every item has a protected label ({shown}). Include items of both."
+        )
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How scores and decisions relate to the user's labels.
+
+    Attributes:
+        protected: The labels whose misses are bounded.
+        decisions: What `predict` answers for the protected side, and for the other side.
+        mirrored: Whether higher scores point to the protected side.
+        grouped: Whether there are more than two classes, so that decisions are 0 (protected) and 1.
+        columns: The width of the model's output, where it has one logit per class.
+    """
+
+    protected: tuple[Label, ...]
+    decisions: tuple[Label, Label]
+    mirrored: bool = False
+    grouped: bool = False
+    columns: int | None = None
+
+    def reduce(self, scores: Floats) -> Floats:
+        """One score per item, from scores that may be one logit per class."""
+        if scores.ndim <= 1:
+            return scores
+        if scores.shape[1:] != (self.columns,):
+            raise CalibrationError(f"Expected one score per item, but the scores have shape {scores.shape}.")
+        if scores.size and scores.min() >= 0 and np.allclose(scores.sum(axis=1), 1):
+            raise CalibrationError(
+                "Scores with a column per class must be logits, but these are probabilities. Pass the "
+                "column of label 1 for two classes, or their logarithm for more."
+            )
+        if self.columns == 2:
+            return scores[:, 1] - scores[:, 0]
+        inside = np.isin(np.arange(scores.shape[1]), self.protected)
+        return special.logsumexp(scores[:, ~inside], axis=1) - special.logsumexp(scores[:, inside], axis=1)
+
+
+def find_coding(labels: NDArray, protected: tuple[Label, ...], higher: Any, columns: int | None) -> Coding:
+    classes = distinct(labels)
+    check_classes(classes, protected)
+    if columns is not None and (columns > 2 or len(classes) > 2):
+        strays = [label for label in classes if label not in range(columns)]
+        if strays:
+            raise CalibrationError(
+                f"The model gives {columns} outputs per item, so labels must be 0 to {columns - 1}, but "
+                f"{strays[:5]} occur. Remove unlabelled items, or map the labels to output columns."
+            )
+    if higher is not None and higher not in classes:
+        raise CalibrationError(f"higher={higher!r} is not one of the labels, {classes[:12]}.")
+    if len(classes) > 2 or (columns or 0) > 2:
+        return Coding(protected, (0, 1), higher is not None and higher in protected, True, columns)
+    own = classes[classes.index(protected[0])]
+    other = classes[1 - classes.index(own)]
+    return Coding((own,), (own, other), own == (classes[1] if higher is None else higher), False, columns)

@@ -1,0 +1,110 @@
+"""What other choices would cost, worked out from a calibration's stored summary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from np_lightning.stats.binomial import Floats
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.estimates import Estimate, share, unmix
+from np_lightning.stats.noise import check_share, type1_weight, type2_weight
+
+
+@dataclass(frozen=True)
+class NPROCBand:
+    """The true type II error of the threshold whose true type I error is `alpha`, with a pointwise band."""
+
+    alpha: Floats
+    type2: Floats
+    low: Floats
+    high: Floats
+    confidence: float
+
+
+def summary_levels(calibration: Calibration) -> tuple[float, float]:
+    """The best estimate of the noise in the labels that the summary is grouped by."""
+    if calibration.rule == "audited":
+        return 1.0, 0.0
+    return calibration.audit.levels() if calibration.audit else (calibration.m0, calibration.m1)
+
+
+def _type1(calibration: Calibration, weight: Estimate | float, risk: float) -> Estimate:
+    summary = calibration.summary
+    if not summary.n1:
+        raise CalibrationError("The audit met no item of the other class, so there is no trade-off to show.")
+    above0, above1 = summary.counts()
+    return unmix(share(above0, summary.n0, risk), share(above1, summary.n1, risk), weight)
+
+
+def _lowest_cutoff_within(type1: Floats, alpha: ArrayLike) -> np.ndarray:
+    """The last position reached by walking down from the top while `type1` stays within alpha."""
+    worst_so_far = np.maximum.accumulate(type1[::-1])
+    return len(type1) - np.searchsorted(worst_so_far, alpha, side="right")
+
+
+def np_roc(calibration: Calibration, alphas: ArrayLike | None = None, confidence: float = 0.95) -> NPROCBand:
+    """The noise-adjusted NP-ROC band: what each alpha costs in true type II error.
+
+    The band is pointwise: it covers the truth at any one alpha, not at all of them at once. It takes the
+    noise levels as exact (or as estimated by the audit) and the noise as class-conditional.
+
+    >>> from np_lightning import calibrate
+    >>> labels = np.repeat([0, 1], 5000)
+    >>> scores = np.random.default_rng(0).normal(loc=2 * labels)
+    >>> band = np_roc(calibrate(scores, labels, alpha=0.1, delta=0.1), alphas=[0.05, 0.2])
+    >>> band.type2.round(1).tolist()
+    [0.4, 0.1]
+    """
+    risk = (1 - check_share("confidence", confidence, ends_allowed=False)) / 2
+    alpha = np.linspace(0.0025, 0.9975, 399) if alphas is None else np.atleast_1d(np.asarray(alphas, dtype=float))
+    if not np.all((alpha > 0) & (alpha < 1)):
+        raise CalibrationError("alphas must be strictly between 0 and 1.")
+    levels, summary = summary_levels(calibration), calibration.summary
+    audit = calibration.audit if calibration.rule != "audited" else None
+    type1 = _type1(calibration, audit.type1_weight(risk) if audit else type1_weight(*levels), risk)
+    above0, above1 = summary.counts()
+    type2 = unmix(
+        share(summary.n1 - above1, summary.n1, risk),
+        share(summary.n0 - above0, summary.n0, risk),
+        audit.type2_weight(risk) if audit else type2_weight(*levels),
+    )
+    # One more entry at each end stands for the thresholds above and below every score.
+    value = np.append(np.maximum.accumulate(type2.value), 1)[_lowest_cutoff_within(type1.value, alpha)]
+    high = np.append(type2.high, 1)[_lowest_cutoff_within(type1.high, alpha)]
+    surely_too_low = np.searchsorted(-np.minimum.accumulate(type1.low), -alpha, side="left")
+    low = np.append(0, type2.low)[surely_too_low]
+    return NPROCBand(alpha, value, np.minimum(low, value), np.maximum(high, value), confidence)
+
+
+@dataclass(frozen=True)
+class MilderNoise:
+    """What follows if the true noise is `m0`, `m1`, on the way from the levels used to clean labels.
+
+    Attributes:
+        threshold: About where the threshold would belong; NaN where none could be certified.
+        type1: The estimated true type I error of the threshold that was stored.
+    """
+
+    m0: Floats
+    m1: Floats
+    threshold: Floats
+    type1: Floats
+
+
+def milder_noise(calibration: Calibration, steps: int = 21) -> MilderNoise:
+    summary, sign = calibration.summary, -1 if calibration.coding.mirrored else 1
+    adjusts = calibration.rule in ("umbrella", "exact")
+    remaining = np.linspace(1, 0, steps) * adjusts
+    m0, m1 = 1 - remaining * (1 - calibration.m0), remaining * calibration.m1
+    alpha, delta = calibration.alpha - calibration.epsilon, calibration.delta - calibration.audit_delta
+    curves = [_type1(calibration, type1_weight(*levels), delta) for levels in zip(m0, m1, strict=True)]
+    cutoffs = sign * np.append(summary.cutoffs, np.nan)
+    stored = summary.cutoffs.index(sign * calibration.threshold)
+    return MilderNoise(
+        m0,
+        m1,
+        threshold=np.array([cutoffs[_lowest_cutoff_within(curve.high, alpha)] for curve in curves]),
+        type1=np.array([curve.value[stored] for curve in curves]),
+    )

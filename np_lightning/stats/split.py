@@ -1,0 +1,73 @@
+"""Split one labelled data set into a training part and a held-out part."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from np_lightning.stats.binomial import Ints
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import as_labels, check_classes, distinct, is_among, protected_labels, to_numpy
+from np_lightning.stats.noise import check_share
+from np_lightning.stats.seeds import generator
+
+PAPER_SHARES = (2 / 3, 1 / 2)
+
+
+class Split(NamedTuple):
+    train: Ints
+    held_out: Ints
+
+
+def split_indices(
+    labels: Any,
+    *,
+    protected: Any = 0,
+    held_out: float | tuple[float, float] = PAPER_SHARES,
+    groups: Any = None,
+    seed: int = 0,
+) -> Split:
+    """Positions to train on (the paper's b) and to hold out (its t and e), stratified by label.
+
+    Args:
+        held_out: The share to hold out, or a pair: of the protected items, and of the others. The default
+            is the paper's. The umbrella rule halves the protected ones into t and e0 itself.
+        groups: One key per item, such as a patient. Items that share a key stay on one side.
+
+    >>> train, held_out = split_indices([0] * 300 + [1] * 200)
+    >>> len(train), len(held_out)
+    (200, 300)
+    """
+    labels, protected = as_labels(labels), protected_labels(protected)
+    check_classes(distinct(labels), protected)
+    pair = held_out if isinstance(held_out, tuple | list) else (held_out, held_out)
+    if len(pair) != 2:
+        raise CalibrationError(f"held_out must be a share or a pair of shares, not {held_out!r}.")
+    shares = np.array([check_share("held_out", value, ends_allowed=False) for value in pair])
+    classes, stratum = np.unique(labels, return_inverse=True)
+    wanted = np.bincount(stratum) * np.where(is_among(classes, protected), *shares)
+    rng = generator(seed, "split")
+    if groups is None:
+        held = np.zeros(len(labels), dtype=bool)
+        for index, count in enumerate(np.round(wanted).astype(int)):
+            held[rng.choice(np.flatnonzero(stratum == index), count, replace=False)] = True
+    else:
+        held = _hold_out_groups(stratum, wanted, groups, rng)
+    if held.all() or not held.any():
+        raise CalibrationError("There are too few items, or groups, to put some on each side of the split.")
+    return Split(np.flatnonzero(~held), np.flatnonzero(held))
+
+
+def _hold_out_groups(stratum: Ints, wanted: np.ndarray, groups: Any, rng: np.random.Generator) -> np.ndarray:
+    """Visit the groups in random order, taking each that brings the classes nearer to their shares."""
+    keys = to_numpy(groups)
+    if keys.shape != stratum.shape:
+        raise CalibrationError(f"groups must have one key per item: {len(stratum)}, not shape {keys.shape}.")
+    _, group = np.unique(keys.astype(str) if keys.dtype == object else keys, return_inverse=True)
+    sizes = np.zeros((group.max() + 1, len(wanted)))
+    np.add.at(sizes, (group, stratum), 1)
+    missing, taken = wanted.copy(), np.zeros(len(sizes), dtype=bool)
+    for index in rng.permutation(len(sizes)):
+        if np.sum((missing - sizes[index]) ** 2 / wanted) < np.sum(missing**2 / wanted):
+            missing -= sizes[index]
+            taken[index] = True
+    return taken[group]

@@ -1,0 +1,64 @@
+"""A calibration in plain words, for the terminal and the report."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from np_lightning.stats.calibration import Calibration
+
+_RULE_NAMES = {
+    "umbrella": "the noise-adjusted umbrella rule",
+    "original": "the original umbrella rule",
+    "exact": "the exact rule",
+    "audited": "the audited rule",
+}
+
+
+def side_names(calibration: "Calibration") -> tuple[str, str]:
+    """What to call the protected side and the other one."""
+    coding = calibration.coding
+    if calibration.class_names:
+        return calibration.class_names
+    if coding.grouped:
+        return " or ".join(map(_class_name, coding.protected)), "another class"
+    return _class_name(coding.decisions[0]), _class_name(coding.decisions[1])
+
+
+def _class_name(label: object) -> str:
+    return label if isinstance(label, str) else f"class {label}"
+
+
+def describe(calibration: "Calibration") -> dict[str, str]:
+    c = calibration
+    protected, other = side_names(c)
+    side = "below" if c.coding.mirrored else "above"
+    precision = f" Scores must be computed in {c.scoring.precision} precision." if c.scoring else ""
+    about = "about " if c.rule == "umbrella" and c.m0 < 1 else "at least "
+    audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
+    low, high = c.type2_interval
+    return {
+        "Threshold": f"{c.threshold:.7g}. A score {side} it means {other}; any other means {protected}.{precision}",
+        "Promise": f"With probability {about}{_percent(1 - c.delta)}, at most {_percent(c.alpha)} of the items that "
+        f"are truly {protected} are missed (the type I error).",
+        "Cost": f"An estimated {c.type2:.1%} of the other items are taken for {protected} (the type II error; "
+        f"95% interval {low:.1%} to {high:.1%}).",
+        "Basis": f"{_RULE_NAMES[c.rule].capitalize()}, on {c.n0:,} held-out items labelled {protected} and "
+        f"{c.n1:,} others{audited}.",
+        "Assumes": f"{_label_assumption(c)} Held-out items are independent, played no part in training, and are "
+        "drawn like future ones.",
+    }
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.8g}%"
+
+
+def _label_assumption(c: "Calibration") -> str:
+    if c.rule == "audited":
+        return "The audited items were drawn uniformly, and their re-checked labels are right."
+    if c.rule == "original" or c.m0 == 1:
+        return "Wrong labels, if any, depend on the true class alone, and the model is no worse than chance."
+    levels = "as the audit bounds them" if c.audit else "or heavier"
+    return (
+        f"Wrong labels depend on the true class alone, the noise is m0={c.m0:.4g}, m1={c.m1:.4g} ({levels}), "
+        "and the model is no worse than chance."
+    )
