@@ -24,7 +24,9 @@ _RISK_FOR_M1 = 0.1
 _PLANNED_M0, _PLANNED_POWER = 0.9, 0.9
 
 
-def choose_audit(labels: Any, budget: int, rule: str = "umbrella", seed: int = 0, *, protected: Any = 0) -> list[int]:
+def choose_audit(
+    labels: Any, budget: int, rule: str = "umbrella", seed: int = 0, *, protected: Any = 0
+) -> list[int]:
     """The positions of the held-out items whose labels should be re-checked.
 
     Re-check every one, without looking at the model's scores, and pass the answers to `calibrate` or the
@@ -43,14 +45,19 @@ def choose_audit(labels: Any, budget: int, rule: str = "umbrella", seed: int = 0
     labels, protected = as_labels(labels), protected_labels(protected)
     check_classes(distinct(labels), protected)
     if not isinstance(budget, Integral) or not 1 <= budget <= len(labels):
-        raise CalibrationError(f"budget must be a whole number from 1 to {len(labels)} (all items), not {budget!r}.")
+        raise CalibrationError(
+            f"budget must be a whole number from 1 to {len(labels)} (all items), not {budget!r}."
+        )
     rng = generator(seed, "audit")
     if rule == "audited":
         return sorted(rng.choice(len(labels), budget, replace=False).tolist())
     is_protected = is_among(labels, protected)
     own, others = np.flatnonzero(is_protected), np.flatnonzero(~is_protected)
     from_others = min(len(others), max(round(_BUDGET_FOR_OTHERS * budget), budget - len(own)))
-    picks = rng.choice(own, budget - from_others, replace=False), rng.choice(others, from_others, replace=False)
+    picks = (
+        rng.choice(own, budget - from_others, replace=False),
+        rng.choice(others, from_others, replace=False),
+    )
     return sorted(np.concatenate(picks).tolist())
 
 
@@ -107,6 +114,7 @@ class Audit:
     positions: Ints
     labelled: NDArray[np.bool_]
     truly: NDArray[np.bool_]
+    unanswered: list[int]
 
     def counts(self) -> AuditCounts:
         groups = self.labelled, self.labelled & self.truly, ~self.labelled, ~self.labelled & self.truly
@@ -120,9 +128,15 @@ def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label
                 f"The audit names position {position!r}, but positions are whole numbers from 0 to "
                 f"{len(labels) - 1}, in the order of the held-out data."
             )
-    positions = np.array(sorted(audit), dtype=np.int64)
-    values = [audit[position] for position in sorted(audit)]
-    answers = as_labels(np.array([v.item() if hasattr(v, "item") else v for v in values], dtype=object))
+    given = {
+        int(position): value.item() if hasattr(value, "item") else value
+        for position, value in sorted(audit.items())
+    }
+    answered = {position: value for position, value in given.items() if value is not None and value == value}
+    if not answered:
+        raise CalibrationError("The audit has no answers. Give each position's true label.")
+    positions = np.array(list(answered), dtype=np.int64)
+    answers = as_labels(np.array(list(answered.values()), dtype=object))
     classes = distinct(labels)
     strays = [answer for answer in distinct(answers) if answer not in classes]
     if strays:
@@ -130,7 +144,8 @@ def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label
             f"The audit has the labels {strays[:5]}, which no held-out item has. Use the same labels as the "
             f"data: {classes[:12]}."
         )
-    return Audit(positions, is_among(labels[positions], protected), is_among(answers, protected))
+    unanswered = [position for position in given if position not in answered]
+    return Audit(positions, is_among(labels[positions], protected), is_among(answers, protected), unanswered)
 
 
 def require_uniform(counts: AuditCounts, n0: int, n1: int) -> None:
@@ -153,5 +168,7 @@ def audit_risk(checked0: int, n0: int, alpha: float, delta: float, rule: str) ->
     audit_spread = abs(_PLANNED_POWER - alpha) * (_PLANNED_M0 * (1 - _PLANNED_M0) / max(checked0, 1)) ** 0.5
     risks = delta * np.arange(1, 20) / 20
     margin = -audit_spread * special.ndtri(risks) - rule_spread * special.ndtri(delta - risks)
-    affordable = (risk for risk in risks[np.argsort(margin)] if n0 >= min_sample_size(alpha, delta - risk, rule))
+    affordable = (
+        risk for risk in risks[np.argsort(margin)] if n0 >= min_sample_size(alpha, delta - risk, rule)
+    )
     return float(next(affordable, risks[0]))

@@ -69,7 +69,15 @@ def calibrate(
 
 
 def umbrella(
-    t: Any, e0: Any, e1: Any, *, alpha: float, delta: float, m0: float = 1.0, m1: float = 0.0, epsilon: float = 0.0
+    t: Any,
+    e0: Any,
+    e1: Any,
+    *,
+    alpha: float,
+    delta: float,
+    m0: float = 1.0,
+    m1: float = 0.0,
+    epsilon: float = 0.0,
 ) -> Calibration:
     """The paper's Algorithm 1 on given splits: scores `t` and `e0` labelled 0, and `e1` labelled 1.
 
@@ -80,10 +88,14 @@ def umbrella(
     84.0
     """
     settings = Settings(alpha, delta, m0, m1, epsilon)
-    splits = {name: as_scores(part, f"The scores of {name}") for name, part in (("t", t), ("e0", e0), ("e1", e1))}
+    splits = {
+        name: as_scores(part, f"The scores of {name}") for name, part in (("t", t), ("e0", e0), ("e1", e1))
+    }
     for name, part in splits.items():
         if part.ndim != 1 or not len(part):
-            raise CalibrationError(f"{name} must be a flat, non-empty list of scores, but has shape {part.shape}.")
+            raise CalibrationError(
+                f"{name} must be a flat, non-empty list of scores, but has shape {part.shape}."
+            )
     t, e0, e1 = map(np.sort, splits.values())
     require_items(len(t), "scores in t", settings.alpha, settings.delta, "original")
     plan = Plan(Coding((0,), (0, 1)), len(t) + len(e0), len(e1), settings.m0, settings.m1)
@@ -92,13 +104,19 @@ def umbrella(
     return calibration
 
 
-def calibrate_quietly(scores: Any, labels: Any, settings: Settings, columns: int | None = None) -> Calibration:
+def calibrate_quietly(
+    scores: Any, labels: Any, settings: Settings, columns: int | None = None
+) -> Calibration:
     """`calibrate` without raising the warnings. `columns` is the width of logits already reduced to scores."""
     scores, labels = as_scores(scores), as_labels(labels)
     if scores.ndim not in (1, 2):
-        raise CalibrationError(f"Expected one score, or one row of logits, per item; got shape {scores.shape}.")
+        raise CalibrationError(
+            f"Expected one score, or one row of logits, per item; got shape {scores.shape}."
+        )
     if len(scores) != len(labels):
-        raise CalibrationError(f"There are {len(scores)} scores but {len(labels)} labels. Give one of each per item.")
+        raise CalibrationError(
+            f"There are {len(scores)} scores but {len(labels)} labels. Give one of each per item."
+        )
     plan, is_protected, audit = make_plan(labels, settings, scores.shape[1] if scores.ndim == 2 else columns)
     scores = plan.coding.reduce(scores)
 
@@ -112,7 +130,9 @@ def calibrate_quietly(scores: Any, labels: Any, settings: Settings, columns: int
             notes = [] if audit is None else _check_audit(audit, oriented, is_protected, settings)
             if turned:
                 high = plan.coding.decisions[not plan.coding.mirrored]
-                notes.append(f"Higher scores were taken to mean {high!r}, as the data show. Confirm with `higher`.")
+                notes.append(
+                    f"Higher scores were taken to mean {high!r}, as the data show. Confirm with `higher`."
+                )
             return replace(calibration, warnings=(*calibration.warnings, *notes))
     raise CalibrationError(checks.WRONG_WAY)
 
@@ -131,7 +151,9 @@ def _sorted_where(scores: Floats, chosen: NDArray[np.bool_]) -> Floats:
     return part
 
 
-def _sort(scores: Floats, is_protected: NDArray[np.bool_], audit: Audit | None, settings: Settings) -> _Sorted:
+def _sort(
+    scores: Floats, is_protected: NDArray[np.bool_], audit: Audit | None, settings: Settings
+) -> _Sorted:
     if audit is not None and settings.rule == "audited":
         scores, is_protected = scores[audit.positions], audit.truly
     other = _sorted_where(scores, ~is_protected)
@@ -196,12 +218,16 @@ def _estimate_type2(summary: ScoreSummary, threshold: float, plan: Plan, rule: s
     risk = 0.025
     above0, above1 = summary.counts_at(threshold)
     audit: AuditCounts | None = plan.audit
-    weight = 0.0 if rule == "audited" else audit.type2_weight(risk) if audit else type2_weight(plan.m0, plan.m1)
+    weight = (
+        0.0 if rule == "audited" else audit.type2_weight(risk) if audit else type2_weight(plan.m0, plan.m1)
+    )
     own, opposite = share(summary.n1 - above1, summary.n1, risk), share(summary.n0 - above0, summary.n0, risk)
     return tuple(map(float, unmix(own, opposite, weight)))
 
 
-def _check_audit(audit: Audit, scores: Floats, is_protected: NDArray[np.bool_], settings: Settings) -> list[str]:
+def _check_audit(
+    audit: Audit, scores: Floats, is_protected: NDArray[np.bool_], settings: Settings
+) -> list[str]:
     notes = [*checks.audit_selection(audit, scores, is_protected)]
     if (settings.m0, settings.m1) != (1, 0):
         notes += checks.audit_against_claim(audit.counts(), settings.m0, settings.m1)

@@ -118,7 +118,10 @@ def _differ(first: Floats, second: Floats) -> bool:
 def audit_against_noise_model(audit: Audit, scores: Floats) -> Iterator[str]:
     """Under class-conditional noise, a true class scores alike whichever label it was given."""
     checked = scores[audit.positions]
-    if any(_differ(checked[true & audit.labelled], checked[true & ~audit.labelled]) for true in (audit.truly, ~audit.truly)):
+    if any(
+        _differ(checked[true & audit.labelled], checked[true & ~audit.labelled])
+        for true in (audit.truly, ~audit.truly)
+    ):
         yield (
             "The audit contradicts class-conditional noise: mislabelled items score differently from rightly "
             "labelled items of the same true class, as when people mislabel the hard ones. The promise is not "
@@ -127,10 +130,19 @@ def audit_against_noise_model(audit: Audit, scores: Floats) -> Iterator[str]:
 
 
 def audit_selection(audit: Audit, scores: Floats, is_protected: np.ndarray) -> Iterator[str]:
-    """Within each label, the audited items should score like the rest."""
+    """Every item should be answered, and within each label the audited ones should score like the rest."""
+    if audit.unanswered:
+        listed = ", ".join(map(str, audit.unanswered[:10])) + (", ..." if len(audit.unanswered) > 10 else "")
+        yield (
+            f"{len(audit.unanswered)} of the audit's {len(audit.unanswered) + len(audit.positions)} items were left "
+            f"blank (positions {listed}). Skipping the hard items biases the audit and can void the promise. "
+            "Answer every one."
+        )
     checked = np.zeros(len(scores), dtype=bool)
     checked[audit.positions] = True
-    if any(_differ(scores[group & checked], scores[group & ~checked]) for group in (is_protected, ~is_protected)):
+    if any(
+        _differ(scores[group & checked], scores[group & ~checked]) for group in (is_protected, ~is_protected)
+    ):
         yield (
             "The audited items score differently from the rest. An audit that was picked by score, or that "
             "skips hard items, voids the promise. Re-check exactly the items that choose_audit gives."

@@ -31,7 +31,9 @@ class Boundary:
         return int(self.allowed[np.searchsorted(self.starts, others_above, side="right") - 1])
 
 
-def exact_threshold(protected: Floats, other: Floats, alpha: float, delta: float, weight: float) -> float | None:
+def exact_threshold(
+    protected: Floats, other: Floats, alpha: float, delta: float, weight: float
+) -> float | None:
     """The threshold for sorted scores, where `weight` is M; None if there are too few protected items."""
     boundary = find_boundary(len(protected), len(other), alpha, delta, weight)
     if boundary.allowed[0] < 0:

@@ -18,7 +18,9 @@ def original_threshold(protected: Floats, alpha: float, delta: float) -> float |
     return float(protected[-1 - allowed_above]) if allowed_above >= 0 else None
 
 
-def adjusted_threshold(t: Floats, e0: Floats, e1: Floats, alpha: float, delta: float, weight: float) -> float | None:
+def adjusted_threshold(
+    t: Floats, e0: Floats, e1: Floats, alpha: float, delta: float, weight: float
+) -> float | None:
     """t(k) for the smallest k with a(k) - D(k) <= alpha, where `weight` is the paper's M.
 
     The criterion is not monotone in k, so bisection is wrong, and a Beta quantile for every k is slow.

@@ -21,7 +21,9 @@ class Plan:
     audit_delta: float = 0.0
 
 
-def make_plan(labels: NDArray, settings: Settings, columns: int | None) -> tuple[Plan, NDArray[np.bool_], Audit | None]:
+def make_plan(
+    labels: NDArray, settings: Settings, columns: int | None
+) -> tuple[Plan, NDArray[np.bool_], Audit | None]:
     """The plan, which items are labelled protected, and the audit; or an error if no promise can be made."""
     coding = find_coding(labels, settings.protected, settings.higher, columns)
     is_protected = is_among(labels, coding.protected)

@@ -58,7 +58,9 @@ def np_roc(calibration: Calibration, alphas: ArrayLike | None = None, confidence
     [0.4, 0.1]
     """
     risk = (1 - check_share("confidence", confidence, ends_allowed=False)) / 2
-    alpha = np.linspace(0.0025, 0.9975, 399) if alphas is None else np.atleast_1d(np.asarray(alphas, dtype=float))
+    alpha = (
+        np.linspace(0.0025, 0.9975, 399) if alphas is None else np.atleast_1d(np.asarray(alphas, dtype=float))
+    )
     if not np.all((alpha > 0) & (alpha < 1)):
         raise CalibrationError("alphas must be strictly between 0 and 1.")
     levels, summary = summary_levels(calibration), calibration.summary

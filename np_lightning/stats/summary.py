@@ -32,7 +32,9 @@ class ScoreSummary:
         return self.above0[position], self.above1[position]
 
 
-def summarise(protected_parts: Sequence[Floats], other: Floats, threshold: float | None = None) -> ScoreSummary:
+def summarise(
+    protected_parts: Sequence[Floats], other: Floats, threshold: float | None = None
+) -> ScoreSummary:
     """Summarise sorted scores; `threshold` becomes one of the cutoffs."""
     parts = [part for part in (*protected_parts, other) if len(part)]
     picks = [part[np.round(_LEVELS * (len(part) - 1)).astype(np.int64)] for part in parts]

@@ -1,0 +1,1 @@
+"""Use a calibrated model: in Python, or exported as a graph."""

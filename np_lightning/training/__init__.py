@@ -1,0 +1,1 @@
+"""The callback and its parts: finding held-out data, scoring it, and writing checkpoints."""

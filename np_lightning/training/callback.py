@@ -1,0 +1,196 @@
+"""The callback: it decides when to calibrate, and leaves the work to its neighbours."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.settings import Settings
+from np_lightning.training import reporting
+from np_lightning.training.calibrator import Calibrator, Site
+from np_lightning.training.compat import Callback
+from np_lightning.training.heldout import find_held_out
+from np_lightning.training.mailbox import Mailbox
+from np_lightning.training.ranks import require_whole_model
+from np_lightning.training.record import KEY, make_entry
+from np_lightning.training.session import Session, all_tracked, best_and_last, rescue
+from np_lightning.training.storage import writes_later
+from np_lightning.training.weights import fingerprint
+
+
+class NoisyNPCalibration(Callback):
+    """After training, pick a threshold on held-out data and store it in the checkpoints.
+
+    The true type I error then exceeds `alpha` with probability at most `delta`.
+
+    Args:
+        alpha: The bound on the share of truly protected items that are missed.
+        delta: The accepted chance that the bound fails.
+        m0: The share of truly protected items among those labelled protected, or an upper bound.
+        m1: Their share among the other items, or a lower bound.
+        epsilon: Slack taken off alpha.
+        rule: One of umbrella, original, exact and audited.
+        protected: The label, or labels, whose misses are bounded.
+        seed: Drives the umbrella rule's split of the protected items.
+        audit: Re-checked labels, by position in the held-out data.
+        higher: The label that higher scores point to, if that is not the larger of two labels.
+        dataloader: The held-out data. By default `calibration_dataloader()` of the data module or the
+            model, or else the validation loader.
+        score_fn: `(module, batch) -> (scores, labels)`, for batches that the default cannot read.
+        precision: The precision that the model will be served in. By default 32-true.
+        all_checkpoints: Calibrate every checkpoint that is kept, not only the best and the last.
+        name: Tells apart several calibrations in one run.
+
+    >>> import lightning as L
+    >>> callback = NoisyNPCalibration(alpha=0.1, delta=0.1, m0=0.95, m1=0.05)
+    >>> trainer = L.Trainer(callbacks=[callback], logger=False)
+    >>> callback.calibration is None  # until trainer.fit has run
+    True
+    """
+
+    def __init__(
+        self,
+        alpha: float,
+        delta: float,
+        m0: float = 1.0,
+        m1: float = 0.0,
+        *,
+        epsilon: float = 0.0,
+        rule: str = "umbrella",
+        protected: Any = 0,
+        seed: int = 0,
+        audit: dict[int, Any] | None = None,
+        higher: Any = None,
+        dataloader: Any = None,
+        score_fn: Callable | None = None,
+        precision: str | None = None,
+        all_checkpoints: bool = False,
+        name: str | None = None,
+    ) -> None:
+        settings = Settings(alpha, delta, m0, m1, epsilon, rule, protected, seed, audit, higher)
+        self._calibrator = Calibrator(settings, score_fn, precision, name)
+        self._dataloader, self._all_checkpoints = dataloader, all_checkpoints
+        self._session, self._mailbox = Session(), Mailbox()
+        self._files_seen: dict[str, None] = {}
+        self._trained = self._finished = False
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration of the weights that the model ended the last `fit` with."""
+        return self._results().get(self._session.final or "")
+
+    @property
+    def state_key(self) -> str:
+        return f"{type(self).__qualname__}({self._calibrator.label})"
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"files": list(self._files_seen)} if self._all_checkpoints else {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._files_seen.update(dict.fromkeys(state_dict["files"]))
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        require_whole_model(trainer)
+        self._mailbox.deliver(self._session, in_any_process=True)
+        if stage != "fit":
+            return
+        ours = _ours(trainer)
+        if len({callback.state_key for callback in ours}) < len(ours):
+            raise CalibrationError("Two callbacks have the same alpha, delta and rule. Give each a name=....")
+        # Run last, once other callbacks have swapped in averaged weights and saved their files.
+        trainer.callbacks = [callback for callback in trainer.callbacks if callback not in ours] + ours
+        self._session, self._files_seen, self._trained, self._finished = Session(), {}, False, False
+        self._mailbox.send(self._session)  # so that the parent forgets an earlier run's results too
+
+    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
+        site = Site.of(trainer)
+        self._calibrator.rehearse(
+            pl_module, find_held_out(trainer, self._dataloader, site.ranks).loader, site
+        )
+
+    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+        self._trained = True
+        find_held_out(
+            trainer, self._dataloader, Site.of(trainer).ranks
+        )  # now with the training loader to compare
+
+    def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
+        if self._all_checkpoints:  # without a monitor, ModelCheckpoint remembers only its latest file
+            self._files_seen.update(dict.fromkeys(all_tracked(trainer)))
+
+    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+        # The last hook before Lightning moves the model to the CPU.
+        self._calibrate(trainer, with_files=not writes_later(trainer.strategy.checkpoint_io))
+
+    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+        # Usually nothing is left to do. But a finished run that is resumed skips `on_train_end`, the module's
+        # own `on_train_end` may change weights, and asynchronous files are whole only now.
+        self._calibrate(trainer, with_files=True)
+        self._finished = True
+        if self.calibration is None:
+            reporting.warn(trainer, ["fast_dev_run checked the held-out data, but calibrated nothing."])
+            return
+        reporting.announce(trainer, self.calibration, self._prefix(trainer), self._session.written)
+        reporting.warn(
+            trainer, [note for result in self._session.results.values() for note in result.warnings]
+        )
+
+    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        if stage == "fit" and self._finished and self._session.final:
+            self._session.final = Site.of(trainer).ranks.on_first(lambda: fingerprint(pl_module.state_dict()))
+            if self._session.final not in self._session.results:
+                reporting.warn(
+                    trainer, ["The weights changed in on_fit_end, so callback.calibration is None."]
+                )
+            if trainer.local_rank == 0:
+                self._mailbox.send(self._session)
+
+    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        if self._results():
+            stamp(trainer, checkpoint, fingerprint(checkpoint["state_dict"]))
+
+    def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
+        if not trainer.fast_dev_run:
+            reporting.log_test_errors(
+                self._calibrator, self._results(), Site.of(trainer), self._prefix(trainer)
+            )
+
+    def _calibrate(self, trainer: Any, with_files: bool) -> None:
+        if trainer.fast_dev_run:
+            return
+        site = Site.of(trainer)
+        held_out = cache(lambda: find_held_out(trainer, self._dataloader, site.ranks))
+        paths = (
+            [*self._files_seen, *all_tracked(trainer)] if self._all_checkpoints else best_and_last(trainer)
+        )
+        if not self._trained and trainer.ckpt_path:
+            paths.append(trainer.ckpt_path)
+        try:
+            self._session.calibrate_live(self._calibrator, held_out, site)
+            if with_files:
+                self._session.calibrate_files(
+                    paths, self._calibrator, held_out, site, partial(stamp, trainer)
+                )
+        except Exception as error:
+            raise rescue(site, error) from error
+
+    def _results(self) -> dict[str, Calibration]:
+        self._mailbox.deliver(self._session)
+        return self._session.results
+
+    def _prefix(self, trainer: Any) -> str:
+        return (
+            "np" if len(_ours(trainer)) == 1 and not self._calibrator.name else f"np/{self._calibrator.label}"
+        )
+
+
+def _ours(trainer: Any) -> list[NoisyNPCalibration]:
+    return [callback for callback in trainer.callbacks if isinstance(callback, NoisyNPCalibration)]
+
+
+def stamp(trainer: Any, checkpoint: dict[str, Any], weights: str) -> None:
+    """Write every callback's calibration for these weights into a checkpoint."""
+    found = [callback._results()[weights] for callback in _ours(trainer) if weights in callback._results()]
+    if found:
+        checkpoint[KEY] = make_entry(found, weights)

@@ -1,0 +1,66 @@
+"""The two Lightning packages as one, and every use of a private Lightning name.
+
+`lightning.pytorch` and `pytorch_lightning` are the same code under two names, installed together, but
+their classes are unrelated to `isinstance`.
+"""
+
+import logging
+import warnings
+from importlib import import_module
+from typing import Any
+
+import lightning.pytorch
+import pytorch_lightning
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+from lightning_fabric.utilities.distributed import DistributedSamplerWrapper as TwinSamplerWrapper
+
+_PACKAGES = ("lightning.pytorch", "pytorch_lightning")
+
+
+class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+    """A callback that either package's Trainer and LightningCLI accept."""
+
+
+def classes(submodule: str, *names: str) -> tuple[type[Any], ...]:
+    """The named classes from both packages, for `isinstance`."""
+    modules = [import_module(f"{package}.{submodule}") for package in _PACKAGES]
+    return tuple(getattr(module, name) for module in modules for name in names)
+
+
+def overrides(instance: object, hook: str) -> bool:
+    """Whether `instance` has a `hook` of its own, rather than Lightning's default or none."""
+    defaults = classes("core", "LightningModule", "LightningDataModule")
+    method = getattr(instance, hook, None)
+    function = getattr(method, "__func__", method)
+    return method is not None and all(function is not getattr(base, hook, None) for base in defaults)
+
+
+def quieten_lightning() -> None:
+    """Drop notices and advice that the user of a command cannot act on."""
+    for package in (*_PACKAGES, "lightning.fabric", "lightning_fabric"):
+        logging.getLogger(package).setLevel(logging.WARNING)
+    for advice in (
+        "does not have many workers",
+        "LeafSpec",
+        "Checkpoint directory .* exists",
+        "srun. command is",
+    ):
+        warnings.filterwarnings("ignore", f".*{advice}")
+
+
+def given_loaders(trainer: Any, stage: str) -> Any:
+    """The "validate" or "test" loaders as the user gave them, or None.
+
+    The public `trainer.val_dataloaders` will not do: it is unset before training and under
+    `limit_val_batches=0`, and DDP has replaced its samplers.
+    """
+    loop = trainer.test_loop if stage == "test" else trainer.fit_loop.epoch_loop.val_loop
+    source = loop._data_source
+    return source.dataloader() if source.is_defined() else None
+
+
+def sampler_before_ddp(sampler: Any) -> Any:
+    """The user's own sampler, if Lightning wrapped it for DDP."""
+    if isinstance(sampler, DistributedSamplerWrapper | TwinSamplerWrapper):
+        return sampler.dataset._sampler
+    return sampler

@@ -1,0 +1,126 @@
+"""The paper's split of one data set, as a data module."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import lightning
+import numpy as np
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
+
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.split import PAPER_SHARES, split_indices
+from np_lightning.training.batches import read_labels
+
+
+class _Transformed(Subset):
+    """A subset whose inputs pass through a transform."""
+
+    def __init__(self, dataset: Dataset, indices: Sequence[int], transform: Callable | None) -> None:
+        super().__init__(dataset, indices)
+        self.transform = transform
+
+    def __getitem__(self, index: Any) -> Any:
+        item = self.dataset[self.indices[index]]
+        if self.transform is None:
+            return item
+        return (
+            (self.transform(item[0]), *item[1:]) if isinstance(item, tuple | list) else self.transform(item)
+        )
+
+    def __getitems__(self, indices: list[int]) -> list[Any]:
+        return [self[index] for index in indices]
+
+
+def dataset_labels(dataset: Any) -> Any:
+    """The labels of a map-style data set, without loading its inputs where that can be avoided."""
+    if type(dataset) is TensorDataset and len(dataset.tensors) > 1:
+        return dataset.tensors[1]
+    if type(dataset) is Subset:
+        return to_numpy(dataset_labels(dataset.dataset))[np.asarray(dataset.indices)]
+    # A subclass of a torchvision data set may relabel its items, which `targets` would not show.
+    if (
+        type(dataset).__module__.startswith("torchvision.")
+        and hasattr(dataset, "targets")
+        and dataset.target_transform is None
+    ):
+        return dataset.targets
+    return np.array([to_numpy(read_labels(dataset[index])) for index in range(len(dataset))])
+
+
+class HeldOutDataModule(lightning.LightningDataModule):
+    """Split a map-style data set into a training part and a held-out part for calibration.
+
+    Args:
+        dataset: Without augmentation; pass that as `train_transform`.
+        labels: One per item. By default they are read from the data set.
+        train_transform: Applied to the input of training items (to the whole item, if it is not a tuple).
+        eval_transform: The same for held-out items: the preprocessing that serving will use.
+        protected, held_out, groups, seed: As in `split_indices`.
+        loader_options: Passed to both `DataLoader`s, such as `num_workers`.
+
+    >>> import torch
+    >>> data = HeldOutDataModule(TensorDataset(torch.randn(600, 3), torch.arange(600) % 2))
+    >>> len(data.train_dataloader().dataset), len(data.calibration_dataloader().dataset)
+    (250, 350)
+    """
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        *,
+        batch_size: int = 64,
+        labels: Any = None,
+        train_transform: Callable | None = None,
+        eval_transform: Callable | None = None,
+        protected: Any = 0,
+        held_out: float | tuple[float, float] = PAPER_SHARES,
+        groups: Any = None,
+        seed: int = 0,
+        **loader_options: Any,
+    ) -> None:
+        super().__init__()
+        if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+            raise CalibrationError("HeldOutDataModule needs a map-style data set. Split a stream yourself.")
+        labels = dataset_labels(dataset) if labels is None else labels
+        if len(labels) != len(dataset):
+            raise CalibrationError(
+                f"There are {len(labels)} labels for {len(dataset)} items. Give one per item."
+            )
+        self.split = split_indices(labels, protected=protected, held_out=held_out, groups=groups, seed=seed)
+        self.held_out_labels = to_numpy(labels)[self.split.held_out]
+        self.train_set = _Transformed(dataset, self.split.train.tolist(), train_transform)
+        self.held_out_set = _Transformed(dataset, self.split.held_out.tolist(), eval_transform)
+        self.batch_size, self.loader_options = batch_size, loader_options
+
+    def train_dataloader(self) -> DataLoader:
+        return training_loader(self.train_set, self.batch_size, **self.loader_options)
+
+    def calibration_dataloader(self) -> DataLoader:
+        return DataLoader(self.held_out_set, self.batch_size, **self.loader_options)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"split": split_digest(self.split.train)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        require_same_split(state_dict, self.state_dict(), self.trainer)
+
+
+def training_loader(items: Subset, batch_size: int, **options: Any) -> DataLoader:
+    lone_item = len(items) % batch_size == 1 and len(items) > 1  # batch norm cannot train on a batch of one
+    return DataLoader(items, batch_size, shuffle=True, drop_last=lone_item, **options)
+
+
+def split_digest(train_items: Any) -> str:
+    return hashlib.sha256("\n".join(map(str, train_items)).encode(errors="backslashreplace")).hexdigest()
+
+
+def require_same_split(saved: dict[str, Any], current: dict[str, Any], trainer: Any) -> None:
+    """Refuse to resume or recalibrate on another split, whose held-out items may have been trained on."""
+    only_evaluating = trainer is not None and trainer.state.fn in ("validate", "test", "predict")
+    if saved["split"] != current["split"] and not only_evaluating:
+        raise CalibrationError(
+            "The checkpoint was trained on another split, so these held-out items may have been trained on. Use "
+            "the same data, labels, shares and seed as in training, or calibrate on new items."
+        )

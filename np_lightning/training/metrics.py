@@ -1,0 +1,93 @@
+"""Type I and II errors as torchmetrics metrics, optionally corrected for label noise."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import protected_labels
+from np_lightning.stats.noise import check_claimed_levels, type1_weight, type2_weight
+from np_lightning.training.batches import to_scores
+
+
+class _ErrorRate(Metric):
+    is_differentiable = False
+    higher_is_better = False
+    full_state_update = False
+
+    # By label (protected, other): how many items, and how many were decided as not protected.
+    items: Tensor
+    released: Tensor
+
+    def __init__(
+        self,
+        threshold: float | Calibration = 0.5,
+        *,
+        m0: float = 1.0,
+        m1: float = 0.0,
+        protected: Any = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.m0, self.m1 = check_claimed_levels(m0, m1)
+        if isinstance(threshold, Calibration):
+            self.threshold, self.protected = threshold.threshold, threshold.coding.protected
+            self.mirrored = threshold.coding.mirrored
+        else:
+            self.threshold, self.protected = float(threshold), protected_labels(protected)
+            self.mirrored = self.protected == (1,)
+        if any(isinstance(label, str) for label in self.protected):
+            raise CalibrationError("Metrics work on tensors, so protected must be a class index, not text.")
+        for state in ("items", "released"):
+            self.add_state(state, torch.zeros(2, dtype=torch.long), dist_reduce_fx="sum")
+
+    def update(self, scores: Tensor, labels: Tensor) -> None:
+        labels = labels.reshape(-1)
+        scores, columns = to_scores(scores, self.protected, len(labels))
+        if scores.isnan().any() or (labels.is_floating_point() and (labels != labels.round()).any()):
+            raise CalibrationError("Scores must not be NaN, and labels must be hard classes.")
+        mirrored = self.mirrored and (columns or 2) == 2
+        released = scores < self.threshold if mirrored else scores > self.threshold
+        is_protected = torch.stack([labels == label for label in self.protected]).any(0)
+        groups = torch.stack([is_protected, ~is_protected])
+        self.items += groups.sum(1)
+        self.released += (groups & released).sum(1)
+
+    @staticmethod
+    def _unmix(own: Tensor, opposite: Tensor, weight: float) -> Tensor:
+        return (own + weight * (own - opposite)).clamp(0, 1) if weight else own
+
+
+class TypeIError(_ErrorRate):
+    """The share of truly protected items that are missed; NaN until the labels that it needs are seen.
+
+    Args:
+        threshold: A `Calibration`, or a number to compare raw scores with. The default suits hard
+            decisions and probabilities. No sigmoid is applied.
+        m0, m1: The noise in the labels given to `update`. Leave them out for true labels.
+        protected: As in `calibrate`; ignored with a `Calibration`, which knows it.
+
+    >>> metric = TypeIError(threshold=0.0)
+    >>> metric(torch.tensor([-1.0, -2.0, -3.0, 1.0, 2.0]), torch.tensor([0, 0, 0, 0, 1]))
+    tensor(0.2500)
+    """
+
+    def compute(self) -> Tensor:
+        p0, p1 = self.released / self.items
+        return self._unmix(p0, p1, type1_weight(self.m0, self.m1))
+
+
+class TypeIIError(_ErrorRate):
+    """The share of truly other items that are taken for protected. The arguments are `TypeIError`'s.
+
+    >>> metric = TypeIIError(threshold=0.0)
+    >>> metric(torch.tensor([-1.0, -2.0, 1.0]), torch.tensor([0, 1, 1]))
+    tensor(0.5000)
+    """
+
+    def compute(self) -> Tensor:
+        p0, p1 = self.released / self.items
+        return self._unmix(1 - p1, 1 - p0, type2_weight(self.m0, self.m1))

@@ -1,0 +1,98 @@
+"""Put a module into the state it will be served in, and put everything back afterwards."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import nn
+
+from np_lightning.stats.errors import CalibrationError
+
+# Precision: the type of the weights, and the type that autocast computes in.
+PRECISIONS: dict[str, tuple[torch.dtype, torch.dtype | None]] = {
+    "32-true": (torch.float32, None),
+    "64-true": (torch.float64, None),
+    "bf16-true": (torch.bfloat16, None),
+    "16-true": (torch.float16, None),
+    "bf16-mixed": (torch.float32, torch.bfloat16),
+    "16-mixed": (torch.float32, torch.float16),
+}
+
+
+def check_precision(precision: str | None) -> None:
+    if precision is not None and precision not in PRECISIONS:
+        raise CalibrationError(f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
+
+
+def float_types(module: nn.Module) -> set[torch.dtype]:
+    return {weight.dtype for weight in module.parameters() if weight.is_floating_point()}
+
+
+def weights_dtype(module: nn.Module) -> torch.dtype:
+    types = float_types(module)
+    return types.pop() if len(types) == 1 else torch.float32
+
+
+def plain_precision(dtype: torch.dtype) -> str:
+    return next(name for name, types in PRECISIONS.items() if types == (dtype, None))
+
+
+def autocast(precision: str, device: torch.device) -> AbstractContextManager[Any]:
+    """Autocast as the precision says, which includes switching off a caller's own."""
+    dtype = PRECISIONS[precision][1]
+    if dtype is None and not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, dtype=dtype, enabled=dtype is not None)
+
+
+@contextmanager
+def on_device(module: nn.Module, device: torch.device) -> Iterator[None]:
+    home = next((weight.device for weight in module.parameters()), device)
+    if home != device:
+        module.to(device)
+    try:
+        yield
+    finally:
+        if home != device:
+            module.to(home)
+
+
+@contextmanager
+def weights_as(module: nn.Module, dtype: torch.dtype) -> Iterator[None]:
+    if float_types(module) <= {dtype}:
+        yield
+        return
+    # Casting back could lose digits, so the original tensors are kept.
+    original = weights_dtype(module)
+    weights = [(weight, weight.data) for weight in module.parameters()]
+    buffers = [
+        (part, name, buffer)
+        for part in module.modules()
+        for name, buffer in part.named_buffers(recurse=False)
+    ]
+    module.to(dtype=dtype)
+    try:
+        yield
+    finally:
+        module.to(dtype=original)
+        for weight, values in weights:
+            weight.data = values
+        for part, name, buffer in buffers:
+            setattr(part, name, buffer)
+
+
+@contextmanager
+def evaluating(module: nn.Module, trainer: Any = None) -> Iterator[None]:
+    """Eval mode for the module; and for the trainer, which batch hooks ask before they augment."""
+    modes = [(part, part.training) for part in module.modules()]
+    module.eval()
+    if trainer is not None:
+        stage, trainer.validating = trainer.state.stage, True
+    try:
+        yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+        if trainer is not None:
+            trainer.state.stage = stage

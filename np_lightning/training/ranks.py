@@ -1,0 +1,59 @@
+"""Work shared among the processes of a DDP run. With one process, each step is a plain call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch.distributed as dist
+
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.training.compat import classes
+
+T = TypeVar("T")
+
+
+def require_whole_model(trainer: Any) -> None:
+    """Refuse strategies under which no process holds all the weights."""
+    strategy = trainer.strategy
+    sharded = classes("strategies", "FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
+    if isinstance(strategy, sharded) or not isinstance(
+        strategy, classes("strategies", "SingleDeviceStrategy", "DDPStrategy")
+    ):
+        raise CalibrationError(
+            f"NoisyNPCalibration works on one device or under DDP, not with {type(strategy).__name__}. Train "
+            "without the callback, consolidate the checkpoint into one file, then run "
+            "np_lightning.calibrate_checkpoint on it."
+        )
+
+
+@dataclass(frozen=True)
+class Ranks:
+    rank: int = 0
+    size: int = 1
+
+    def gather(self, step: Callable[[], T]) -> list[T]:
+        """Run `step` on every rank and give all results to all. If it fails on one, it raises on all."""
+        if self.size == 1:
+            return [step()]
+        result, failure = None, None
+        try:
+            result = step()
+        except Exception as error:
+            failure = error
+        outcomes: list[Any] = [None] * self.size
+        dist.all_gather_object(outcomes, (result, failure and f"{type(failure).__name__}: {failure}"))
+        if failure is not None:
+            raise failure
+        for rank, (_, message) in enumerate(outcomes):
+            if message:
+                raise CalibrationError(f"Process {rank} failed with {message}")
+        return [result for result, _ in outcomes]
+
+    def on_first(self, step: Callable[[], T]) -> T:
+        """Run `step` on rank 0 alone and give its result, or its failure, to all."""
+        if self.size == 1:
+            return step()
+        box: list[Any] = [None]
+        self.gather(lambda: box.__setitem__(0, step()) if self.rank == 0 else None)
+        dist.broadcast_object_list(box, src=0)
+        return box[0]

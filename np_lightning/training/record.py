@@ -1,0 +1,67 @@
+"""The `np_calibration` entry of a checkpoint. docs/formats.md describes it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from np_lightning.files import PathLike
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.training.storage import read_checkpoint
+from np_lightning.training.weights import fingerprint
+
+KEY = "np_calibration"
+_SELECTORS = ("name", "alpha", "delta", "rule", "m0", "m1")
+HOW_TO_CALIBRATE = "np_lightning.calibrate_checkpoint(path, model, dataloader, alpha=..., delta=...)"
+
+
+def make_entry(calibrations: Sequence[Calibration], weights: str) -> dict[str, Any]:
+    first, *others = (calibration.to_dict() for calibration in calibrations)
+    return {**first, "fingerprint": weights, "others": others}
+
+
+def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[Calibration]:
+    """Every calibration in a checkpoint, once they are known to belong to its weights."""
+    if KEY not in checkpoint:
+        raise CalibrationError(
+            f"{path} has no calibration: it was saved during training, with weights_only=True after it, or "
+            f"without the callback. Add one with {HOW_TO_CALIBRATE}."
+        )
+    entry = checkpoint[KEY]
+    calibrations = [Calibration.from_dict(entry), *map(Calibration.from_dict, entry.get("others", ()))]
+    if entry.get("fingerprint") != fingerprint(checkpoint["state_dict"]):
+        raise CalibrationError(
+            f"The weights in {path} do not match the fingerprint of those that were calibrated, so the threshold "
+            f"does not hold for them. Calibrate again with {HOW_TO_CALIBRATE}."
+        )
+    return calibrations
+
+
+def select(calibrations: Sequence[Calibration], wanted: Mapping[str, Any]) -> Calibration:
+    unknown = sorted(set(wanted) - set(_SELECTORS))
+    if unknown:
+        raise CalibrationError(f"A calibration is chosen by {', '.join(_SELECTORS)}, not by {unknown}.")
+    matches = [
+        c for c in calibrations if all(value in (None, getattr(c, key)) for key, value in wanted.items())
+    ]
+    if len(matches) != 1:
+        listed = "; ".join(
+            ", ".join(f"{key}={getattr(c, key)!r}" for key in _SELECTORS) for c in calibrations
+        )
+        raise CalibrationError(
+            f"{len(matches)} of the checkpoint's calibrations match. Choose one, for example by alpha or name: {listed}."
+        )
+    return matches[0]
+
+
+def load_calibration(
+    path: PathLike, *, weights_only: bool = True, checkpoint_io: Any = None, **which: Any
+) -> Calibration:
+    """The calibration stored for a checkpoint's weights.
+
+    Args:
+        path: A local path or an fsspec URL.
+        weights_only: Passed to `torch.load`. Turn it off only for files that you trust.
+        checkpoint_io: The `CheckpointIO` plugin that wrote the file, if it is not a plain torch file.
+        which: `name`, `alpha`, `delta`, `rule`, `m0` or `m1`, to choose among several calibrations.
+    """
+    return select(stored_calibrations(read_checkpoint(path, weights_only, checkpoint_io), path), which)

@@ -1,0 +1,81 @@
+"""Tell the user and the loggers about a calibration, and about its errors on test data."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from np_lightning.stats.calibration import Calibration, Scoring
+from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.training.calibrator import Calibrator, Site
+from np_lightning.training.compat import given_loaders
+from np_lightning.training.modes import PRECISIONS, weights_as
+from np_lightning.training.overlap import each_loader
+from np_lightning.training.record import select, stored_calibrations
+from np_lightning.training.storage import read_checkpoint
+from np_lightning.training.weights import fingerprint
+
+_LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
+
+
+def warn(trainer: Any, messages: Iterable[str]) -> None:
+    for message in dict.fromkeys(messages) if trainer.is_global_zero else ():
+        warnings.warn(message, CalibrationWarning, stacklevel=2)
+
+
+def announce(trainer: Any, calibration: Calibration, prefix: str, files: Iterable[str]) -> None:
+    for logger in trainer.loggers:
+        logger.log_metrics(
+            {f"{prefix}/{key}": float(getattr(calibration, key)) for key in _LOGGED}, trainer.global_step
+        )
+    lines = [f"Calibration of the final weights ({prefix})", str(calibration)]
+    lines += [f"Calibrated for its own weights: {path}" for path in sorted(files)]
+    if trainer.is_global_zero:
+        print("\n".join(lines), flush=True)
+
+
+def calibration_under_test(calibrator: Calibrator, known: dict[str, Calibration], site: Site) -> Calibration:
+    """The calibration of the weights being tested: one of this run's, or the one in `ckpt_path`."""
+    trainer = site.trainer
+    weights = fingerprint(trainer.lightning_module.state_dict())
+    if weights in known:
+        return known[weights]
+    if trainer.ckpt_path is None:
+        raise CalibrationError(
+            "These weights have no known calibration. Pass a calibrated checkpoint as ckpt_path."
+        )
+    # Lightning has just loaded this file, on the user's terms.
+    checkpoint = read_checkpoint(trainer.ckpt_path, False, trainer.strategy.checkpoint_io)
+    found = stored_calibrations(checkpoint, trainer.ckpt_path)
+    if fingerprint(checkpoint["state_dict"]) != weights:
+        raise CalibrationError(
+            "The weights changed after loading, perhaps by a cast to the Trainer's precision."
+        )
+    settings = calibrator.settings
+    wanted = {
+        "name": calibrator.name,
+        "alpha": settings.alpha,
+        "delta": settings.delta,
+        "rule": settings.rule,
+    }
+    return select(found, wanted if len(found) > 1 else {})
+
+
+def log_test_errors(calibrator: Calibrator, known: dict[str, Calibration], site: Site, prefix: str) -> None:
+    """Score the test data as the calibration was scored, and log the errors against its labels."""
+    module = site.trainer.lightning_module
+    loaders = each_loader(given_loaders(site.trainer, "test"))
+    try:
+        calibration = site.ranks.on_first(lambda: calibration_under_test(calibrator, known, site))
+        protected = calibration.coding.protected
+        calibrator = replace(calibrator, settings=replace(calibrator.settings, protected=protected))
+        precision = (calibration.scoring or Scoring()).precision
+        with weights_as(module, PRECISIONS[precision][0]):
+            results = [calibrator.score(module, loader, site, precision) for loader in loaders]
+    except CalibrationError as error:
+        warn(site.trainer, [f"No type I and II errors are logged. {error}"])
+        return
+    for index, scored in enumerate(results):
+        suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""
+        for key, error_rate in calibration.errors(scored.scores, scored.labels).items():
+            module.log(f"{prefix}/test_{key}{suffix}", error_rate, sync_dist=True)

@@ -1,0 +1,120 @@
+"""Read each held-out item exactly once, in data set order, whatever the user's loader was set to do."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from torch.utils import data
+
+from np_lightning.stats.binomial import Ints
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.training.compat import sampler_before_ddp
+from np_lightning.training.ranks import Ranks
+
+_FIX = "Give the held-out data a plain DataLoader."
+
+
+def item_sampler(loader: data.DataLoader) -> Any:
+    """What picks the loader's items: its sampler, or its batch sampler if that is a custom one."""
+    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    return sampler_before_ddp(sampler.sampler if type(sampler) is data.BatchSampler else sampler)
+
+
+def known_indices(sampler: Any) -> Ints | None:
+    """The items that a standard sampler may draw, found without drawing any."""
+    kind = type(sampler)
+    if kind in (data.SequentialSampler, data.RandomSampler):
+        return np.arange(len(sampler.data_source))
+    if kind is data.DistributedSampler:
+        return np.arange(len(sampler.dataset))
+    if kind is data.SubsetRandomSampler:
+        return np.sort(np.asarray(sampler.indices, dtype=np.int64))
+    if kind is data.WeightedRandomSampler:
+        return np.flatnonzero(sampler.weights.cpu().numpy())
+    if kind in (list, tuple, range, np.ndarray):
+        return _flat(sampler)
+    return None
+
+
+def _flat(draws: Iterable[Any]) -> Ints:
+    flat = np.concatenate([np.zeros(0, dtype=np.int64), *(np.ravel(draw) for draw in draws)])
+    if flat.dtype.kind not in "iu":
+        raise CalibrationError(f"The sampler's indices are not whole numbers. {_FIX}")
+    return np.sort(flat)
+
+
+def held_out_indices(loader: Any, ranks: Ranks) -> Ints | None:
+    """The sorted indices of a map-style loader's items; None for a stream."""
+    if not isinstance(loader, data.DataLoader) or isinstance(loader.dataset, data.IterableDataset):
+        return None
+    sampler = item_sampler(loader)
+    if isinstance(sampler, data.WeightedRandomSampler) or getattr(sampler, "replacement", False):
+        raise CalibrationError(
+            f"The held-out loader's {type(sampler).__name__} draws with replacement or by weight, so items "
+            f"would repeat or be favoured, which voids the promise. {_FIX}"
+        )
+
+    def own_indices() -> Ints:
+        indices = known_indices(sampler)
+        if indices is None:  # one draw more than there are items is enough to show a repeat
+            indices = _flat(islice(sampler, len(loader.dataset) + 1))
+        if np.any(indices[1:] == indices[:-1]):
+            raise CalibrationError(f"The held-out loader draws some items twice, as with replacement. {_FIX}")
+        return indices
+
+    per_rank = ranks.gather(own_indices)
+    sizes = ranks.gather(lambda: len(loader.dataset))
+    if len(set(sizes)) > 1:
+        raise CalibrationError(
+            f"The processes see held-out data sets of different sizes ({sizes}). Give each the whole data "
+            "set; the callback shares out the work."
+        )
+    # A sampler may shard by itself, and pad.
+    return per_rank[0] if ranks.size == 1 else np.unique(np.concatenate(per_rank))
+
+
+@dataclass(frozen=True)
+class _Batches:
+    indices: Ints
+    size: int
+
+    def __len__(self) -> int:
+        return -(-len(self.indices) // self.size)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        return (
+            self.indices[start : start + self.size].tolist()
+            for start in range(0, len(self.indices), self.size)
+        )
+
+
+def single_pass(loader: Any, ranks: Ranks) -> tuple[Iterable[Any], bool]:
+    """This rank's batches, and whether they are its share of the items rather than a whole stream."""
+    if isinstance(loader, Iterator) or not isinstance(loader, Iterable) or isinstance(loader, data.Dataset):
+        raise CalibrationError(
+            f"The held-out data must be batches that can be read more than once, not a {type(loader).__name__}. {_FIX}"
+        )
+    indices = held_out_indices(loader, ranks)
+    if not isinstance(loader, data.DataLoader):
+        return loader, False
+    if type(loader).__iter__ is not data.DataLoader.__iter__:
+        return loader, False  # a subclass that changes its batches cannot be rebuilt
+    options: dict[str, Any] = {"collate_fn": loader.collate_fn, "pin_memory": loader.pin_memory}
+    if indices is None:
+        # No workers: each would repeat a stream that does not shard itself.
+        return data.DataLoader(loader.dataset, batch_size=loader.batch_size, **options), False
+
+    if loader.num_workers:
+        names = "num_workers", "worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout"
+        options.update({name: getattr(loader, name) for name in names})
+    own = np.array_split(indices, ranks.size)[ranks.rank]
+    if loader.batch_sampler is not None:
+        size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None)
+        size = size or len(next(iter(loader.batch_sampler)))
+        return data.DataLoader(loader.dataset, batch_sampler=_Batches(own, size), **options), True
+    # Without automatic batching, the data set makes a batch from an index or from a list of them.
+    first = next(iter(loader.sampler), 0)
+    sampler = _Batches(own, len(first)) if np.ndim(first) else own.tolist()
+    return data.DataLoader(loader.dataset, batch_size=None, sampler=sampler, **options), True

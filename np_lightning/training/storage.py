@@ -1,0 +1,93 @@
+"""Checkpoint files, local or remote: safe reading and atomic rewriting."""
+
+import inspect
+import os
+import pickle
+import uuid
+from typing import Any
+
+import torch
+from fsspec.core import url_to_fs
+from fsspec.implementations.local import LocalFileSystem
+
+from np_lightning.files import PathLike, atomic_path
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.training.compat import classes
+
+
+def writes_later(checkpoint_io: Any) -> bool:
+    return isinstance(checkpoint_io, classes("plugins", "AsyncCheckpointIO"))
+
+
+def _custom(checkpoint_io: Any) -> Any:
+    """The plugin that decides the file's form, or None for a plain torch file."""
+    while writes_later(checkpoint_io):
+        checkpoint_io = checkpoint_io.checkpoint_io
+    return None if type(checkpoint_io) in classes("plugins", "TorchCheckpointIO") else checkpoint_io
+
+
+def resolve(path: PathLike) -> str:
+    """One name per file, whatever links lead to it."""
+    filesystem, inner = url_to_fs(os.fspath(path))
+    return os.path.realpath(inner) if isinstance(filesystem, LocalFileSystem) else os.fspath(path)
+
+
+def read_checkpoint(path: PathLike, weights_only: bool = True, checkpoint_io: Any = None) -> dict[str, Any]:
+    plugin = _custom(checkpoint_io)
+    checkpoint = _load_with(plugin, path, weights_only) if plugin else _load(path, weights_only)
+    if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
+        raise CalibrationError(f"{path} is not a Lightning checkpoint: it has no state_dict.")
+    return checkpoint
+
+
+def _load_with(plugin: Any, path: PathLike, weights_only: bool) -> Any:
+    takes_flag = "weights_only" in inspect.signature(plugin.load_checkpoint).parameters
+    return plugin.load_checkpoint(os.fspath(path), **({"weights_only": weights_only} if takes_flag else {}))
+
+
+def _load(path: PathLike, weights_only: bool) -> Any:
+    filesystem, inner = url_to_fs(os.fspath(path))
+    if not filesystem.isfile(inner):
+        raise FileNotFoundError(f"There is no checkpoint file at {path}.")
+    with filesystem.open(inner, "rb") as stream:
+        try:
+            return torch.load(stream, map_location="cpu", weights_only=weights_only)
+        except Exception as error:  # a damaged file fails in many ways, depending on where it was cut
+            if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
+                raise CalibrationError(
+                    f"{path} holds Python objects, and loading them could run code. If you trust the file, pass "
+                    "weights_only=False."
+                ) from error
+            if isinstance(error, ImportError | MemoryError):
+                raise
+            raise CalibrationError(
+                f"{path} is cut off, damaged or not a checkpoint. Copy or download it again."
+            ) from error
+
+
+def write_checkpoint(checkpoint: dict[str, Any], path: PathLike, checkpoint_io: Any = None) -> None:
+    """Write beside `path` and rename, so that a crash leaves the old file whole."""
+    plugin = _custom(checkpoint_io)
+    filesystem, inner = url_to_fs(os.fspath(path))
+
+    def save(destination: str) -> None:
+        if plugin:
+            plugin.save_checkpoint(checkpoint, destination)
+        else:
+            store, name = url_to_fs(destination)
+            with store.open(name, "wb") as stream:
+                torch.save(checkpoint, stream)
+
+    if plugin and not filesystem.isfile(inner):
+        save(os.fspath(path))  # the plugin has a store or a naming scheme of its own
+    elif isinstance(filesystem, LocalFileSystem):
+        with atomic_path(inner) as scratch:
+            save(str(scratch))
+    else:
+        suffix = f".partial-{uuid.uuid4().hex}"
+        try:
+            save(os.fspath(path) + suffix)
+            filesystem.mv(inner + suffix, inner)
+        finally:
+            if filesystem.exists(inner + suffix):
+                filesystem.rm(inner + suffix)
