@@ -1,0 +1,22 @@
+# Your own images:
+#   np-lightning fit --config configs/image_folder.yaml --data.root DIR --data.protected NAME
+seed_everything: 0
+out: checkpoints/images.ckpt
+trainer:
+  max_epochs: 20
+model:
+  architecture: cnn # or any torchvision classifier, such as resnet18
+  widths: [16, 32, 64]
+  image_size: 32 # raise it for fine detail, and add a width for each doubling
+  flip: true # false if a mirrored image could belong to another class
+data:
+  class_path: np_lightning.vision.folder.ImageFolderDataModule
+  init_args:
+    held_out: [0.4, 0.2] # shares of the protected images, and of the others
+calibration:
+  alpha: 0.1
+  delta: 0.1
+  # 1 and 0 stay safe when wrong labels depend on the class alone, but cost type II error.
+  m0: 1.0
+  m1: 0.0
+  rule: exact

@@ -1,0 +1,87 @@
+"""matplotlib plots of a calibration. Each draws on `ax`, or on a new pyplot figure, and returns the axes."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.roc import milder_noise, np_roc
+from np_lightning.stats.wording import side_names
+
+_PROTECTED, _OTHER, _CHOSEN = "#0072b2", "#e69f00", "#222222"  # told apart under colour blindness too
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _legend(ax: Axes) -> Axes:
+    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+        text.set_parse_math(False)  # class names may hold dollar signs
+    return ax
+
+
+def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
+    """The distribution of each label's held-out scores, with the threshold."""
+    ax, summary = _axes(ax), calibration.summary
+    cutoffs, sign = np.array(summary.cutoffs), -1 if calibration.coding.mirrored else 1
+    # A few far-out scores would squeeze the rest into one bin.
+    pooled = 1 - np.add(*summary.counts()) / (summary.n0 + summary.n1)
+    low, high = cutoffs[np.searchsorted(pooled, [0.001, 0.999])]
+    margin = 0.02 * (high - low) or 0.5
+    edges = np.linspace(low - margin, high + margin, 41)
+    prefix = "truly" if calibration.rule == "audited" else "labelled"
+    groups = zip(
+        summary.counts(), (summary.n0, summary.n1), side_names(calibration), (_PROTECTED, _OTHER), strict=True
+    )
+    for above, n, name, colour in groups:
+        shares = -np.diff(np.interp(edges, cutoffs, above, left=n)) / max(n, 1)
+        label = f"{prefix} {textwrap.shorten(name, 40, placeholder='...')} ({n:,})"
+        ax.stairs(shares, sign * edges, fill=True, alpha=0.55, color=colour, label=label)
+    ax.axvline(
+        calibration.threshold, color=_CHOSEN, linestyle="--", label=f"threshold {calibration.threshold:.4g}"
+    )
+    ax.set(xlabel="score", ylabel="share of the items")
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return _legend(ax)
+
+
+def plot_np_roc(calibration: Calibration, ax: Axes | None = None) -> Axes:
+    """The true type II error at each true type I error, with its pointwise 95% band."""
+    ax, widest = _axes(ax), min(0.99, 4 * calibration.alpha)
+    band = np_roc(calibration, np.linspace(widest / 200, widest, 200))
+    ax.fill_between(
+        band.alpha, band.low, band.high, color=_PROTECTED, alpha=0.2, linewidth=0, label="pointwise 95% band"
+    )
+    ax.plot(band.alpha, band.type2, color=_PROTECTED, label="estimate")
+    ax.axvline(calibration.alpha, color=_CHOSEN, linestyle="--", label="alpha")
+    ax.axhline(calibration.type2, color=_OTHER, label="cost of this threshold")
+    ax.set(xlabel="true type I error", ylabel="true type II error", xlim=(0, widest))
+    ax.set_ylim(0, min(1, 1.3 * max(band.high[20], calibration.type2, 0.01)))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    return _legend(ax)
+
+
+def plot_milder_noise(calibration: Calibration, ax: Axes | None = None) -> Axes:
+    """About where the threshold belongs if the noise is milder than the calibration took it to be."""
+    ax, milder = _axes(ax), milder_noise(calibration)
+    remaining = np.linspace(1, 0, len(milder.m0))
+    ax.plot(remaining, milder.threshold, color=_PROTECTED, label="threshold needed (approximate)")
+    ax.axhline(calibration.threshold, color=_CHOSEN, linestyle="--", label="stored threshold")
+    ticks = slice(None, None, (len(remaining) - 1) // 4)
+    ax.set_xticks(
+        remaining[ticks],
+        [f"{m0:.3f}\n{m1:.3f}" for m0, m1 in zip(milder.m0[ticks], milder.m1[ticks], strict=True)],
+    )
+    ax.set(
+        xlabel="true m0 and m1, from the levels used to clean labels", ylabel="threshold", xlim=(1.03, -0.03)
+    )
+    return _legend(ax)

@@ -1,0 +1,1 @@
+"""Images: a compact CNN, CIFAR-10, and users' own folders."""

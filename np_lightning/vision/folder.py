@@ -1,0 +1,154 @@
+"""Users' own images: a folder per class, or a table of paths and labels."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from np_lightning.stats.split import PAPER_SHARES, split_indices
+from np_lightning.tables.cells import normalise_label
+from np_lightning.vision.images import UnreadableImage, find_images, load_image, unreadable_error
+from np_lightning.vision.splits import SplitImages
+
+
+def decode_all(paths: Sequence[Path], size: int, keep: bool) -> NDArray[np.uint8]:
+    """Read every image, naming all that fail. Without `keep`, the result is empty."""
+    images = np.empty((len(paths) if keep else 0, 3, size, size), dtype=np.uint8)
+    problems = []
+    for index, path in enumerate(tqdm(paths, "Reading images", leave=False, disable=None)):
+        try:
+            image = load_image(path, size)
+        except UnreadableImage as error:
+            problems.append(str(error))
+            continue
+        if keep:
+            images[index] = image.numpy()
+    if problems:
+        raise unreadable_error(problems)
+    return images
+
+
+@dataclass(frozen=True)
+class _OnDisk:
+    paths: Sequence[Path]
+    size: int
+
+    def __getitem__(self, index: int) -> Tensor:
+        return load_image(self.paths[index], self.size)
+
+
+@dataclass(frozen=True)
+class _Listing:
+    base: Path
+    names: list[str]
+    classes: list[str]
+    groups: list[str] | None = None
+
+
+class ImageFolderDataModule(SplitImages):
+    """Images with class names, split for training and calibration. Protected classes get label 0.
+
+    Args:
+        root: A folder with a subfolder per class; with `table`, the folder that its paths start from.
+        protected: The name, or names, of the classes that must not be missed.
+        table: A table with a row per image.
+        path_column: The table's column of paths.
+        label_column: The table's column of class names.
+        group_column: The table's column of keys, such as patients, whose images stay on one side.
+        decision_names: What to call the two decisions. By default they are made from the class names.
+        held_out: The shares of protected images, and of the others, that are kept for calibration.
+        batch_size: For training and scoring.
+        num_workers: Processes that read images, when they are streamed.
+        cache_megabytes: Resized images are kept in memory up to this size, and streamed from disk beyond it.
+        seed: Drives the split. By default that of `seed_everything`, or 0.
+    """
+
+    def __init__(
+        self,
+        protected: str | int | list[str | int],
+        root: str | None = None,
+        table: str | None = None,
+        path_column: str = "path",
+        label_column: str = "label",
+        group_column: str | None = None,
+        decision_names: tuple[str, str] | None = None,
+        held_out: tuple[float, float] = PAPER_SHARES,
+        batch_size: int = 64,
+        num_workers: int = 0,
+        cache_megabytes: int = 1000,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(batch_size, seed, num_workers)
+        if root is None and table is None:
+            raise ValueError("Give the images with --data.root FOLDER or --data.table FILE.")
+        self.root, self.table, self.given_names = root, table, decision_names
+        self.protected = protected if isinstance(protected, list | tuple) else [protected]
+        self.columns = [path_column, label_column, *([group_column] if group_column else [])]
+        self.held_out, self.cache_megabytes = held_out, cache_megabytes
+
+    def setup(self, stage: str) -> None:
+        if self.dataset is not None:
+            return
+        size = self.image_size or self.trainer.lightning_module.image_size  # type: ignore[union-attr]
+        listing = self._list_table(self.table) if self.table else self._list_folder()
+        paths = [listing.base / name for name in listing.names]
+        repeated = [path for path, count in Counter(map(os.path.realpath, paths)).items() if count > 1]
+        if repeated:
+            raise ValueError(
+                f"{len(repeated)} images are listed more than once, such as {repeated[0]}. List each once."
+            )
+        labels = self._binary_labels(listing.classes)
+        split = split_indices(labels, held_out=self.held_out, groups=listing.groups, seed=self.seed)
+        fits = len(paths) * 3 * size**2 <= self.cache_megabytes * 10**6
+        images = decode_all(paths, size, keep=fits)
+        self.adopt(images if fits else _OnDisk(paths, size), labels, listing.names, split)
+
+    def _binary_labels(self, classes: list[str]) -> NDArray[np.int64]:
+        keys = {name: normalise_label(name) for name in dict.fromkeys(classes)}
+        spelled = {key: name for name, key in reversed(keys.items())}
+        wanted = [normalise_label(name) for name in self.protected]
+        known = ", ".join(sorted(spelled.values())[:50])
+        for name, key in zip(self.protected, wanted, strict=True):
+            if key not in spelled:
+                raise ValueError(f"No image has the protected class {name!r}. The classes are: {known}.")
+        others = [name for key, name in spelled.items() if key not in wanted]
+        if not others:
+            raise ValueError(f"Every image is of a protected class ({known}). Add images of another class.")
+        own = " or ".join(spelled[key] for key in wanted)
+        self.decision_names = self.given_names or (own, others[0] if len(others) == 1 else f"not {own}")
+        self.class_codes = {key: int(key not in wanted) for key in spelled}
+        return np.array([self.class_codes[keys[name]] for name in classes], dtype=np.int64)
+
+    def _list_folder(self) -> _Listing:
+        base = Path(str(self.root)).expanduser()
+        if not base.is_dir():
+            raise FileNotFoundError(f"{self.root} is not a folder. Give one that has a subfolder per class.")
+        found = [path.relative_to(base) for path in find_images(base)]
+        loose = [path for path in found if len(path.parts) == 1]
+        if loose or not found:
+            detail = (
+                f"{len(loose)} images, such as {loose[0]}, are in no subfolder"
+                if loose
+                else "it has no images"
+            )
+            raise ValueError(f"{self.root} must have a subfolder of images per class, but {detail}.")
+        return _Listing(base, [path.as_posix() for path in found], [path.parts[0] for path in found])
+
+    def _list_table(self, file: str) -> _Listing:
+        from np_lightning.tables.reader import read_table  # pandas, which a folder does not need
+
+        table = read_table(file, self.columns, as_text=True)
+        names, classes, *groups = (table.text(column) for column in self.columns)
+        base = Path(self.root).expanduser() if self.root else Path(file).parent
+        names = [name if (base / name).exists() else name.replace("\\", "/") for name in names]
+        if not any((base / name).exists() for name in names):
+            raise FileNotFoundError(
+                f"None of the paths in {file}, such as {names[0]}, exists below {base}. Set --data.root."
+            )
+        return _Listing(base, names, classes, groups[0] if groups else None)

@@ -1,0 +1,76 @@
+"""What the image data modules share: a training part, a held-out part, and a record of the split."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import lightning
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Subset
+
+from np_lightning.stats.split import Split
+from np_lightning.training.datamodule import require_same_split, split_digest, training_loader
+
+
+class LabelledImages(Dataset):
+    """uint8 images, from anything that can be indexed, with labels 0 (protected) and 1."""
+
+    def __init__(self, images: Any, labels: NDArray) -> None:
+        self.images, self.labels = images, labels.tolist()
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, index: int) -> tuple[Tensor, int]:
+        return torch.as_tensor(self.images[index]), self.labels[index]
+
+
+class SplitImages(lightning.LightningDataModule):
+    """Subclasses call `adopt` in `setup`.
+
+    Attributes:
+        names: A name per item, such as its path below the root.
+        labels: 0 for items labelled protected, 1 for the rest.
+        decision_names: What to call those two.
+        class_codes: The label, 0 or 1, of each class name in its normalised form.
+        image_size: The side to resize to, for use without a Trainer. By default the model's.
+    """
+
+    decision_names: tuple[str, str]
+    class_codes: dict[int | str, int]
+    image_size: int | None = None
+
+    def __init__(self, batch_size: int, seed: int | None, num_workers: int = 0) -> None:
+        super().__init__()
+        self.batch_size, self.num_workers = batch_size, num_workers
+        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if seed is None else seed
+        self.dataset: LabelledImages | None = None
+
+    def adopt(self, images: Any, labels: NDArray, names: Sequence[str], split: Split) -> None:
+        self.dataset, self.labels, self.names, self.split = (
+            LabelledImages(images, labels),
+            labels,
+            names,
+            split,
+        )
+        self.train_labels = labels[split.train]
+
+    def part(self, indices: NDArray[np.int64]) -> Subset:
+        assert self.dataset is not None, "setup() has not run"
+        return Subset(self.dataset, indices.tolist())
+
+    def train_dataloader(self) -> DataLoader:
+        workers = {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
+        return training_loader(self.part(self.split.train), self.batch_size, **workers)
+
+    def calibration_dataloader(self) -> DataLoader:
+        return DataLoader(self.part(self.split.held_out), self.batch_size, num_workers=self.num_workers)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"split": split_digest(self.names[index] for index in self.split.train)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        require_same_split(state_dict, self.state_dict(), self.trainer)
