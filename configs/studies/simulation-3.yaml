@@ -1,0 +1,7 @@
+# t-distributed classes, with LDA.
+protocol: rules
+distributions: {t: lda}
+test_per_class: 20000
+sizes: [200, 500, 1000, 2000]
+noise: [[0.95, 0.05]]
+targets: [[0.1, 0.1]] # alpha, delta

@@ -1,0 +1,13 @@
+# Loss correction and T-revision on the data of Simulation 1.
+protocol: baselines
+distributions: {gaussian: mlp}
+test_per_class: 20000
+sizes: [200, 500, 1000, 2000]
+noise: [[0.95, 0.05]]
+targets: [[0.1, 0.1]] # alpha, delta
+hidden: 32
+steps: 200
+batch_size: 128
+lr: 0.01
+revision_lr: 0.0001
+weight_decay: 0.0001

@@ -1,0 +1,1 @@
+"""The command line: arguments in, text out. A module per command, imported only when it runs."""

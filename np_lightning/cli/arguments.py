@@ -1,0 +1,158 @@
+"""Every command's arguments. Standard library only, so that `--help` answers at once."""
+
+import argparse
+
+from np_lightning import __version__
+
+RULES = ("umbrella", "original", "exact", "audited")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="np-lightning",
+        description="Bound one kind of classification error when the labels are partly wrong.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, prints_result: bool = True) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if prints_result:
+            sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        return sub
+
+    demo = command("demo", "train, calibrate and reload a small model on noisy digits")
+    demo.add_argument("--seed", type=int, default=0)
+    command("fit", "train and calibrate an image model from a config")  # LightningCLI parses its arguments
+    _calibrate(command("calibrate", "find a threshold for a table of scores, or for a checkpoint"))
+    _audit(command("audit", "write a sheet of labels to re-check", prints_result=False))
+    _predict(command("predict", "decide on images with a checkpoint, or on a table of scores"))
+    _inspect(command("inspect", "say what a stored calibration promises"))
+    _export(
+        command("export", "write an image checkpoint as ONNX or a torch.export program", prints_result=False)
+    )
+    _replicate(command("replicate", "run one of the paper's studies"))
+    return parser
+
+
+def _table_options(parser: argparse.ArgumentParser, labelled: bool = True) -> None:
+    group = parser.add_argument_group("for a table (CSV, TSV, xlsx, Parquet or npz)")
+    group.add_argument(
+        "--score-column", default="score", metavar="NAME", help="default: score, in any letter case"
+    )
+    if labelled:
+        group.add_argument("--label-column", default="label", metavar="NAME", help="default: label")
+        group.add_argument(
+            "--protected",
+            action="append",
+            metavar="LABEL",
+            help="the class not to miss; repeat for several (default: 0)",
+        )
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+    group.add_argument(
+        "--encoding", metavar="NAME", help="of a text file that is not Unicode, such as cp1251"
+    )
+    group.add_argument(
+        "--decimal", choices=".,", metavar="MARK", help="the decimal mark, where it is ambiguous"
+    )
+
+
+def _held_out_source(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a table of held-out scores and labels, or a checkpoint made by fit")
+    parser.add_argument(
+        "--config",
+        metavar="FILE",
+        help="the checkpoint's config (default: the one saved beside it); options such as --data.root may follow",
+    )
+    _table_options(parser)
+
+
+def _choice_of_calibration(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("to choose among several calibrations in a checkpoint")
+    group.add_argument("--alpha", type=float)
+    group.add_argument("--name")
+
+
+def _calibrate(parser: argparse.ArgumentParser) -> None:
+    _held_out_source(parser)
+    parser.add_argument(
+        "--alpha", type=float, help="the bound on the share of protected items that are missed"
+    )
+    parser.add_argument("--delta", type=float, help="the accepted chance that the bound fails")
+    parser.add_argument(
+        "--m0", type=float, help="share of truly protected items among those labelled so (default: 1)"
+    )
+    parser.add_argument("--m1", type=float, help="their share among the other items (default: 0)")
+    parser.add_argument("--epsilon", type=float, help="slack taken off alpha (default: 0)")
+    parser.add_argument("--rule", choices=RULES, help="default: umbrella")
+    parser.add_argument("--seed", type=int, help="for the umbrella rule's split (default: 0)")
+    parser.add_argument(
+        "--higher", metavar="LABEL", help="the label that higher scores point to (default: 1)"
+    )
+    parser.add_argument("--audit", metavar="FILE", help="a filled-in sheet from the audit command")
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        help="a .json file for the calibration, or a .ckpt file for a calibrated copy of the checkpoint",
+    )
+
+
+def _audit(parser: argparse.ArgumentParser) -> None:
+    _held_out_source(parser)
+    parser.add_argument("--budget", type=int, required=True, help="how many labels to re-check")
+    parser.add_argument(
+        "--rule",
+        choices=[rule for rule in RULES if rule != "original"],
+        default="umbrella",
+        help="the rule that you will calibrate with",
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", metavar="FILE", help="a .csv, .tsv or .xlsx file (default: standard output)")
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
+    parser.add_argument("inputs", nargs="+", help="image files and folders, or one table of scores")
+    parser.add_argument("--out", metavar="FILE", help="a .csv, .tsv or .xlsx file (default: standard output)")
+    parser.add_argument(
+        "--skip-unreadable", action="store_true", help="name unreadable images in a warning and go on"
+    )
+    _table_options(parser, labelled=False)
+    _choice_of_calibration(parser)
+
+
+def _inspect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
+    parser.add_argument("--report", metavar="FILE.html", help="also write a one-page offline report")
+    parser.add_argument(
+        "--trust", action="store_true", help="let the checkpoint hold Python objects, which can run code"
+    )
+    _choice_of_calibration(parser)
+
+
+def _export(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a checkpoint made by fit")
+    parser.add_argument("--out", metavar="FILE", required=True, help="a .onnx or .pt2 file")
+    _choice_of_calibration(parser)
+
+
+def _replicate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "study",
+        help="example-2, simulation-1 to simulation-8, epsilon, spambase, spambase-baselines, cifar10, cifar10-tuned, cifar10n, or a YAML file",
+    )
+    parser.add_argument("--repeats", type=int, required=True, metavar="N")
+    parser.add_argument("--out", required=True, metavar="DIR", help="a killed run resumes from here")
+    parser.add_argument("--data", metavar="PATH", help="spambase.data, or the CIFAR-10 folder")
+    parser.add_argument("--labels", metavar="FILE", help="the CIFAR-10N table")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a setting, such as sizes=[200]",
+    )
+    parser.add_argument("--jobs", type=int, default=-1, help="parallel processes (default: one per core)")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--shard", metavar="I/K", help="run every K-th repetition from I, and do not merge")
+    mode.add_argument("--merge", action="store_true", help="run nothing; write the results of what is there")

@@ -1,0 +1,80 @@
+"""`np-lightning calibrate`."""
+
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from np_lightning.cli.output import note, print_json
+from np_lightning.cli.score_table import ScoreTable
+from np_lightning.cli.stored import is_checkpoint, save_json
+from np_lightning.files import check_output
+from np_lightning.stats.calibrate import calibrate
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.settings import Settings
+from np_lightning.tables.audit_sheet import read_audit_sheet
+from np_lightning.tables.cells import normalise_label
+
+_FLAGS = ("alpha", "delta", "m0", "m1", "epsilon", "rule", "seed")
+
+
+def run(args: Namespace) -> None:
+    check_output(args.out, [args.file, args.audit, args.config])
+    suffixes = (".json", ".ckpt") if is_checkpoint(args.file) else (".json",)
+    if args.out and Path(args.out).suffix.lower() not in suffixes:
+        raise ValueError(f"--out must end in {' or '.join(suffixes)}, not {args.out}.")
+    calibration = _for_checkpoint(args) if is_checkpoint(args.file) else _for_table(args)
+    if args.out and not is_checkpoint(args.out):
+        save_json(calibration, args.out)
+    if args.json:
+        print_json(calibration.to_dict())
+    else:
+        print(calibration)
+
+
+def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
+    settings = defaults | {name: getattr(args, name) for name in _FLAGS if getattr(args, name) is not None}
+    if not {"alpha", "delta"} <= set(settings):
+        raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
+    if settings.get("rule") == "audited" and not (args.audit or settings.get("audit")):
+        raise ValueError(
+            "--rule audited needs --audit FILE. Make the sheet with `np-lightning audit --rule audited`."
+        )
+    if args.higher is not None:
+        settings["higher"] = normalise_label(args.higher)
+    return settings
+
+
+def _audit(args: Namespace, source: Any) -> dict[str, Any]:
+    if not args.audit:
+        return {}
+    return {
+        "audit": read_audit_sheet(
+            args.audit, len(source.labels), source.identify, source.classes, args.encoding
+        )
+    }
+
+
+def _for_table(args: Namespace) -> Calibration:
+    settings = _settings(args, {})
+    Settings(**settings | {"rule": "exact"})  # a slip in the numbers should not wait for a large file
+    table = ScoreTable(args)
+    calibration = calibrate(
+        table.scores, table.labels, protected=table.protected, **settings, **_audit(args, table)
+    )
+    return replace(calibration, class_names=table.class_names())
+
+
+def _for_checkpoint(args: Namespace) -> Calibration:
+    from np_lightning.cli.trained_run import open_run
+    from np_lightning.training.recalibrate import calibrate_checkpoint
+
+    trained = open_run(args)
+    out = args.out if args.out and is_checkpoint(args.out) else args.file
+    settings = _settings(args, trained.settings) | _audit(args, trained)
+    calibration = calibrate_checkpoint(
+        args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings
+    )
+    note(f"The calibration is stored in {out}.")
+    return calibration

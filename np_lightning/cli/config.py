@@ -1,0 +1,87 @@
+"""LightningCLI, set up for the image model and the calibration callback."""
+
+import os
+import sys
+from argparse import ArgumentError
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from np_lightning.files import shipped_configs
+from np_lightning.training.callback import NoisyNPCalibration
+from np_lightning.vision.model import ImageClassifier
+from np_lightning.vision.splits import SplitImages
+
+
+def find_config(path: str) -> str:
+    """Let `configs/NAME.yaml` mean the shipped file, where there is no checkout."""
+    shipped = shipped_configs() / Path(path).name
+    means_shipped = (
+        not os.path.exists(path) and Path(path).parent.name in ("configs", "") and shipped.is_file()
+    )
+    return str(shipped) if means_shipped else path
+
+
+def _with_shipped_configs(arguments: Sequence[str]) -> list[str]:
+    split = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    return [
+        find_config(word) if before in ("--config", "-c") else word
+        for before, word in zip(["", *split], split, strict=False)
+    ]
+
+
+class ImageCLI(LightningCLI):
+    """Parses a config and builds its model, data and Trainer, without running them."""
+
+    def __init__(self, arguments: Sequence[str], **trainer_defaults: Any) -> None:
+        # LightningCLI warns if it gets arguments beside those of the process; DDP needs those to relaunch.
+        process_arguments, sys.argv = sys.argv, sys.argv[:1]
+        try:
+            super().__init__(
+                ImageClassifier,
+                SplitImages,
+                subclass_mode_data=True,
+                args=_with_shipped_configs(arguments),
+                run=False,
+                save_config_callback=None,
+                auto_configure_optimizers=False,
+                seed_everything_default=0,
+                trainer_defaults={"logger": False, "enable_model_summary": False, **trainer_defaults},
+                parser_kwargs={
+                    "prog": "np-lightning fit",
+                    "description": "Train and calibrate an image model.",
+                    "exit_on_error": False,
+                },
+            )
+        except (ArgumentError, TypeError, MisconfigurationException) as error:
+            raise ValueError(
+                f"{error}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see np-lightning fit --help."
+            ) from None
+        finally:
+            sys.argv = process_arguments
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(NoisyNPCalibration, "calibration")
+        parser.add_argument(
+            "--out",
+            type=str,
+            default="checkpoints/model.ckpt",
+            help="The checkpoint to write. A name in use gets a suffix.",
+        )
+        parser.add_argument(
+            "--resume", action="store_true", help="Go on from the run's last epoch, if it was cut short."
+        )
+        parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
+
+    def before_instantiate_classes(self) -> None:
+        if self.config["calibration.protected"] != 0:
+            raise ValueError(
+                "Name the protected classes with --data.protected; the data module codes them as 0."
+            )

@@ -1,0 +1,86 @@
+"""`np-lightning fit`."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from itertools import count
+from pathlib import Path
+
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from np_lightning.cli.config import ImageCLI
+from np_lightning.cli.output import note, print_errors, print_json
+from np_lightning.files import write_text
+from np_lightning.stats.calibrate import calibrate
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationWarning
+from np_lightning.training.compat import overrides, quieten_lightning
+from np_lightning.training.record import stored_calibrations
+from np_lightning.training.storage import read_checkpoint, write_checkpoint
+from np_lightning.vision.evaluation import scores_and_labels
+
+_TRAINING_STATE = ("optimizer_states", "lr_schedulers", "loops", "callbacks")
+
+
+def run(arguments: Sequence[str]) -> None:
+    quieten_lightning()
+    cli = ImageCLI(arguments, enable_checkpointing=False, enable_progress_bar=sys.stderr.isatty())
+    trainer, out = cli.trainer, Path(cli.config["out"])
+    if out.suffix != ".ckpt":
+        raise ValueError(f"--out must end in .ckpt, not {out}.")
+    unfinished = out.with_name(f"{out.stem}.training.ckpt")
+    if unfinished.exists() and not cli.config["resume"]:
+        raise ValueError(
+            f"{unfinished} is from a run that was cut short. Add --resume, delete it, or choose another --out."
+        )
+    if cli.config["resume"] and out.exists() and not unfinished.exists():
+        return note(f"There is nothing to resume: {out} is finished.")
+
+    out.parent.mkdir(parents=True, exist_ok=True)
+    trainer.callbacks.append(ModelCheckpoint(out.parent, unfinished.stem, enable_version_counter=False))
+    with redirect_stdout(sys.stderr):
+        trainer.fit(
+            cli.model, datamodule=cli.datamodule, ckpt_path=unfinished if unfinished.exists() else None
+        )
+    if trainer.fast_dev_run:
+        return None
+    trainer.save_checkpoint(unfinished)
+    if not trainer.is_global_zero:
+        return None
+
+    out, calibration = _publish(cli, unfinished, out)
+    errors = _true_errors(cli, calibration) if overrides(cli.datamodule, "test_dataloader") else {}
+    if cli.config["json"]:
+        return print_json({**calibration.to_dict(), "checkpoint": str(out), "true_errors": errors})
+    if not (sys.stdout.isatty() and sys.stderr.isatty()):  # on a terminal, the callback has just shown it
+        print(calibration)
+    print(f"Checkpoint: {out}")
+    if errors:
+        print_errors("True errors on the evaluation images", errors)
+
+
+def _publish(cli: ImageCLI, unfinished: Path, out: Path) -> tuple[Path, Calibration]:
+    """Write the checkpoint without its training state, which is large and names local paths, and its config."""
+    checkpoint = {
+        key: value for key, value in read_checkpoint(unfinished).items() if key not in _TRAINING_STATE
+    }
+    checkpoint["hyper_parameters"].pop("_instantiator", None)  # so that loading does not need LightningCLI
+    names = (out.with_stem(f"{out.stem}-v{version}") if version else out for version in count())
+    config = cli.parser.dump(cli.config, skip_none=False)
+    out = next(name for name in names if not name.exists() and not name.with_suffix(".yaml").exists())
+    write_checkpoint(checkpoint, out)
+    write_text(out.with_suffix(".yaml"), config)
+    unfinished.unlink()
+    return out, stored_calibrations(checkpoint, out)[-1]
+
+
+def _true_errors(cli: ImageCLI, calibration: Calibration) -> dict[str, dict[str, float]]:
+    device, data = cli.trainer.strategy.root_device, cli.datamodule
+    data.setup("test")
+    held_out = scores_and_labels(cli.model, data.calibration_dataloader(), device)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CalibrationWarning)
+        original = calibrate(*held_out, alpha=calibration.alpha, delta=calibration.delta, rule="original")
+    test = scores_and_labels(cli.model, data.test_dataloader(), device)
+    return {result.rule: result.errors(*test) for result in (calibration, original)}

@@ -1,0 +1,53 @@
+"""`np-lightning replicate`."""
+
+import re
+from argparse import Namespace
+from pathlib import Path
+
+from np_lightning.experiments.results import beside_paper, summarise_rows
+from np_lightning.experiments.runner import merge_runs, run_repetitions, saved_settings
+from np_lightning.experiments.studies import load_study
+from np_lightning.experiments.violins import plot_violins
+from np_lightning.tables.writer import write_table
+
+_SHOWN = ["violation_rate", "paper_violation_rate", "type2", "paper_type2", "differs"]
+
+
+def _repetitions(repeats: int, shard: str | None) -> range:
+    parts = re.fullmatch(r"(\d+)/(\d+)", shard or "0/1")
+    if repeats < 1 or not parts or int(parts[1]) >= int(parts[2]):
+        raise ValueError("--repeats must be at least 1, and --shard is I/K with I from 0 to K - 1.")
+    return range(int(parts[1]), repeats, int(parts[2]))
+
+
+def run(args: Namespace) -> None:
+    out, repetitions = Path(args.out), _repetitions(args.repeats, args.shard)
+    if not args.merge:
+        run_repetitions(load_study(args.study, args.set, args.data, args.labels), repetitions, out, args.jobs)
+    if args.shard:
+        return
+    study = saved_settings(out)["study"]
+    if study != Path(args.study).stem:
+        raise ValueError(f"{out} holds the study {study}, not {args.study}.")
+    rows, missing = merge_runs(out, args.repeats)
+    results = beside_paper(study, summarise_rows(rows)).round(6)
+    write_table(out / "results.csv", list(results), results.itertuples(index=False))
+    for error in ("type1", "type2"):
+        plot_violins(rows, error, out / f"{error}.png")
+    if args.json:
+        print(results.to_json(orient="records"))
+    else:
+        varying = [
+            key for key in results.columns[: results.columns.get_loc("method")] if results[key].nunique() > 1
+        ]
+        print(
+            results[[*varying, "method", *_SHOWN]].to_string(
+                index=False, na_rep="", float_format="{:.4g}".format
+            )
+        )
+    if missing:
+        listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
+        raise ValueError(
+            f"{len(missing)} of {args.repeats} repetitions are missing ({listed}), and the results leave them out. "
+            "Run the study again without --merge to add them."
+        )

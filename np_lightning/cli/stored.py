@@ -1,0 +1,44 @@
+"""Calibrations in files: a checkpoint, or the JSON that `calibrate --out` writes."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from np_lightning.files import write_text
+from np_lightning.stats.calibration import Calibration
+
+_MAX_JSON_BYTES = 10**7
+
+
+def is_checkpoint(path: str) -> bool:
+    return Path(path).suffix.lower() in (".ckpt", ".pt", ".pth")
+
+
+def save_json(calibration: Calibration, path: str) -> None:
+    write_text(path, json.dumps(calibration.to_dict()) + "\n")
+
+
+def load_stored(args: Namespace) -> Calibration:
+    if is_checkpoint(args.file):
+        from np_lightning.training.record import load_calibration
+
+        return load_calibration(
+            args.file, weights_only=not getattr(args, "trust", False), alpha=args.alpha, name=args.name
+        )
+    file = Path(args.file)
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file at {file}.")
+    try:
+        if file.stat().st_size > _MAX_JSON_BYTES:
+            raise ValueError("it is far too large")
+        stored = json.loads(file.read_bytes())
+    except ValueError as error:
+        raise ValueError(
+            f"{file} is neither a .ckpt checkpoint nor whole JSON from `np-lightning calibrate --out` ({error})."
+        ) from None
+    calibration = Calibration.from_dict(stored)
+    if args.alpha not in (None, calibration.alpha) or args.name not in (None, calibration.name):
+        raise ValueError(
+            f"{file} holds one calibration, with alpha={calibration.alpha:g}. Calibrate again to change it."
+        )
+    return calibration

@@ -1,0 +1,122 @@
+"""A checkpoint with its config, as `calibrate` and `audit` see it."""
+
+import os
+import pkgutil
+import sys
+from argparse import ArgumentError, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import ArgumentParser
+
+from np_lightning.cli.config import ImageCLI, find_config
+from np_lightning.tables.cells import normalise_label
+from np_lightning.training.compat import classes, quieten_lightning
+from np_lightning.training.storage import read_checkpoint
+from np_lightning.vision.model import ImageClassifier
+
+_NOT_SETTINGS = ("dataloader", "all_checkpoints")
+
+
+def _config_file(args: Namespace) -> str:
+    file = find_config(args.config) if args.config else str(Path(args.file).with_suffix(".yaml"))
+    if not os.path.isfile(file):
+        raise FileNotFoundError(
+            f"There is no config at {file}. Give the one that trained {args.file} with --config."
+        )
+    return file
+
+
+class ImageRun:
+    """A run of `np-lightning fit`."""
+
+    model = ImageClassifier
+
+    def __init__(self, args: Namespace) -> None:
+        if args.protected:
+            raise ValueError(
+                "The protected classes of a checkpoint were fixed in training. Leave --protected out."
+            )
+        checkpoint = read_checkpoint(args.file)
+        cli = ImageCLI(
+            ["--config", _config_file(args), *args.config_options],
+            enable_checkpointing=False,
+            accelerator="cpu",
+        )
+        self.settings = {
+            key: value for key, value in vars(cli.config["calibration"]).items() if key not in _NOT_SETTINGS
+        }
+        self.data = data = cli.datamodule
+        data.image_size = checkpoint.get("hyper_parameters", {}).get("image_size")
+        if type(data).__qualname__ not in checkpoint:
+            raise ValueError(
+                f"{args.file} was not trained on a {type(data).__name__}. Give the config that trained it."
+            )
+        data.prepare_data()
+        data.setup("fit")
+        data.load_state_dict(checkpoint[type(data).__qualname__])
+        self.labels = data.labels[data.split.held_out]
+        self.protected = [0]
+        # An answer may be a class's name or a decision's.
+        self.classes = {
+            normalise_label(name): label for label, name in enumerate(data.decision_names)
+        } | data.class_codes
+
+    def identify(self, position: int) -> str:
+        return f"{position} {self.data.names[self.data.split.held_out[position]]}"
+
+    def details(self, positions: Sequence[int]) -> tuple[list[str], list[list[Any]]]:
+        return ["path"], [[self.data.names[self.data.split.held_out[position]]] for position in positions]
+
+
+class OwnRun:
+    """A run of the user's own LightningCLI, whose config names its model and data by `class_path`."""
+
+    def __init__(self, args: Namespace, config: dict[str, Any]) -> None:
+        if args.command == "audit" or args.audit:
+            raise ValueError("For a model of your own, audit in Python, with np_lightning.choose_audit.")
+        sys.path.insert(0, os.getcwd())  # where the user's script found these classes
+        parser = ArgumentParser(exit_on_error=False)
+        for section, base in (("model", "LightningModule"), ("data", "LightningDataModule")):
+            parser.add_subclass_arguments(classes("core", base), section)
+        try:
+            given = parser.parse_object({section: config.get(section) for section in ("model", "data")})
+            built = parser.instantiate_classes(parser.parse_args(args.config_options, namespace=given))
+        except ArgumentError as error:
+            raise ValueError(f"The config's model and data cannot be built: {error}") from None
+        self.model, self.data = built["model"], built["data"]
+        listed = (config.get("trainer") or {}).get("callbacks") or []
+        ours = [
+            c
+            for c in (listed if isinstance(listed, list) else [listed])
+            if c["class_path"].endswith("NoisyNPCalibration")
+        ]
+        if len(ours) > 1:
+            raise ValueError(
+                "The config has several calibration callbacks. Leave one in, or use calibrate_checkpoint."
+            )
+        self.settings = {
+            key: value
+            for c in ours
+            for key, value in c.get("init_args", {}).items()
+            if key not in _NOT_SETTINGS
+        }
+        if self.settings.get("score_fn"):
+            self.settings["score_fn"] = pkgutil.resolve_name(self.settings["score_fn"])
+        if args.protected:
+            self.settings["protected"] = [normalise_label(label) for label in args.protected]
+
+
+def open_run(args: Namespace) -> Any:
+    quieten_lightning()
+    if not os.path.exists(args.file):
+        raise FileNotFoundError(f"There is no checkpoint file at {args.file}.")
+    file = _config_file(args)
+    try:
+        config = yaml.safe_load(Path(file).read_bytes())
+    except yaml.YAMLError as error:
+        raise ValueError(f"{file} is not valid YAML: {error}") from None
+    own_model = isinstance(config, dict) and "class_path" in (config.get("model") or ())
+    return OwnRun(args, config) if own_model else ImageRun(args)

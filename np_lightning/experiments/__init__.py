@@ -1,0 +1,1 @@
+"""The paper's studies and baselines, run through the public API."""

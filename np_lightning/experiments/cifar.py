@@ -1,0 +1,154 @@
+"""The CIFAR-10 studies: train a CNN, then calibrate it many times on images that it never saw.
+
+Each draw is made with replacement from a pool of unseen images, and true errors are measured on that
+whole pool. So the pool is the population, and the draws are exactly independent samples from it.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import lightning
+import numpy as np
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from numpy.typing import NDArray
+from torch.utils.data import DataLoader
+
+from np_lightning.experiments.rows import Row, rule_row
+from np_lightning.experiments.samples import hidden_classes, new_seed
+from np_lightning.files import atomic_path
+from np_lightning.stats.audit import choose_audit
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.split import Split, split_indices
+from np_lightning.tables.reader import read_table
+from np_lightning.training.compat import quieten_lightning
+from np_lightning.vision.cifar10 import CIFAR10DataModule
+from np_lightning.vision.cifar10_files import VEHICLES, load_cifar10
+from np_lightning.vision.evaluation import scores_and_labels
+from np_lightning.vision.model import ImageClassifier
+from np_lightning.vision.splits import SplitImages
+
+Settings = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The scores and true classes of unseen images."""
+
+    scores: NDArray
+    true: NDArray
+
+    def errors(self, calibration: Calibration) -> dict[str, float]:
+        return calibration.errors(self.scores, self.true)
+
+    def save(self, path: str, **extra: Any) -> None:
+        """Keep the scores, so that other methods can be tried on them without training again."""
+        with atomic_path(path) as scratch:
+            np.savez_compressed(
+                scratch, score=self.scores.astype(np.float32), true=self.true.astype(np.int8), **extra
+            )
+
+    def draw(self, labels: NDArray, m0: float, m1: float, rng: np.random.Generator) -> NDArray:
+        """Scores for items with these labels, under class-conditional noise."""
+        hidden, scores = hidden_classes(labels, m0, m1, rng), np.empty(len(labels))
+        for true in (0, 1):
+            scores[hidden == true] = rng.choice(self.scores[self.true == true], np.sum(hidden == true))
+        return scores
+
+
+def _train_and_score(
+    recipe: Settings, data: SplitImages, loaders: list[DataLoader], seed: int
+) -> list[NDArray]:
+    quieten_lightning()
+    lightning.seed_everything(seed, verbose=False)
+    model = ImageClassifier(**recipe["model"])
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    # Under Slurm, Lightning would take array tasks for ranks and requeue them; each is a run of its own.
+    trainer = lightning.Trainer(**recipe["trainer"], **quiet, devices=1, plugins=[LightningEnvironment()])
+    trainer.fit(model, datamodule=data)
+    return [scores_and_labels(model, loader, trainer.strategy.root_device)[0] for loader in loaders]
+
+
+def _three_rules(cell: Row, scores: NDArray, labels: NDArray, pool: Pool, seed: int) -> Iterator[Row]:
+    for rule in ("umbrella", "exact"):
+        yield rule_row(cell, rule, scores, labels, pool.errors, m0=cell["m0"], m1=cell["m1"], seed=seed)
+    yield rule_row({**cell, "claim": "none"}, "original", scores, labels, pool.errors)
+
+
+def corrupted(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
+    """The paper's protocol, with a fresh split, corruption and CNN; then fresh draws of the same sizes."""
+    recipe, seed = settings["recipe"], new_seed(rng)
+    data = CIFAR10DataModule(settings["data"], seed=seed, **recipe["data"]["init_args"])
+    data.setup("fit")
+    held_scores, scores = _train_and_score(
+        recipe, data, [data.calibration_dataloader(), data.test_dataloader()], seed
+    )
+    pool, labels = Pool(scores, data.labels[data.evaluation]), data.labels[data.split.held_out]
+    pool.save(f"{settings['artifact']}.npz", sizes=np.bincount(labels))
+
+    target = {key: recipe["calibration"][key] for key in ("alpha", "delta")}
+    cell = {"model": "cnn", "n": len(data.labels) - len(scores), "m0": data.m0, "m1": data.m1, **target}
+    yield from _three_rules({**cell, "data": "own-split"}, held_scores, labels, pool, seed)
+    for _ in range(settings["draws"]):
+        fresh = pool.draw(labels, data.m0, data.m1, rng)
+        yield from _three_rules({**cell, "data": "fresh-draws"}, fresh, labels, pool, new_seed(rng))
+
+
+def crowd_labels_file(settings: Settings) -> Path:
+    near = [Path(settings["data"], "cifar10n.csv"), Path(settings["data"]).resolve().parent / "cifar10n.csv"]
+    found = (
+        Path(settings["labels"])
+        if settings.get("labels")
+        else next((f for f in near if f.is_file()), near[0])
+    )
+    if not found.is_file():
+        raise FileNotFoundError(f"There is no table of CIFAR-10N labels at {found}. Name it with --labels.")
+    return found
+
+
+def crowd_labelled(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
+    """Every rule on CIFAR-10N (Wei et al., 2022), whose labels come from crowd workers."""
+    cifar, recipe = load_cifar10(settings["data"]), settings["recipe"]
+    table = read_table(crowd_labels_file(settings), ["path", *settings["label_sets"]], as_text=True)
+    position = {name: index for index, name in enumerate(cifar.names)}
+    names = table.text("path")
+    absent = [name not in position for name in names]
+    if any(absent):
+        raise table.fault("path", absent, f"is not an image in {settings['data']}.")
+    listed = np.array([position[name] for name in names])
+    images, true = cifar.images[listed], cifar.true_labels[listed]
+
+    for label_set in settings["label_sets"]:
+        labels, seed = (~np.isin(table.labels(label_set), VEHICLES)).astype(np.int64), new_seed(rng)
+        unseen, train = split_indices(labels, held_out=settings["train_share"], seed=seed)
+        data = SplitImages(batch_size=128, seed=seed)
+        data.adopt(images, labels, names, Split(train, unseen))
+        [scores] = _train_and_score(recipe, data, [data.calibration_dataloader()], seed)
+        pool, given = Pool(scores, true[unseen]), labels[unseen]
+        pool.save(f"{settings['artifact']}-{label_set}.npz", label=given.astype(np.int8))
+        # The cell shows the whole label set's levels; the rules are told the pool's own, which are the truth.
+        m0, m1 = (round(float(np.mean(true[labels == label] == 0)), 3) for label in (0, 1))
+        cell = {"data": label_set, "model": "cnn", "n": settings["held_out"], "m0": m0, "m1": m1}
+        cell |= {key: recipe["calibration"][key] for key in ("alpha", "delta")}
+        for _ in range(settings["draws"]):
+            yield from _rules_on_crowd_labels(cell, pool, given, settings["audit_budget"], rng)
+
+
+def _rules_on_crowd_labels(
+    cell: Row, pool: Pool, given: NDArray, budget: int, rng: np.random.Generator
+) -> Iterator[Row]:
+    drawn, seed = rng.integers(len(given), size=cell["n"]), new_seed(rng)
+    scores, labels, true = pool.scores[drawn], given[drawn], pool.true[drawn]
+    m0, m1 = (float(np.mean(pool.true[given == label] == 0)) for label in (0, 1))
+    yield rule_row({**cell, "claim": "none"}, "original", scores, labels, pool.errors)
+    for rule in ("umbrella", "exact"):
+        yield rule_row(cell, rule, scores, labels, pool.errors, m0=m0, m1=m1, seed=seed)
+    for rule in ("umbrella", "exact", "audited"):
+        audit = {position: true[position] for position in choose_audit(labels, budget, rule, seed)}
+        yield rule_row({**cell, "claim": "audit"}, rule, scores, labels, pool.errors, audit=audit, seed=seed)

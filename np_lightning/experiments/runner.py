@@ -1,0 +1,89 @@
+"""Run repetitions in parallel, each with its own seed and its own file."""
+
+import hashlib
+import json
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from threadpoolctl import threadpool_limits
+from tqdm.auto import tqdm
+
+from np_lightning.experiments.studies import Settings, identity, protocol
+from np_lightning.files import write_text
+
+SETTINGS_FILE = "settings.json"
+
+
+def _digest(described: Settings) -> str:
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _run_file(out: Path, repetition: int) -> Path:
+    return out / "runs" / f"{repetition:05d}.json"
+
+
+def _run_one(settings: Settings, digest: str, out: Path, repetition: int) -> None:
+    run, file = protocol(settings), _run_file(out, repetition)
+    # A fixed thread count fixes the order of sums, so results do not depend on how the work is divided.
+    torch = sys.modules.get("torch")
+    if torch is not None:
+        torch.set_num_threads(settings["threads"])
+    with threadpool_limits(settings["threads"]):
+        rng = np.random.default_rng([settings["seed"], repetition])
+        rows = list(run({**settings, "artifact": file.with_suffix("")}, rng))
+    table = {"columns": list(rows[0]), "rows": [[row[column] for column in rows[0]] for row in rows]}
+    write_text(file, json.dumps({"settings": digest, "repetition": repetition, **table}))
+
+
+def saved_settings(out: Path) -> Settings:
+    if not (out / SETTINGS_FILE).is_file():
+        raise FileNotFoundError(f"{out} holds no study: it has no {SETTINGS_FILE}.")
+    return json.loads((out / SETTINGS_FILE).read_text(encoding="utf-8"))
+
+
+def run_repetitions(settings: Settings, repetitions: Iterable[int], out: Path, jobs: int = -1) -> None:
+    """Run those repetitions that `out` does not hold yet."""
+    described = identity(settings)
+    if not (out / SETTINGS_FILE).exists():
+        write_text(out / SETTINGS_FILE, json.dumps(described, indent=2))
+    saved = saved_settings(out)
+    if saved != described:
+        changed = sorted(key for key in {*saved, *described} if saved.get(key) != described.get(key))
+        raise ValueError(
+            f"{out} holds runs with other settings ({', '.join(changed)}). Choose another --out."
+        )
+    wanted = list(repetitions)
+    pending = [repetition for repetition in wanted if not _run_file(out, repetition).exists()]
+    tasks = (delayed(_run_one)(settings, _digest(described), out, repetition) for repetition in pending)
+    finished = Parallel(jobs if len(pending) > 1 else 1, return_as="generator_unordered")(tasks)
+    for _ in tqdm(
+        finished, settings["study"], len(wanted), initial=len(wanted) - len(pending), mininterval=1
+    ):
+        pass
+
+
+def merge_runs(out: Path, repeats: int) -> tuple[pd.DataFrame, list[int]]:
+    """The rows of repetitions 0 to `repeats` - 1, and the repetitions that are missing."""
+    digest, rows, missing, columns = _digest(saved_settings(out)), [], [], []
+    for repetition in range(repeats):
+        file = _run_file(out, repetition)
+        if not file.exists():
+            missing.append(repetition)
+            continue
+        try:
+            run = json.loads(file.read_text(encoding="utf-8"))
+        except ValueError:
+            raise ValueError(f"{file} is damaged. Delete it and run the study again.") from None
+        if (run.get("settings"), run.get("repetition")) != (digest, repetition):
+            raise ValueError(
+                f"{file} was run with other settings than {out / SETTINGS_FILE}. Mixed runs cannot be merged."
+            )
+        columns = run["columns"]
+        rows += [[repetition, *row] for row in run["rows"]]
+    if not rows:
+        raise ValueError(f"All {repeats} repetitions are missing from {out}. Run the study first.")
+    return pd.DataFrame(rows, columns=["repetition", *columns]), missing

@@ -1,0 +1,96 @@
+"""Studies by name, and their settings."""
+
+import hashlib
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from np_lightning.experiments.rows import Row
+from np_lightning.files import shipped_configs
+
+Settings = dict[str, Any]
+
+# Imported on use, so that the simulations do not wait for torch.
+_PROTOCOLS = {
+    "identity-score": "tabular.identity_score",
+    "rules": "tabular.rules",
+    "baselines": "loss_correction.baselines",
+    "cifar10": "cifar.corrupted",
+    "cifar10n": "cifar.crowd_labelled",
+}
+
+
+def study_names() -> list[str]:
+    return sorted(file.stem for file in (shipped_configs() / "studies").glob("*.yaml"))
+
+
+def protocol(
+    settings: Mapping[str, Any],
+) -> Callable[[Mapping[str, Any], np.random.Generator], Iterator[Row]]:
+    module, _, function = _PROTOCOLS[settings["protocol"]].partition(".")
+    return getattr(import_module(f"np_lightning.experiments.{module}"), function)
+
+
+def load_study(
+    study: str, overrides: Sequence[str] = (), data: str | None = None, labels: str | None = None
+) -> Settings:
+    """A shipped study's settings, or those in a YAML file, with `key.subkey=value` overrides."""
+    file = shipped_configs() / "studies" / f"{study}.yaml" if study in study_names() else Path(study)
+    if not file.is_file():
+        raise ValueError(f"There is no study called {study!r}. Choose from: {', '.join(study_names())}.")
+    settings = yaml.safe_load(file.read_bytes())
+    if not isinstance(settings, dict) or settings.get("protocol") not in _PROTOCOLS:
+        raise ValueError(f"{file} is not a study: it needs a protocol, one of {', '.join(_PROTOCOLS)}.")
+    settings = {"study": file.stem, "seed": 0, "threads": 1, **settings}
+    if "recipe" in settings:
+        beside = file.parent / settings["recipe"]
+        settings["recipe"] = yaml.safe_load(
+            (beside if beside.is_file() else shipped_configs() / settings["recipe"]).read_bytes()
+        )
+    for override in overrides:
+        _override(settings, override)
+    if "needs" in settings:
+        if data is None:
+            raise ValueError(f"{settings['study']} needs --data: {settings['needs']}.")
+        if not Path(data).exists():
+            raise FileNotFoundError(f"There is nothing at {data}. --data is {settings['needs']}.")
+        settings |= {"data": data, "labels": labels}
+    return settings
+
+
+def _override(settings: Settings, override: str) -> None:
+    dotted, equals, value = override.partition("=")
+    *parents, key = dotted.split(".")
+    section: Any = settings
+    for parent in parents:
+        section = section.get(parent) if isinstance(section, dict) else None
+    # A recipe may gain keys, which its model or Trainer will check.
+    if not equals or not isinstance(section, dict) or (key not in section and not parents):
+        raise ValueError(f"--set takes key=value, with a key among {', '.join(settings)}; not {override!r}.")
+    section[key] = yaml.safe_load(value)
+
+
+def identity(settings: Settings) -> Settings:
+    """All that results depend on. Data counts by its contents, since its path differs between machines."""
+    described = {key: value for key, value in settings.items() if key not in ("data", "labels")}
+    if "data" in settings:
+        described["data_digest"] = hashlib.sha256(_data_bytes(settings)).hexdigest()
+    return json.loads(json.dumps(described))
+
+
+def _data_bytes(settings: Settings) -> bytes:
+    if "recipe" not in settings:
+        from np_lightning.experiments.samples import load_spambase
+
+        spambase = load_spambase(settings["data"])
+        return spambase.x.tobytes() + spambase.y.tobytes()
+    from np_lightning.experiments.cifar import crowd_labels_file
+    from np_lightning.vision.cifar10_files import load_cifar10
+
+    crowd = crowd_labels_file(settings).read_bytes() if "label_sets" in settings else b""
+    return load_cifar10(settings["data"]).images.tobytes() + crowd

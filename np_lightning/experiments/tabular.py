@@ -1,0 +1,135 @@
+"""The NP rules on simulated data and on Spambase."""
+
+from collections.abc import Callable, Iterator, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC
+
+from np_lightning.experiments.liu_tao import estimate_levels
+from np_lightning.experiments.rows import Evaluate, Row, rule_row
+from np_lightning.experiments.samples import (
+    Sample,
+    clean_sample,
+    load_spambase,
+    new_seed,
+    noisy_sample,
+    split_and_corrupt,
+)
+from np_lightning.stats.split import split_indices
+
+Settings = Mapping[str, Any]
+ADJUSTED_RULES = ("umbrella", "exact")
+
+_MODELS: dict[str, Callable[[int], Any]] = {
+    "lda": lambda seed: LinearDiscriminantAnalysis(),
+    "logistic": lambda seed: LogisticRegression(solver="newton-cholesky"),
+    "penalized-logistic": lambda seed: make_pipeline(
+        StandardScaler(), LogisticRegression(solver="newton-cholesky")
+    ),
+    "svm": lambda seed: make_pipeline(StandardScaler(), SVC()),
+    "random-forest": lambda seed: RandomForestClassifier(random_state=seed),
+}
+
+
+def _fit(model: str, train: Sample, rows: Any, test: Sample, seed: int) -> tuple[Any, Evaluate]:
+    """The scores of all of `train` from a model fitted on `rows`, and a way to measure true errors."""
+    if model not in _MODELS:
+        raise ValueError(f"A model is one of {', '.join(_MODELS)}, not {model!r}.")
+    fitted = _MODELS[model](seed).fit(train.x[rows], train.y[rows])
+    score = getattr(fitted, "decision_function", None) or (lambda x: fitted.predict_proba(x)[:, 1])
+    test_scores = score(test.x)
+    return score(train.x), lambda calibration: calibration.errors(test_scores, test.y)
+
+
+def _claimed(claim: str, cell: Row, train: Sample, rng: np.random.Generator) -> tuple[float, float]:
+    """The m0 and m1 that the rule is told."""
+    if claim == "true":
+        return cell["m0"], cell["m1"]
+    if claim == "liu-tao":
+        return estimate_levels(train.x, train.y, rng)
+    if claim == "unbiased":
+        m0, m1 = np.clip(rng.normal([cell["m0"], cell["m1"]], cell["n"] ** -0.5), 0, 1)
+        return m0, m1
+    m0, m1 = map(float, claim.split("/"))
+    return m0, m1
+
+
+def _compare_rules(
+    settings: Settings, cell: Row, train: Sample, test: Sample, rng: np.random.Generator
+) -> Iterator[Row]:
+    seed = new_seed(rng)
+    targets = [{"alpha": alpha, "delta": delta} for alpha, delta in settings["targets"]]
+    base, held = split_indices(train.y, seed=seed)
+    scores, evaluate = _fit(cell["model"], train, base, test, seed)
+    for claim in settings.get("claims", ["true"]):
+        m0, m1 = _claimed(claim, cell, train, rng)
+        for target, epsilon, rule in product(targets, settings.get("epsilons", [0.0]), ADJUSTED_RULES):
+            variant = {**cell, **target, "claim": claim, "epsilon": epsilon}
+            yield rule_row(variant, rule, scores[held], train.y[held], evaluate, m0=m0, m1=m1, seed=seed)
+
+    if settings.get("original", True):
+        # It trains on half of label 0 and all of label 1. The rule ignores label 1's scores, so those may stay in.
+        held = np.zeros(len(train.y), dtype=bool)
+        held[rng.permutation(np.flatnonzero(train.y == 0))[::2]] = True
+        scores, evaluate = _fit(cell["model"], train, ~held, test, seed)
+        shown = held | (train.y == 1)
+        for target in targets:
+            yield rule_row(
+                {**cell, **target, "claim": "none"}, "original", scores[shown], train.y[shown], evaluate
+            )
+
+
+def simulated_samples(settings: Settings, rng: np.random.Generator) -> Iterator[tuple[Row, Sample, Sample]]:
+    for distribution, model in settings["distributions"].items():
+        test = clean_sample(distribution, settings["test_per_class"], rng)
+        for n, (m0, m1) in product(settings["sizes"], settings["noise"]):
+            cell = {"data": distribution, "model": model, "n": n, "m0": m0, "m1": m1}
+            yield cell, noisy_sample(distribution, n, m0, m1, rng), test
+
+
+def spambase_samples(settings: Settings, rng: np.random.Generator) -> Iterator[tuple[Row, Sample, Sample]]:
+    for m0, m1 in settings["noise"]:
+        train, test = split_and_corrupt(load_spambase(settings["data"]), settings["train_share"], m0, m1, rng)
+        for model in settings["models"]:
+            yield {"data": "spambase", "model": model, "n": len(train.y), "m0": m0, "m1": m1}, train, test
+
+
+def samples(settings: Settings, rng: np.random.Generator) -> Iterator[tuple[Row, Sample, Sample]]:
+    return (
+        simulated_samples(settings, rng) if "distributions" in settings else spambase_samples(settings, rng)
+    )
+
+
+def rules(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
+    for cell, train, test in samples(settings, rng):
+        yield from _compare_rules(settings, cell, train, test, rng)
+
+
+def identity_score(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
+    """The paper's Example 2: the feature is the score, so nothing is trained and errors have a closed form."""
+
+    def evaluate(calibration: Any) -> dict[str, float]:
+        return {"type1": float(ndtr(-calibration.threshold)), "type2": float(ndtr(calibration.threshold - 2))}
+
+    for n, (m0, m1), (alpha, delta) in product(settings["sizes"], settings["noise"], settings["targets"]):
+        cell = {
+            "data": "line",
+            "model": "identity",
+            "n": n,
+            "m0": m0,
+            "m1": m1,
+            "alpha": alpha,
+            "delta": delta,
+        }
+        sample = noisy_sample("line", n, m0, m1, rng)
+        for rule in ADJUSTED_RULES:
+            yield rule_row(cell, rule, sample.x, sample.y, evaluate, m0=m0, m1=m1, seed=new_seed(rng))
+        yield rule_row({**cell, "claim": "none"}, "original", sample.x, sample.y, evaluate)
