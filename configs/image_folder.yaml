@@ -12,7 +12,7 @@ model:
 data:
   class_path: np_lightning.vision.folder.ImageFolderDataModule
   init_args:
-    held_out: [0.4, 0.2] # shares of the protected images, and of the others
+    held_out: [0.3, 0.3] # shares of the protected images and of the others; equal for rule: audited
 calibration:
   alpha: 0.1
   delta: 0.1

@@ -15,7 +15,7 @@ from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import as_labels, as_scores
 from np_lightning.stats.plan import make_plan
 from np_lightning.stats.settings import Settings
-from np_lightning.stats.split import PAPER_SHARES, split_indices
+from np_lightning.stats.split import PAPER_SHARES, require_even_shares, split_indices
 
 
 class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
@@ -91,6 +91,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             raise CalibrationError(
                 f"Both classes are needed, but y has {len(y)} samples and at most one class."
             )
+        require_even_shares(self.held_out, self.rule)
         protected = classes[0] if self.protected is None else self.protected
         train, held = split_indices(
             labels, protected=protected, held_out=self.held_out, groups=groups, seed=self.seed

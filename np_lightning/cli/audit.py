@@ -9,6 +9,7 @@ from np_lightning.cli.score_table import ScoreTable
 from np_lightning.cli.stored import is_checkpoint
 from np_lightning.files import check_output
 from np_lightning.stats.audit import choose_audit
+from np_lightning.stats.split import require_even_shares
 from np_lightning.tables.audit_sheet import ANSWER, write_audit_sheet
 
 
@@ -23,6 +24,7 @@ def run(args: Namespace) -> None:
         from np_lightning.cli.trained_run import open_run
 
         source = open_run(args)
+        require_even_shares(source.data.held_out, args.rule)
     else:
         source = ScoreTable(args, as_text=True)
     positions = choose_audit(source.labels, args.budget, args.rule, args.seed, protected=source.protected)

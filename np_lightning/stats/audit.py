@@ -33,7 +33,7 @@ def choose_audit(
     callback as `audit={position: true label}`, with the same `rule` and `protected`.
 
     For `"audited"` the choice is uniform. For `"umbrella"` and `"exact"`, 85% of the budget goes to items
-    labelled protected.
+    labelled protected, as far as the rule can use them.
 
     >>> labels = [0] * 100 + [1] * 400
     >>> sum(labels[position] == 0 for position in choose_audit(labels, 40, rule="exact"))
@@ -53,7 +53,8 @@ def choose_audit(
         return sorted(rng.choice(len(labels), budget, replace=False).tolist())
     is_protected = is_among(labels, protected)
     own, others = np.flatnonzero(is_protected), np.flatnonzero(~is_protected)
-    from_others = min(len(others), max(round(_BUDGET_FOR_OTHERS * budget), budget - len(own)))
+    useful = len(own) // 2 if rule == "exact" else len(own)  # the exact rule needs the other half unseen
+    from_others = min(len(others), max(round(_BUDGET_FOR_OTHERS * budget), budget - useful))
     picks = (
         rng.choice(own, budget - from_others, replace=False),
         rng.choice(others, from_others, replace=False),
@@ -119,6 +120,13 @@ class Audit:
     def counts(self) -> AuditCounts:
         groups = self.labelled, self.labelled & self.truly, ~self.labelled, ~self.labelled & self.truly
         return AuditCounts(*(int(group.sum()) for group in groups))
+
+    def at_most_half(self, n0: int, n1: int, seed: int) -> "Audit":
+        """A random part of the audit that leaves at least half of each label's items outside it."""
+        rng = generator(seed, "bounds")
+        groups = (self.labelled, n0), (~self.labelled, n1)
+        kept = np.concatenate([rng.permutation(np.flatnonzero(group))[: n // 2] for group, n in groups])
+        return Audit(self.positions[kept], self.labelled[kept], self.truly[kept], self.unanswered)
 
 
 def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label, ...]) -> Audit:

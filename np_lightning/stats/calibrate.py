@@ -125,7 +125,7 @@ def calibrate_quietly(
     for turned in (False, True)[: 1 + may_turn]:
         plan = replace(plan, coding=replace(plan.coding, mirrored=plan.coding.mirrored != turned))
         oriented = -scores if plan.coding.mirrored else scores
-        calibration = _apply_rule(_sort(oriented, is_protected, audit, settings), plan, settings)
+        calibration = _apply_rule(_sort(oriented, is_protected, audit, plan, settings), plan, settings)
         if checks.WRONG_WAY not in calibration.warnings:
             notes = [] if audit is None else _check_audit(audit, oriented, is_protected, settings)
             if turned:
@@ -139,10 +139,15 @@ def calibrate_quietly(
 
 @dataclass(frozen=True)
 class _Sorted:
-    """Sorted scores. The threshold is one of the first protected part: t, where a second, e0, follows."""
+    """Sorted scores. The threshold comes from the first protected part.
+
+    A second part is the umbrella rule's e0, or the items that the exact rule sets aside for an audit's
+    bounds. In that case `other_counted` is `other` without such items.
+    """
 
     protected: Sequence[Floats]
     other: Floats
+    other_counted: Floats | None = None
 
 
 def _sorted_where(scores: Floats, chosen: NDArray[np.bool_]) -> Floats:
@@ -152,11 +157,16 @@ def _sorted_where(scores: Floats, chosen: NDArray[np.bool_]) -> Floats:
 
 
 def _sort(
-    scores: Floats, is_protected: NDArray[np.bool_], audit: Audit | None, settings: Settings
+    scores: Floats, is_protected: NDArray[np.bool_], audit: Audit | None, plan: Plan, settings: Settings
 ) -> _Sorted:
     if audit is not None and settings.rule == "audited":
         scores, is_protected = scores[audit.positions], audit.truly
     other = _sorted_where(scores, ~is_protected)
+    if plan.set_aside is not None:
+        counted = np.ones(len(scores), dtype=bool)
+        counted[plan.set_aside] = False
+        parts = [_sorted_where(scores, is_protected & side) for side in (counted, ~counted)]
+        return _Sorted(parts, other, _sorted_where(scores, ~is_protected & counted))
     if settings.rule != "umbrella":
         return _Sorted([_sorted_where(scores, is_protected)], other)
     # Split by position, before sorting: a fixed seed applied to ranks would not give independent halves.
@@ -172,7 +182,8 @@ def _apply_rule(scores: _Sorted, plan: Plan, settings: Settings) -> Calibration:
     if rule == "umbrella":
         threshold = adjusted_threshold(candidates, scores.protected[1], scores.other, alpha, delta, weight)
     elif rule == "exact":
-        threshold = exact_threshold(candidates, scores.other, alpha, delta, weight)
+        other = scores.other if scores.other_counted is None else scores.other_counted
+        threshold = exact_threshold(candidates, other, alpha, delta, weight)
     else:
         threshold = original_threshold(candidates, alpha, delta)
     if threshold is None:

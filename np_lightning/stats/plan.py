@@ -19,6 +19,7 @@ class Plan:
     m1: float
     audit: AuditCounts | None = None
     audit_delta: float = 0.0
+    set_aside: NDArray[np.int64] | None = None
 
 
 def make_plan(
@@ -39,7 +40,12 @@ def make_plan(
             require_uniform(counts, plan.n0, plan.n1)
             found, what = counts.true0 + counts.true1, "audited items that are truly protected"
         else:
-            risk = audit_risk(counts.checked0, n0, settings.alpha, settings.delta, settings.rule)
+            if settings.rule == "exact":
+                # Its proof needs noise bounds that are independent of the scores that it counts.
+                bounding = audit.at_most_half(plan.n0, plan.n1, settings.seed)
+                counts, plan = bounding.counts(), replace(plan, set_aside=bounding.positions)
+                found, what = n0 - counts.checked0, f"{what} beside those that bound the noise"
+            risk = audit_risk(counts.checked0, found, settings.alpha, settings.delta, settings.rule)
             m0, m1 = counts.level_bounds(risk)
             plan = replace(plan, m0=m0, m1=m1, audit_delta=risk)
             hint = f" (The audit takes {risk:g} of delta={settings.delta:g}.)"

@@ -54,7 +54,10 @@ def _percent(share: float) -> str:
 
 def _label_assumption(c: "Calibration") -> str:
     if c.rule == "audited":
-        return "The audited items were drawn uniformly, and their re-checked labels are right."
+        return (
+            "The audited items were drawn uniformly, from data held out without regard to its labels, and their "
+            "re-checked labels are right."
+        )
     if c.rule == "original" or c.m0 == 1:
         return "Wrong labels, if any, depend on the true class alone, and the model is no worse than chance."
     levels = "as the audit bounds them" if c.audit else "or heavier"

@@ -12,6 +12,7 @@ from np_lightning.stats.calibration import Calibration, Scoring
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.plan import make_plan
 from np_lightning.stats.settings import Settings
+from np_lightning.stats.split import require_even_shares
 from np_lightning.training.batches import USE_SCORE_FN
 from np_lightning.training.heldout import HeldOut
 from np_lightning.training.modes import (
@@ -64,6 +65,7 @@ class Calibrator:
     def score(
         self, module: nn.Module, loader: Any, site: Site, precision: str, trial: bool = False
     ) -> Scored:
+        require_even_shares(getattr(getattr(loader, "dataset", None), "held_out_shares", None), self.settings.rule)
         scorer = Scorer(
             module, self.settings.protected, precision, site.device, self.score_fn, site.datamodule
         )

@@ -14,12 +14,17 @@ from np_lightning.stats.split import PAPER_SHARES, split_indices
 from np_lightning.training.batches import read_labels
 
 
-class _Transformed(Subset):
-    """A subset whose inputs pass through a transform."""
+class SplitPart(Subset):
+    """One side of a split, whose inputs may pass through a transform.
 
-    def __init__(self, dataset: Dataset, indices: Sequence[int], transform: Callable | None) -> None:
+    `held_out_shares` lets a calibration see whether the split favoured a label.
+    """
+
+    def __init__(
+        self, dataset: Dataset, indices: Sequence[int], transform: Callable | None = None, held_out_shares: Any = None
+    ) -> None:
         super().__init__(dataset, indices)
-        self.transform = transform
+        self.transform, self.held_out_shares = transform, held_out_shares
 
     def __getitem__(self, index: Any) -> Any:
         item = self.dataset[self.indices[index]]
@@ -90,8 +95,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
             )
         self.split = split_indices(labels, protected=protected, held_out=held_out, groups=groups, seed=seed)
         self.held_out_labels = to_numpy(labels)[self.split.held_out]
-        self.train_set = _Transformed(dataset, self.split.train.tolist(), train_transform)
-        self.held_out_set = _Transformed(dataset, self.split.held_out.tolist(), eval_transform)
+        self.train_set = SplitPart(dataset, self.split.train.tolist(), train_transform)
+        self.held_out_set = SplitPart(dataset, self.split.held_out.tolist(), eval_transform, held_out)
         self.batch_size, self.loader_options = batch_size, loader_options
 
     def train_dataloader(self) -> DataLoader:

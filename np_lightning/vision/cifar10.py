@@ -25,6 +25,7 @@ class CIFAR10DataModule(SplitImages):
     """
 
     decision_names = ("vehicle", "non-vehicle")
+    held_out: tuple[float, float]
 
     def __init__(
         self,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from np_lightning.stats.split import PAPER_SHARES, split_indices
+from np_lightning.stats.split import split_indices
 from np_lightning.tables.cells import normalise_label
 from np_lightning.vision.images import UnreadableImage, find_images, load_image, unreadable_error
 from np_lightning.vision.splits import SplitImages
@@ -69,6 +69,8 @@ class ImageFolderDataModule(SplitImages):
         seed: Drives the split. By default that of `seed_everything`, or 0.
     """
 
+    held_out: tuple[float, float]
+
     def __init__(
         self,
         protected: str | int | list[str | int],
@@ -78,7 +80,7 @@ class ImageFolderDataModule(SplitImages):
         label_column: str = "label",
         group_column: str | None = None,
         decision_names: tuple[str, str] | None = None,
-        held_out: tuple[float, float] = PAPER_SHARES,
+        held_out: tuple[float, float] = (0.3, 0.3),
         batch_size: int = 64,
         num_workers: int = 0,
         cache_megabytes: int = 1000,

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Subset
+from torch.utils.data import DataLoader, Dataset
 
 from np_lightning.stats.split import Split
-from np_lightning.training.datamodule import require_same_split, split_digest, training_loader
+from np_lightning.training.datamodule import SplitPart, require_same_split, split_digest, training_loader
 
 
 class LabelledImages(Dataset):
@@ -42,6 +42,7 @@ class SplitImages(lightning.LightningDataModule):
     decision_names: tuple[str, str]
     class_codes: dict[int | str, int]
     image_size: int | None = None
+    held_out: tuple[float, float] | None = None
 
     def __init__(self, batch_size: int, seed: int | None, num_workers: int = 0) -> None:
         super().__init__()
@@ -58,16 +59,16 @@ class SplitImages(lightning.LightningDataModule):
         )
         self.train_labels = labels[split.train]
 
-    def part(self, indices: NDArray[np.int64]) -> Subset:
+    def part(self, indices: NDArray[np.int64], held_out_shares: Any = None) -> SplitPart:
         assert self.dataset is not None, "setup() has not run"
-        return Subset(self.dataset, indices.tolist())
+        return SplitPart(self.dataset, indices.tolist(), held_out_shares=held_out_shares)
 
     def train_dataloader(self) -> DataLoader:
         workers = {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
         return training_loader(self.part(self.split.train), self.batch_size, **workers)
 
     def calibration_dataloader(self) -> DataLoader:
-        return DataLoader(self.part(self.split.held_out), self.batch_size, num_workers=self.num_workers)
+        return DataLoader(self.part(self.split.held_out, self.held_out), self.batch_size, num_workers=self.num_workers)
 
     def state_dict(self) -> dict[str, Any]:
         return {"split": split_digest(self.names[index] for index in self.split.train)}
