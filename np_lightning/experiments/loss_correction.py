@@ -28,7 +28,7 @@ def backward_loss(logits: Tensor, labels: Tensor, transition: Tensor) -> Tensor:
 
 def reweighted_loss(logits: Tensor, labels: Tensor, transition: Tensor) -> Tensor:
     """Cross-entropy, weighted by the chance of the label as a true class over its chance as a noisy label."""
-    clean = logits.softmax(1)
+    clean = logits.softmax(1).detach()  # else the net could lower its loss by shrinking the weights
     weight = (clean / (clean @ transition).clamp_min(1e-6)).gather(1, labels[:, None])[:, 0]
     return (weight * nn.functional.cross_entropy(logits, labels, reduction="none")).mean()
 

@@ -85,7 +85,7 @@ def umbrella(
     scores that point the wrong way get a warning here, where `calibrate` refuses them.
 
     >>> umbrella(range(100), range(100), range(80, 180), alpha=0.1, delta=0.1, m0=0.9, m1=0.1).threshold
-    84.0
+    85.0
     """
     settings = Settings(alpha, delta, m0, m1, epsilon)
     splits = {

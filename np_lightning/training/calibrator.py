@@ -65,7 +65,9 @@ class Calibrator:
     def score(
         self, module: nn.Module, loader: Any, site: Site, precision: str, trial: bool = False
     ) -> Scored:
-        require_even_shares(getattr(getattr(loader, "dataset", None), "held_out_shares", None), self.settings.rule)
+        require_even_shares(
+            getattr(getattr(loader, "dataset", None), "held_out_shares", None), self.settings.rule
+        )
         scorer = Scorer(
             module, self.settings.protected, precision, site.device, self.score_fn, site.datamodule
         )

@@ -82,7 +82,10 @@ class NoisyNPCalibration(Callback):
 
     @property
     def state_key(self) -> str:
-        return f"{type(self).__qualname__}({self._calibrator.label})"
+        s = self._calibrator.settings
+        return (
+            f"{type(self).__qualname__}{(self._calibrator.label, s.m0, s.m1, s.epsilon, s.protected, s.seed)}"
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {"files": list(self._files_seen)} if self._all_checkpoints else {}
@@ -96,7 +99,7 @@ class NoisyNPCalibration(Callback):
         if stage != "fit":
             return
         ours = _ours(trainer)
-        if len({callback.state_key for callback in ours}) < len(ours):
+        if len({callback._calibrator.label for callback in ours}) < len(ours):
             raise CalibrationError("Two callbacks have the same alpha, delta and rule. Give each a name=....")
         # Run last, once other callbacks have swapped in averaged weights and saved their files.
         trainer.callbacks = [callback for callback in trainer.callbacks if callback not in ours] + ours

@@ -21,7 +21,11 @@ class SplitPart(Subset):
     """
 
     def __init__(
-        self, dataset: Dataset, indices: Sequence[int], transform: Callable | None = None, held_out_shares: Any = None
+        self,
+        dataset: Dataset,
+        indices: Sequence[int],
+        transform: Callable | None = None,
+        held_out_shares: Any = None,
     ) -> None:
         super().__init__(dataset, indices)
         self.transform, self.held_out_shares = transform, held_out_shares

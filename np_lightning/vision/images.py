@@ -15,7 +15,9 @@ from np_lightning.files import PathLike
 
 MAX_PIXELS = 64_000_000
 _FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
-EXTENSIONS = frozenset([".jpg", ".jpeg", ".jfif", ".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".ppm", ".pgm"])
+EXTENSIONS = frozenset(
+    [".jpg", ".jpeg", ".jfif", ".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".ppm", ".pgm"]
+)
 # Images too, so passing over them in silence would lose data.
 _UNSUPPORTED = frozenset([".heic", ".heif", ".avif", ".dcm", ".jp2", ".jxl", ".cr2", ".nef", ".dng"])
 

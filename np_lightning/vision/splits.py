@@ -68,7 +68,9 @@ class SplitImages(lightning.LightningDataModule):
         return training_loader(self.part(self.split.train), self.batch_size, **workers)
 
     def calibration_dataloader(self) -> DataLoader:
-        return DataLoader(self.part(self.split.held_out, self.held_out), self.batch_size, num_workers=self.num_workers)
+        return DataLoader(
+            self.part(self.split.held_out, self.held_out), self.batch_size, num_workers=self.num_workers
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {"split": split_digest(self.names[index] for index in self.split.train)}

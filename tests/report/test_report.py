@@ -1,0 +1,46 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import np_lightning as npl
+from np_lightning.report import plot_milder_noise, plot_scores, write_report
+from tests.draws import draw
+
+SCORES, LABELS, TRUE = draw(np.random.default_rng(0), 600, 600)
+AUDIT = {position: TRUE[position] for position in range(0, 1200, 3)}
+
+
+@pytest.mark.parametrize(
+    ("scores", "options", "pictures"),
+    [
+        (SCORES, {"m0": 0.95, "m1": 0.05, "protected": 1}, 3),
+        (SCORES, {"rule": "exact", "audit": AUDIT}, 3),
+        (SCORES, {"rule": "audited", "audit": AUDIT}, 2),
+        (SCORES * 0, {}, 2),
+    ],
+)
+def test_page_is_offline_and_keeps_names_as_text(scores, options, pictures):
+    calibration = npl.calibrate(scores, LABELS, alpha=0.1, delta=0.1, **options)
+    named = replace(calibration, class_names=("<script>a</script>", r"$\oops$"), warnings=("<b>mind</b>",))
+    write_report(named, "r.html", title="<i>.ckpt")
+    page = Path("r.html").read_text()
+    assert page.count('src="data:image/png') == page.count("src=") == pictures
+    assert not any(markup in page for markup in ("<script", "<b>", "<i>", "http:", "https:"))
+    assert all(text in page for text in ("&lt;b&gt;mind", "&lt;script&gt;", str(calibration.threshold)))
+
+
+@pytest.mark.parametrize("protected", [0, 1])
+def test_plots_are_on_the_users_scale(protected):
+    calibration = npl.calibrate(
+        SCORES + 10, LABELS, alpha=0.1, delta=0.1, m0=0.95, m1=0.05, protected=protected
+    )
+    shares, edges, _ = plot_scores(calibration, Figure().add_subplot()).patches[0].get_data()
+    assert shares @ (edges[1:] + edges[:-1]) / 2 == pytest.approx(
+        10 + SCORES[protected == LABELS].mean(), abs=0.1
+    )
+    assert plot_milder_noise(calibration).lines[0].get_ydata()[0] == pytest.approx(
+        calibration.threshold, abs=0.2
+    )

@@ -1,0 +1,49 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import np_lightning as npl
+from tests.draws import draw
+
+SCORES, LABELS, TRUE = draw(np.random.default_rng(0), 900, 700)
+X = pd.DataFrame({"signal": SCORES, "noise": np.random.default_rng(1).normal(size=1600)})
+
+
+@parametrize_with_checks([npl.NoisyNPClassifier(LogisticRegression(), alpha=0.5, delta=0.5, rule="exact")])
+def test_scikit_learn_conventions(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "base", [LogisticRegression(), RandomForestClassifier(20, min_samples_leaf=20, random_state=0)]
+)
+@pytest.mark.parametrize("protected", ["a", "b"])
+def test_equals_the_steps_by_hand(base, protected):
+    y, settings = (
+        np.array(["a", "b"])[LABELS],
+        {"alpha": 0.1, "delta": 0.1, "m0": 0.95, "m1": 0.05, "protected": protected},
+    )
+    pipeline = make_pipeline(StandardScaler(), npl.NoisyNPClassifier(base, **settings)).fit(X, y)
+    scaled, (train, held) = pipeline[0].transform(X), npl.split_indices(y, protected=protected)
+    base.fit(scaled[train], y[train])
+    scores = (
+        base.decision_function(scaled)
+        if hasattr(base, "decision_function")
+        else base.predict_proba(scaled)[:, 1]
+    )
+    assert np.array_equal(
+        pipeline.predict(X), npl.calibrate(scores[held], y[held], **settings).predict(scores)
+    )
+
+
+def test_audit_by_row():
+    model = npl.NoisyNPClassifier(LogisticRegression(), alpha=0.1, delta=0.1, rule="audited", held_out=0.5)
+    held = npl.split_indices(LABELS, held_out=0.5).held_out
+    assert model.fit(X, LABELS, audit=dict(enumerate(TRUE))).calibration_.n_threshold == np.sum(
+        TRUE[held] == 0
+    )

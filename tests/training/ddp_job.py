@@ -1,0 +1,60 @@
+"""A training script for the DDP tests: ddp_job.py STRATEGY DEVICES [fail]."""
+
+import json
+import sys
+from pathlib import Path
+
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import DataLoader, IterableDataset
+
+import np_lightning as npl
+from tests.training.toys import Net, X, Y, callback, fit, loader
+
+
+class Job(Net):
+    scored = 0
+    failing = False
+
+    def forward(self, x):
+        if self.failing and self.global_step and self.global_rank == 1:
+            raise OSError("rank 1 lost its disk")
+        self.scored += len(x) * (self.global_step > 0)
+        return self.net(x)
+
+    def on_fit_end(self):
+        metric = npl.TypeIError(0.5, m0=0.9, m1=0.1)
+        share = slice(self.global_rank, None, self.trainer.world_size)
+        metric.update(X[share, 0], Y[share])
+        results = [
+            c.calibration.to_dict() for c in self.trainer.callbacks if isinstance(c, npl.NoisyNPCalibration)
+        ]
+        report = {"results": results, "scored": self.scored, "metric": metric.compute().item()}
+        Path(f"rank{self.global_rank}.json").write_text(json.dumps(report))
+
+
+class Stream(IterableDataset):
+    def __init__(self, sharded):
+        self.sharded = sharded
+
+    def __iter__(self):
+        step, start = (
+            (torch.distributed.get_world_size(), torch.distributed.get_rank()) if self.sharded else (1, 0)
+        )
+        return zip(X[start::step], Y[start::step], strict=True)
+
+
+if __name__ == "__main__":
+    strategy, devices, *mode = sys.argv[1:]
+    model, callbacks = Job(), [callback(dataloader=None)]
+    model.failing = mode == ["fail"]
+    if mode == ["streams"]:
+        callbacks += [
+            callback(dataloader=DataLoader(Stream(sharded), 64), name=f"sharded={sharded}")
+            for sharded in (False, True)
+        ]
+    best = ModelCheckpoint(".", "best", monitor="val_loss")
+    run = fit(*callbacks, best, model=model, val=loader(), strategy=strategy, devices=int(devices))
+    if strategy == "ddp_spawn":
+        Path("parent.json").write_text(json.dumps(callbacks[0].calibration.to_dict()))
+    run.save_checkpoint("later.ckpt")
