@@ -71,7 +71,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any, groups: Any = None, audit: Mapping[int, Any] | None = None
     ) -> "NoisyNPClassifier":
-        """`groups` is as in `split_indices`. `audit` maps rows of `X` to true labels; held-out ones are used."""
+        """`groups` is as in `split_indices`. `audit` maps rows of `X` to true labels; held-out ones count."""
         if y is None:
             raise CalibrationError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."

@@ -62,7 +62,7 @@ def _held_out_source(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--config",
         metavar="FILE",
-        help="the checkpoint's config (default: the one saved beside it); options such as --data.root may follow",
+        help="the checkpoint's config (default: the one beside it); --data.root and the like may follow",
     )
     _table_options(parser)
 
@@ -103,8 +103,7 @@ def _audit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rule",
         choices=[rule for rule in RULES if rule != "original"],
-        default="umbrella",
-        help="the rule that you will calibrate with",
+        help="the rule that you will calibrate with (default: a uniform draw, which suits them all)",
     )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", metavar="FILE", help="a .csv, .tsv or .xlsx file (default: standard output)")
@@ -139,7 +138,8 @@ def _export(parser: argparse.ArgumentParser) -> None:
 def _replicate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "study",
-        help="example-2, simulation-1 to simulation-8, epsilon, spambase, spambase-baselines, cifar10, cifar10-tuned, cifar10n, or a YAML file",
+        help="example-2, simulation-1 to simulation-8, epsilon, spambase, spambase-baselines, "
+        "cifar10, cifar10-tuned, cifar10n, or a YAML file",
     )
     parser.add_argument("--repeats", type=int, required=True, metavar="N")
     parser.add_argument("--out", required=True, metavar="DIR", help="a killed run resumes from here")

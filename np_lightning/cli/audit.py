@@ -27,9 +27,12 @@ def run(args: Namespace) -> None:
         require_even_shares(source.data.held_out, args.rule)
     else:
         source = ScoreTable(args, as_text=True)
-    positions = choose_audit(source.labels, args.budget, args.rule, args.seed, protected=source.protected)
+    positions = choose_audit(
+        source.labels, args.budget, args.rule or "audited", args.seed, protected=source.protected
+    )
     write_audit_sheet(args.out, positions, source.identify, *source.details(positions))
     note(
         f"Fill in {ANSWER} for all {len(positions)} rows, with one of {list(source.classes)[:20]}. Then run "
-        f"`np-lightning calibrate` on {args.file} with --rule {args.rule} --audit {args.out or 'SHEET'}."
+        f"`np-lightning calibrate` on {args.file} with --rule {args.rule or 'RULE'} --audit "
+        f"{args.out or 'SHEET'}."
     )

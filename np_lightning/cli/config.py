@@ -62,7 +62,8 @@ class ImageCLI(LightningCLI):
             )
         except (ArgumentError, TypeError, MisconfigurationException) as error:
             raise ValueError(
-                f"{error}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see np-lightning fit --help."
+                f"{error}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see "
+                "np-lightning fit --help."
             ) from None
         finally:
             sys.argv = process_arguments

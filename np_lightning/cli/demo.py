@@ -10,7 +10,8 @@ from np_lightning.experiments.demo import M0, M1, run_demo
 
 def run(args: Namespace) -> None:
     note(
-        f"Training on handwritten digits, 0-4 (protected) against 5-9, with {1 - M0:.0%} and {M1:.0%} wrong labels..."
+        f"Training on handwritten digits, 0-4 (protected) against 5-9, with {1 - M0:.0%} and {M1:.0%} wrong "
+        "labels..."
     )
     with redirect_stdout(
         io.StringIO()

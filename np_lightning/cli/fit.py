@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from lightning.pytorch.callbacks import ModelCheckpoint
 
@@ -26,13 +27,15 @@ _TRAINING_STATE = ("optimizer_states", "lr_schedulers", "loops", "callbacks")
 def run(arguments: Sequence[str]) -> None:
     quieten_lightning()
     cli = ImageCLI(arguments, enable_checkpointing=False, enable_progress_bar=sys.stderr.isatty())
-    trainer, out = cli.trainer, Path(cli.config["out"])
+    trainer: Any = cli.trainer
+    out = Path(cli.config["out"])
     if out.suffix != ".ckpt":
         raise ValueError(f"--out must end in .ckpt, not {out}.")
     unfinished = out.with_name(f"{out.stem}.training.ckpt")
     if unfinished.exists() and not cli.config["resume"]:
         raise ValueError(
-            f"{unfinished} is from a run that was cut short. Add --resume, delete it, or choose another --out."
+            f"{unfinished} is from a run that was cut short. Add --resume, delete it, or choose another "
+            "--out."
         )
     if cli.config["resume"] and out.exists() and not unfinished.exists():
         return note(f"There is nothing to resume: {out} is finished.")
@@ -61,7 +64,7 @@ def run(arguments: Sequence[str]) -> None:
 
 
 def _publish(cli: ImageCLI, unfinished: Path, out: Path) -> tuple[Path, Calibration]:
-    """Write the checkpoint without its training state, which is large and names local paths, and its config."""
+    """Write the config, and the checkpoint without its training state (large, and with local paths)."""
     checkpoint = {
         key: value for key, value in read_checkpoint(unfinished).items() if key not in _TRAINING_STATE
     }

@@ -48,6 +48,6 @@ def run(args: Namespace) -> None:
     if missing:
         listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
         raise ValueError(
-            f"{len(missing)} of {args.repeats} repetitions are missing ({listed}), and the results leave them out. "
-            "Run the study again without --merge to add them."
+            f"{len(missing)} of {args.repeats} repetitions are missing ({listed}), and the results leave "
+            "them out. Run the study again without --merge to add them."
         )

@@ -34,7 +34,8 @@ def load_stored(args: Namespace) -> Calibration:
         stored = json.loads(file.read_bytes())
     except ValueError as error:
         raise ValueError(
-            f"{file} is neither a .ckpt checkpoint nor whole JSON from `np-lightning calibrate --out` ({error})."
+            f"{file} is neither a .ckpt checkpoint nor whole JSON from `np-lightning calibrate --out` "
+            f"({error})."
         ) from None
     calibration = Calibration.from_dict(stored)
     if args.alpha not in (None, calibration.alpha) or args.name not in (None, calibration.name):

@@ -63,7 +63,7 @@ def _train_and_score(
     quieten_lightning()
     lightning.seed_everything(seed, verbose=False)
     model = ImageClassifier(**recipe["model"])
-    quiet = {
+    quiet: dict[str, Any] = {
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
@@ -75,7 +75,7 @@ def _train_and_score(
     return [scores_and_labels(model, loader, trainer.strategy.root_device)[0] for loader in loaders]
 
 
-def _three_rules(cell: Row, scores: NDArray, labels: NDArray, pool: Pool, seed: int) -> Iterator[Row]:
+def compare_rules(cell: Row, scores: NDArray, labels: NDArray, pool: Pool, seed: int) -> Iterator[Row]:
     for rule in ("umbrella", "exact"):
         yield rule_row(cell, rule, scores, labels, pool.errors, m0=cell["m0"], m1=cell["m1"], seed=seed)
     yield rule_row({**cell, "claim": "none"}, "original", scores, labels, pool.errors)
@@ -94,10 +94,10 @@ def corrupted(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
 
     target = {key: recipe["calibration"][key] for key in ("alpha", "delta")}
     cell = {"model": "cnn", "n": len(data.labels) - len(scores), "m0": data.m0, "m1": data.m1, **target}
-    yield from _three_rules({**cell, "data": "own-split"}, held_scores, labels, pool, seed)
+    yield from compare_rules({**cell, "data": "own-split"}, held_scores, labels, pool, seed)
     for _ in range(settings["draws"]):
         fresh = pool.draw(labels, data.m0, data.m1, rng)
-        yield from _three_rules({**cell, "data": "fresh-draws"}, fresh, labels, pool, new_seed(rng))
+        yield from compare_rules({**cell, "data": "fresh-draws"}, fresh, labels, pool, new_seed(rng))
 
 
 def crowd_labels_file(settings: Settings) -> Path:

@@ -11,7 +11,7 @@ _WIDTHS = (0.25, 0.5, 1.0, 2.0)
 
 
 def _fit_ratio(kernel: NDArray, rows: NDArray) -> NDArray:
-    """KLIEP (Sugiyama et al., 2008): the likeliest kernel mixture for `rows` whose mean over all rows is 1."""
+    """KLIEP (Sugiyama et al., 2008): the likeliest kernel mixture for `rows` with an overall mean of 1."""
     basis = kernel / kernel.mean(axis=0)
     own, weights = basis[rows], np.full(kernel.shape[1], 1 / kernel.shape[1], dtype=kernel.dtype)
     for _ in range(_ITERATIONS):  # expectation-maximisation keeps the weights on the simplex

@@ -76,7 +76,7 @@ def _compare_rules(
             yield rule_row(variant, rule, scores[held], train.y[held], evaluate, m0=m0, m1=m1, seed=seed)
 
     if settings.get("original", True):
-        # It trains on half of label 0 and all of label 1. The rule ignores label 1's scores, so those may stay in.
+        # It trains on half of label 0 and all of label 1. Label 1's scores play no part in the rule.
         held = np.zeros(len(train.y), dtype=bool)
         held[rng.permutation(np.flatnonzero(train.y == 0))[::2]] = True
         scores, evaluate = _fit(cell["model"], train, ~held, test, seed)
@@ -114,7 +114,7 @@ def rules(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
 
 
 def identity_score(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
-    """The paper's Example 2: the feature is the score, so nothing is trained and errors have a closed form."""
+    """The paper's Example 2: the feature is the score, and the errors have a closed form."""
 
     def evaluate(calibration: Any) -> dict[str, float]:
         return {"type1": float(ndtr(-calibration.threshold)), "type2": float(ndtr(calibration.threshold - 2))}

@@ -1,6 +1,7 @@
 """Violin plots of a study's true errors."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,8 @@ def plot_violins(rows: pd.DataFrame, error: str, path: Path) -> None:
             index, values = variants.index(tuple(variant)), cell[error].to_numpy()
             x = sizes.index(n) + (index - (len(variants) - 1) / 2) * slot
             if np.ptp(values) > 0:
-                [body] = axes.violinplot([values], [x], widths=slot, showextrema=False)["bodies"]  # type: ignore[misc]
+                violin: Any = axes.violinplot([values], [x], widths=slot, showextrema=False)
+                [body] = violin["bodies"]
                 body.set(facecolor=f"C{index}", alpha=0.65)
                 legend[_name(*variant)] = body
             legend["mean"] = axes.plot(x, values.mean(), "k.", markersize=4)[0]

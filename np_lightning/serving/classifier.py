@@ -44,8 +44,8 @@ class NPClassifier(lightning.LightningModule):
             raise CalibrationError("The threshold was found without a score_fn, so it does not hold for one.")
         if self.scoring.datamodule_hooks and datamodule is None:
             raise CalibrationError(
-                "The threshold was found on batches that a data module's transfer hooks had prepared. Pass the "
-                "same kind of datamodule=..., so that they run here too."
+                "The threshold was found on batches that a data module's transfer hooks had prepared. Pass "
+                "the same kind of datamodule=..., so that they run here too."
             )
         self.score_fn, self.hooks_from = score_fn, datamodule
         self.eval()
@@ -82,8 +82,8 @@ class NPClassifier(lightning.LightningModule):
         precision = self.scoring.precision
         if float_types(self.model) - {PRECISIONS[precision][0]}:
             raise CalibrationError(
-                f"The model was cast after loading, but its threshold holds in {precision}. Calibrate again with "
-                "the precision that you serve in."
+                f"The model was cast after loading, but its threshold holds in {precision}. Calibrate again "
+                "with the precision that you serve in."
             )
         device = next((weight.device for weight in self.model.parameters()), self.device)
         return Scorer(
@@ -114,7 +114,7 @@ class NPClassifier(lightning.LightningModule):
     def decide(self, scores: Tensor) -> Any:
         """A tensor of the user's labels; an array, if they are text."""
         protected, other = self.calibration.coding.decisions
-        if isinstance(protected, str):
+        if isinstance(protected, str) or isinstance(other, str):
             return self.calibration.predict(scores)
         # NaN compares false, and must not pass for a safe "not protected".
         return torch.where(self.calibration.keeps_protected(scores) | scores.isnan(), protected, other)

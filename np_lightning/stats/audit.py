@@ -25,15 +25,16 @@ _PLANNED_M0, _PLANNED_POWER = 0.9, 0.9
 
 
 def choose_audit(
-    labels: Any, budget: int, rule: str = "umbrella", seed: int = 0, *, protected: Any = 0
+    labels: Any, budget: int, rule: str = "audited", seed: int = 0, *, protected: Any = 0
 ) -> list[int]:
     """The positions of the held-out items whose labels should be re-checked.
 
     Re-check every one, without looking at the model's scores, and pass the answers to `calibrate` or the
     callback as `audit={position: true label}`, with the same `rule` and `protected`.
 
-    For `"audited"` the choice is uniform. For `"umbrella"` and `"exact"`, 85% of the budget goes to items
-    labelled protected, as far as the rule can use them.
+    For `"audited"` the choice is uniform, which the other rules can use too. That rule also needs both
+    labels to have been held out at the same rate, which the paper's split does not do. For `"umbrella"`
+    and `"exact"`, 85% of the budget goes to items labelled protected, as far as the rule can use them.
 
     >>> labels = [0] * 100 + [1] * 400
     >>> sum(labels[position] == 0 for position in choose_audit(labels, 40, rule="exact"))
@@ -156,20 +157,26 @@ def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label
     return Audit(positions, is_among(labels[positions], protected), is_among(answers, protected), unanswered)
 
 
-def require_uniform(counts: AuditCounts, n0: int, n1: int) -> None:
-    """Refuse an audit whose mix of labels a uniform draw would all but never give."""
+def require_uniform(audit: Audit, is_protected: NDArray[np.bool_], seed: int) -> None:
+    """Refuse an audit that `choose_audit` drew by label, or whose mix no uniform draw would give."""
+    counts, n0 = audit.counts(), int(is_protected.sum())
+    n1, asked = len(is_protected) - n0, sorted([*audit.positions.tolist(), *audit.unanswered])
+    by_label = (
+        choose_audit(~is_protected, len(asked), r, s) for r in ("umbrella", "exact") for s in {0, seed}
+    )
     checked, expected = counts.checked0 + counts.checked1, n0 / (n0 + n1)
     chance = min(at_most(counts.checked0, checked, expected), at_least(counts.checked0, checked, expected))
-    if chance < 1e-5:
+    if chance < 1e-5 or (len(asked) < n0 + n1 - 10 and asked in by_label):
         raise CalibrationError(
-            f"rule='audited' needs a uniform audit, but {counts.checked0 / checked:.0%} of the audited items are "
-            f"labelled protected, against {expected:.0%} of all. Pick them with choose_audit(..., "
-            "rule='audited'), or use this audit with rule='exact'."
+            "rule='audited' needs a uniform audit, but this one was chosen by label: "
+            f"{counts.checked0 / checked:.0%} of the audited items are labelled protected, against "
+            f"{expected:.0%} of all. Pick them with choose_audit(..., rule='audited'), or use this audit "
+            "with rule='exact'."
         )
 
 
 def audit_risk(checked0: int, n0: int, alpha: float, delta: float, rule: str) -> float:
-    """The part of delta to spend on the noise bounds: the one with the least total margin, given the sizes."""
+    """The part of delta for the noise bounds that gives the least total margin at these sizes."""
     usable = n0 // 2 if rule == "umbrella" else n0
     noisy_error = _PLANNED_M0 * alpha + (1 - _PLANNED_M0) * _PLANNED_POWER
     rule_spread = (noisy_error * (1 - noisy_error) / max(usable, 1)) ** 0.5

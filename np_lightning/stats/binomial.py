@@ -1,4 +1,4 @@
-"""Binomial tails and exact (Clopper-Pearson) bounds. `scipy.special` imports far faster than `scipy.stats`."""
+"""Binomial tails and exact (Clopper-Pearson) bounds, without the slow import of `scipy.stats`."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray

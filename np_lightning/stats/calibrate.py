@@ -107,7 +107,7 @@ def umbrella(
 def calibrate_quietly(
     scores: Any, labels: Any, settings: Settings, columns: int | None = None
 ) -> Calibration:
-    """`calibrate` without raising the warnings. `columns` is the width of logits already reduced to scores."""
+    """`calibrate` without raising the warnings. `columns` is the width of logits already reduced."""
     scores, labels = as_scores(scores), as_labels(labels)
     if scores.ndim not in (1, 2):
         raise CalibrationError(
@@ -120,21 +120,23 @@ def calibrate_quietly(
     plan, is_protected, audit = make_plan(labels, settings, scores.shape[1] if scores.ndim == 2 else columns)
     scores = plan.coding.reduce(scores)
 
-    # Text has no "label 1". Alphabetical order is the ecosystem's habit, but only a first guess.
-    may_turn = labels.dtype.kind == "U" and settings.higher is None and not plan.coding.grouped
-    for turned in (False, True)[: 1 + may_turn]:
-        plan = replace(plan, coding=replace(plan.coding, mirrored=plan.coding.mirrored != turned))
+    def oriented_run(plan: Plan) -> Calibration:
         oriented = -scores if plan.coding.mirrored else scores
-        calibration = _apply_rule(_sort(oriented, is_protected, audit, plan, settings), plan, settings)
-        if checks.WRONG_WAY not in calibration.warnings:
-            notes = [] if audit is None else _check_audit(audit, oriented, is_protected, settings)
-            if turned:
-                high = plan.coding.decisions[not plan.coding.mirrored]
-                notes.append(
-                    f"Higher scores were taken to mean {high!r}, as the data show. Confirm with `higher`."
-                )
-            return replace(calibration, warnings=(*calibration.warnings, *notes))
-    raise CalibrationError(checks.WRONG_WAY)
+        found = _apply_rule(_sort(oriented, is_protected, audit, plan, settings), plan, settings)
+        notes = [] if audit is None else _check_audit(audit, oriented, is_protected, settings)
+        return replace(found, warnings=(*found.warnings, *notes))
+
+    calibration = oriented_run(plan)
+    if checks.WRONG_WAY not in calibration.warnings:
+        return calibration
+    # Text has no "label 1"; alphabetical order is only the ecosystem's habit, so the data may overrule it.
+    guessed = labels.dtype.kind == "U" and settings.higher is None and not plan.coding.grouped
+    if not (guessed and checks.beyond_doubt(*rank_test(calibration.summary))):
+        raise CalibrationError(checks.WRONG_WAY)
+    turned = oriented_run(replace(plan, coding=replace(plan.coding, mirrored=not plan.coding.mirrored)))
+    high = plan.coding.decisions[plan.coding.mirrored]
+    note = f"Higher scores were taken to mean {high!r}, as the data show. Confirm this with `higher`."
+    return replace(turned, warnings=(*turned.warnings, note))
 
 
 @dataclass(frozen=True)
@@ -188,14 +190,14 @@ def _apply_rule(scores: _Sorted, plan: Plan, settings: Settings) -> Calibration:
         threshold = original_threshold(candidates, alpha, delta)
     if threshold is None:
         raise CalibrationError(
-            f"No threshold meets alpha - epsilon = {alpha:g} with {len(candidates)} items to choose it from. Lower "
-            f"epsilon from {settings.epsilon:g} (0 is the usual choice), or add held-out items."
+            f"No threshold meets alpha - epsilon = {alpha:g} with {len(candidates)} items to choose it "
+            f"from. Lower epsilon from {settings.epsilon:g} (0 is the usual choice), or add held-out items."
         )
 
     summary = summarise(scores.protected, scores.other, threshold)
     notes = [*checks.ties(scores.protected, scores.other, threshold, alpha)]
     if summary.n1:
-        notes += checks.chance_level(*rank_test(summary))
+        notes += checks.chance_level(summary, threshold)
     if rule in ("umbrella", "exact") and weight > 0:
         notes += checks.overstated_noise(summary, plan.m0, plan.m1)
         if rule == "umbrella":

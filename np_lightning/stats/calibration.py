@@ -93,8 +93,9 @@ class Calibration:
         half = str(getattr(scores, "dtype", "")).endswith("float16")
         if half and self.scoring is not None and "16" not in self.scoring.precision:
             message = (
-                f"These scores are in half precision, but the threshold was found in {self.scoring.precision}. "
-                "Score with NPClassifier, or calibrate with the precision that you serve in."
+                "These scores are in half precision, but the threshold was found in "
+                f"{self.scoring.precision}. Score with NPClassifier, or calibrate with the precision that "
+                "you serve in."
             )
             warnings.warn(message, CalibrationWarning, stacklevel=2)
         return np.where(self.keeps_protected(self.coding.reduce(as_scores(scores))), *self.coding.decisions)

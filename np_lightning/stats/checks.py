@@ -21,18 +21,32 @@ WRONG_WAY = (
 )
 
 
-def points_wrong_way(area: float, z: float) -> bool:
-    return z < -4 and area < 0.48
+def beyond_doubt(area: float, z: float) -> bool:
+    """Whether the scores point the wrong way so plainly that turning them round costs none of delta.
+
+    Between this and the refusal in `chance_level` lie six standard errors, so no distribution of scores
+    can get a threshold in both directions with more than negligible probability.
+    """
+    return z < -10 and area < 0.4
 
 
-def chance_level(area: float, z: float) -> Iterator[str]:
-    if points_wrong_way(area, z):
+def chance_level(summary: ScoreSummary, threshold: float) -> Iterator[str]:
+    area, z = rank_test(summary)
+    above0, above1 = summary.counts_at(threshold)
+    if z < -4 and area < 0.48:
         yield WRONG_WAY
     elif z < 2.33:
         yield (
-            f"The model is no better than chance on the held-out labels (area under the ROC curve {area:.2f}), "
-            "so expect a type II error near 1 - alpha; if it is worse than chance, the promise can fail. Train "
-            "a better model, and check that scores and labels are in the same order."
+            "The model is no better than chance on the held-out labels (area under the ROC curve "
+            f"{area:.2f}), so expect a type II error near 1 - alpha; if it is worse than chance, the "
+            "promise can fail. Train a better model, and check that scores and labels are in the same "
+            "order."
+        )
+    elif above1 / summary.n1 <= above0 / summary.n0:
+        yield (
+            "The model is no better than chance at the threshold: it releases no more of the other items "
+            "than of the protected ones. If it is worse than chance there, the promise can fail. Raise "
+            "alpha, add held-out items, or train a better model."
         )
 
 
@@ -44,9 +58,9 @@ def ties(protected_parts: Sequence[Floats], other: Floats, threshold: float, alp
     large = tied0 > alpha / 5 * sum(map(len, protected_parts)) or tied1 > 0.02 * len(other)
     if large and tied0 + tied1 >= 5:
         yield (
-            f"{tied0 + tied1} held-out scores tie at the threshold. They all count as protected, which raises "
-            "the type II error, and any change of rounding could move them all across. Use raw float32 "
-            "logits, not probabilities, rounded or half-precision scores."
+            f"{tied0 + tied1} held-out scores tie at the threshold. They all count as protected, which "
+            "raises the type II error, and any change of rounding could move them all across. Use raw "
+            "float32 logits, not probabilities, rounded or half-precision scores."
         )
 
 
@@ -61,8 +75,9 @@ def umbrella_reliability(
     rate = special.ndtr(special.ndtri(delta) * (covered / (covered + ignored)) ** 0.5)
     if rate > _TOLERATED_EXCESS * delta:
         yield (
-            "The umbrella rule is unreliable at this noise and these sample sizes: it ignores the sampling error "
-            f"of its noise correction, so the type I error exceeds alpha with probability about {rate:.2g}, not "
+            "The umbrella rule is unreliable at this noise and these sample sizes: it ignores the sampling "
+            "error of its noise correction, so the type I error exceeds alpha with probability about "
+            f"{rate:.2g}, not "
             f'{delta:.2g}. Use rule="exact".'
         )
 
@@ -86,8 +101,9 @@ def overstated_noise(summary: ScoreSummary, m0: float, m1: float) -> Iterator[st
         if chance.min() < _FALSE_ALARM / (2 * len(picks)):
             yield (
                 f"More noise is claimed than the scores allow: m0={m0:.3g} and m1={m1:.3g} would put more "
-                "mislabelled items among the most confident scores than there are. Overstated noise, or noise "
-                "that favours hard items, voids the promise. Raise m0 and lower m1, or re-check some labels "
+                "mislabelled items among the most confident scores than there are. Overstated noise, or "
+                "noise that favours hard items, voids the promise. Raise m0 and lower m1, or re-check some "
+                "labels "
                 '(choose_audit) and use rule="audited".'
             )
             return
@@ -103,8 +119,8 @@ def audit_against_claim(counts: AuditCounts, m0: float, m1: float) -> Iterator[s
             verdict = "understates" if (fewer < more) == noisier_if_fewer else "overstates"
             yield (
                 f"The audit contradicts the claimed {name}={claim:g}: it found {found} of {checked} "
-                f"({found / checked:.3f}), so the claim {verdict} the noise. The threshold rests on the audit; "
-                f"correct {name} wherever else you use it."
+                f"({found / checked:.3f}), so the claim {verdict} the noise. The threshold rests on the "
+                f"audit; correct {name} wherever else you use it."
             )
 
 
@@ -123,8 +139,9 @@ def audit_against_noise_model(audit: Audit, scores: Floats) -> Iterator[str]:
         for true in (audit.truly, ~audit.truly)
     ):
         yield (
-            "The audit contradicts class-conditional noise: mislabelled items score differently from rightly "
-            "labelled items of the same true class, as when people mislabel the hard ones. The promise is not "
+            "The audit contradicts class-conditional noise: mislabelled items score differently from "
+            "rightly labelled items of the same true class, as when people mislabel the hard ones. The "
+            "promise is not "
             'proved for such labels. Use rule="audited", with an audit chosen for that rule.'
         )
 
@@ -134,9 +151,9 @@ def audit_selection(audit: Audit, scores: Floats, is_protected: np.ndarray) -> I
     if audit.unanswered:
         listed = ", ".join(map(str, audit.unanswered[:10])) + (", ..." if len(audit.unanswered) > 10 else "")
         yield (
-            f"{len(audit.unanswered)} of the audit's {len(audit.unanswered) + len(audit.positions)} items were left "
-            f"blank (positions {listed}). Skipping the hard items biases the audit and can void the promise. "
-            "Answer every one."
+            f"{len(audit.unanswered)} of the audit's {len(audit.unanswered) + len(audit.positions)} items "
+            f"were left blank (positions {listed}). Skipping the hard items biases the audit and can void "
+            "the promise. Answer every one."
         )
     checked = np.zeros(len(scores), dtype=bool)
     checked[audit.positions] = True

@@ -64,7 +64,7 @@ class _NullCorners:
     def __init__(self, n0: int, n1: int, alpha: float, delta: float, weight: float) -> None:
         self.n0, self.n1, self.alpha, self.slope = n0, n1, alpha, weight / (1 + weight)
         fine_enough = min(
-            self.slope / (_CELL_WIDTH_IN_SD * self.spread_at(np.array(0.5))),
+            self.slope / (_CELL_WIDTH_IN_SD * float(self.spread_at(np.array(0.5)))),
             weight / (_CELL_COST_IN_ALPHA * alpha),
         )
         cells = int(np.clip(fine_enough, 32, _MOST_CELLS))

@@ -34,9 +34,9 @@ def as_scores(values: Any, name: str = "scores") -> Floats:
     finite = np.isfinite(scores)
     if not finite.all():
         raise CalibrationError(
-            f"{name} hold {np.isnan(scores).sum()} NaN and {np.isinf(scores).sum()} infinite values, the first "
-            f"at position {np.argwhere(~np.atleast_1d(finite))[0, 0]}. Check whether the model diverged or "
-            "overflowed; dropping those items would bias the threshold."
+            f"{name} hold {np.isnan(scores).sum()} NaN and {np.isinf(scores).sum()} infinite values, the "
+            f"first at position {np.argwhere(~np.atleast_1d(finite))[0, 0]}. Check whether the model "
+            "diverged or overflowed; dropping those items would bias the threshold."
         )
     return scores
 

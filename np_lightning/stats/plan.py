@@ -37,7 +37,7 @@ def make_plan(
         counts = audit.counts()
         plan = replace(plan, audit=counts)
         if settings.rule == "audited":
-            require_uniform(counts, plan.n0, plan.n1)
+            require_uniform(audit, is_protected, settings.seed)
             found, what = counts.true0 + counts.true1, "audited items that are truly protected"
         else:
             if settings.rule == "exact":

@@ -44,8 +44,8 @@ class Settings:
         check_rule(self.rule)
         if self.epsilon >= self.alpha:
             raise CalibrationError(
-                f"epsilon={self.epsilon:g} leaves nothing of alpha={self.alpha:g}. Use a far smaller epsilon; "
-                "0 is the usual choice."
+                f"epsilon={self.epsilon:g} leaves nothing of alpha={self.alpha:g}. Use a far smaller "
+                "epsilon; 0 is the usual choice."
             )
         if self.audit is not None:
             if not hasattr(self.audit, "items") or len(self.audit) == 0:

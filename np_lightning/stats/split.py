@@ -23,8 +23,8 @@ def require_even_shares(held_out: Any, rule: str) -> None:
     if rule == "audited" and isinstance(held_out, tuple | list) and len(set(held_out)) > 1:
         raise CalibrationError(
             f"rule='audited' needs the same share of each label held out, not {held_out[0]:.3g} and "
-            f"{held_out[1]:.3g}: otherwise mislabelled items are under- or over-represented. Split with equal "
-            "held_out shares, or use rule='exact' with the audit."
+            f"{held_out[1]:.3g}: otherwise mislabelled items are under- or over-represented. Split with "
+            "equal held_out shares, or use rule='exact' with the audit."
         )
 
 
@@ -41,6 +41,7 @@ def split_indices(
     Args:
         held_out: The share to hold out, or a pair: of the protected items, and of the others. The default
             is the paper's. The umbrella rule halves the protected ones into t and e0 itself.
+            For `rule="audited"`, give a single share: unequal ones void its promise.
         groups: One key per item, such as a patient. Items that share a key stay on one side.
 
     >>> train, held_out = split_indices([0] * 300 + [1] * 200)

@@ -36,15 +36,16 @@ def describe(calibration: "Calibration") -> dict[str, str]:
     audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
     low, high = c.type2_interval
     return {
-        "Threshold": f"{c.threshold:.7g}. A score {side} it means {other}; any other means {protected}.{precision}",
-        "Promise": f"With probability {about}{_percent(1 - c.delta)}, at most {_percent(c.alpha)} of the items that "
-        f"are truly {protected} are missed (the type I error).",
-        "Cost": f"An estimated {c.type2:.1%} of the other items are taken for {protected} (the type II error; "
-        f"95% interval {low:.1%} to {high:.1%}).",
+        "Threshold": f"{c.threshold!r}. A score {side} it means {other}; any other means {protected}."
+        f"{precision}",
+        "Promise": f"With probability {about}{_percent(1 - c.delta)}, at most {_percent(c.alpha)} of the "
+        f"items that are truly {protected} are missed (the type I error).",
+        "Cost": f"An estimated {c.type2:.1%} of the other items are taken for {protected} (the type II "
+        f"error; 95% interval {low:.1%} to {high:.1%}).",
         "Basis": f"{_RULE_NAMES[c.rule].capitalize()}, on {c.n0:,} held-out items labelled {protected} and "
         f"{c.n1:,} others{audited}.",
-        "Assumes": f"{_label_assumption(c)} Held-out items are independent, played no part in training, and are "
-        "drawn like future ones.",
+        "Assumes": f"{_label_assumption(c)} Held-out items are independent, played no part in training, and "
+        "are drawn like future ones.",
     }
 
 
@@ -55,13 +56,14 @@ def _percent(share: float) -> str:
 def _label_assumption(c: "Calibration") -> str:
     if c.rule == "audited":
         return (
-            "The audited items were drawn uniformly, from data held out without regard to its labels, and their "
-            "re-checked labels are right."
+            "The audited items were drawn uniformly, from data held out without regard to its labels, and "
+            "their re-checked labels are right."
         )
-    if c.rule == "original" or c.m0 == 1:
-        return "Wrong labels, if any, depend on the true class alone, and the model is no worse than chance."
-    levels = "as the audit bounds them" if c.audit else "or heavier"
+    levels = ""
+    if c.rule != "original" and c.m0 < 1:
+        source = "as the audit bounds it" if c.audit else "or heavier"
+        levels = f" The noise is m0={c.m0:.4g}, m1={c.m1:.4g} ({source})."
     return (
-        f"Wrong labels depend on the true class alone, the noise is m0={c.m0:.4g}, m1={c.m1:.4g} ({levels}), "
-        "and the model is no worse than chance."
+        f"The chance of a wrong label depends only on whether an item is truly protected.{levels} At the "
+        "threshold, the model is no worse than chance."
     )

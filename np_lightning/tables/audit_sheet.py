@@ -28,7 +28,7 @@ def write_audit_sheet(
     header: Sequence[str],
     details: Sequence[Sequence[Any]],
 ) -> None:
-    """`details` help a person find each item. Scores and given labels stay out, since they would sway the answer."""
+    """`details` help a person find each item. Scores and given labels would sway the answer, so stay out."""
     shown = [
         f"{name} (source)" if fold(name).replace(" ", "_") in (POSITION, KEY, ANSWER) else name
         for name in header
@@ -72,8 +72,9 @@ def read_audit_sheet(
             )
         if written > len(positions):
             raise TableError(
-                f"{path}: {written - len(positions)} of the sheet's {written} rows were deleted. Skipping the hard items "
-                "biases the audit. Put the rows back, and leave blank those that nobody can answer."
+                f"{path}: {written - len(positions)} of the sheet's {written} rows were deleted. Skipping "
+                "the hard items biases the audit. Put the rows back, and leave blank those that nobody can "
+                "answer."
             )
 
     blank = table.missing(ANSWER)

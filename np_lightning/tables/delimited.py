@@ -43,7 +43,8 @@ def _as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, list
             return raw.decode("cp1252").encode(), [note]
         line = raw.count(b"\n", 0, error.start) + 1
         raise TableError(
-            f"{source}, line {line}: this is not {declared or 'UTF-8'} text. Name its encoding with --encoding."
+            f"{source}, line {line}: this is not {declared or 'UTF-8'} text. Name its encoding with "
+            "--encoding."
         ) from None
 
 
@@ -105,7 +106,7 @@ def read_delimited(path: Path, wanted: Sequence[str], as_text: bool, encoding: s
     spare = cells.iloc[:, len(header) :].dropna(how="all")
     if len(spare):
         raise TableError(
-            f"{source}, row {spare.index[0]}: there are more cells than the header's {len(header)}. Put quotes around "
-            f"values that contain {delimiter!r}, and give every column a name."
+            f"{source}, row {spare.index[0]}: there are more cells than the header's {len(header)}. Put "
+            f"quotes around values that contain {delimiter!r}, and give every column a name."
         )
     return Table(source, header, cells.iloc[:, : len(header)], comma_is_decimal=delimiter == ";", notes=notes)

@@ -65,8 +65,8 @@ def read_table(
 def _check_size(file: Path, size: int) -> None:
     if size > MAX_BYTES:
         raise TableError(
-            f"{file} holds {size / 2**30:.1f} GiB, past the limit of {MAX_BYTES // 2**30} GiB. Keep only the columns "
-            "that are needed, or pass arrays to np_lightning.calibrate."
+            f"{file} holds {size / 2**30:.1f} GiB, past the limit of {MAX_BYTES // 2**30} GiB. Keep only "
+            "the columns that are needed, or pass arrays to np_lightning.calibrate."
         )
 
 
@@ -92,7 +92,8 @@ def _read_parquet(file: Path) -> Table:
         facts = parquet.read_metadata(file)
         if facts.num_rows > MAX_PARQUET_ROWS:
             raise TableError(
-                f"{file} has {facts.num_rows:,} rows, past the limit of {MAX_PARQUET_ROWS:,}. Take a random sample."
+                f"{file} has {facts.num_rows:,} rows, past the limit of {MAX_PARQUET_ROWS:,}. Take a random "
+                "sample."
             )
         _check_size(file, sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups)))
         return _numbered(file, parquet.read_table(file).to_pandas(ignore_metadata=True))

@@ -60,7 +60,8 @@ class Table:
         shown = "an empty cell" if pd.isna(value) or not tidy(value) else repr(tidy(value)[:60])
         more = f" ({len(rows):,} rows are like this.)" if len(rows) > 1 else ""
         return TableError(
-            f"{self.source}, row {rows[0]}, column {self.header[self.position(name)]!r}: {shown} {problem}{more}"
+            f"{self.source}, row {rows[0]}, column {self.header[self.position(name)]!r}: {shown} "
+            f"{problem}{more}"
         )
 
     def missing(self, name: str) -> NDArray[np.bool_]:

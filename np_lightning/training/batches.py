@@ -29,12 +29,14 @@ def read_labels(batch: Any) -> Any:
         if isinstance(batch, Sequence) and len(batch) >= 2:
             return batch[1]
         raise CalibrationError(
-            f"A batch must be (x, y, ...), a dict or a dataclass, but no labels were found in this {type(batch).__name__}. {USE_SCORE_FN}"
+            "A batch must be (x, y, ...), a dict or a dataclass, but no labels were found in this "
+            f"{type(batch).__name__}. {USE_SCORE_FN}"
         )
     found = [name for name in LABEL_FIELDS if name in fields]
     if len(found) != 1:
         raise CalibrationError(
-            f"A batch needs exactly one of the fields {', '.join(LABEL_FIELDS)}, but has {list(fields)}. {USE_SCORE_FN}"
+            f"A batch needs exactly one of the fields {', '.join(LABEL_FIELDS)}, but has {list(fields)}. "
+            f"{USE_SCORE_FN}"
         )
     return fields[found[0]]
 
@@ -60,7 +62,8 @@ def run_model(module: nn.Module, batch: Any) -> Any:
     candidates = [name for name in INPUT_FIELDS if name in inputs] or list(inputs)
     if len(candidates) != 1:
         raise CalibrationError(
-            f"forward({', '.join(named)}) does not say which of the fields {list(inputs)} it takes. {USE_SCORE_FN}"
+            f"forward({', '.join(named)}) does not say which of the fields {list(inputs)} it takes. "
+            f"{USE_SCORE_FN}"
         )
     return module(inputs[candidates[0]])
 
@@ -70,8 +73,8 @@ def _column_groups(columns: int, protected: tuple[Label, ...], device: torch.dev
     inside = [column for column in range(columns) if column in protected]
     if len(inside) != len(protected) or len(inside) == columns:
         raise CalibrationError(
-            f"The model gives {columns} outputs per item, so protected must name some, not all, of the classes "
-            f"0 to {columns - 1}; it is {list(protected)}."
+            f"The model gives {columns} outputs per item, so protected must name some, not all, of the "
+            f"classes 0 to {columns - 1}; it is {list(protected)}."
         )
     outside = [column for column in range(columns) if column not in protected]
     with torch.inference_mode(False):  # cached, and an exported graph may use them too
@@ -89,14 +92,15 @@ def to_scores(
     )
     if not isinstance(logits, Tensor):
         raise CalibrationError(
-            f"The model's output must be a tensor or have logits, but is a {type(output).__name__}. {USE_SCORE_FN}"
+            f"The model's output must be a tensor or have logits, but is a {type(output).__name__}. "
+            f"{USE_SCORE_FN}"
         )
     if logits.ndim < 2 and isinstance(n_items, int) and n_items == 1:
         logits = logits.reshape(1, -1)  # squeeze() takes the batch dimension off a batch of one
     if logits.ndim not in (1, 2) or (n_items is not None and logits.shape[0] != n_items):
         raise CalibrationError(
-            f"The model's output must have shape [B], [B, 1], [B, 2] or [B, K] for B = {n_items or 'the number of'} items, "
-            f"but has shape {list(logits.shape)}. {USE_SCORE_FN}"
+            "The model's output must have shape [B], [B, 1], [B, 2] or [B, K] for B = "
+            f"{n_items or 'the number of'} items, but has shape {list(logits.shape)}. {USE_SCORE_FN}"
         )
     logits = logits if logits.dtype == torch.float64 else logits.float()
     if logits.ndim == 1 or logits.shape[1] == 1:

@@ -111,9 +111,9 @@ class Calibrator:
         notes = [*calibration.warnings, *held_out.warnings, *scored.warnings]
         if self.precision is None and plain_precision(trained) != precision:
             notes.append(
-                f"The model was trained in {plain_precision(trained)} but calibrated in 32-true, which is what "
-                "load_from_checkpoint and NPClassifier give. The threshold can fail in another precision; set "
-                "precision=... to the one that you will serve in."
+                f"The model was trained in {plain_precision(trained)} but calibrated in 32-true, which is "
+                "what load_from_checkpoint and NPClassifier give. The threshold can fail in another "
+                "precision; set precision=... to the one that you will serve in."
             )
         scoring = Scoring(
             precision,

@@ -62,5 +62,5 @@ def given_loaders(trainer: Any, stage: str) -> Any:
 def sampler_before_ddp(sampler: Any) -> Any:
     """The user's own sampler, if Lightning wrapped it for DDP."""
     if isinstance(sampler, DistributedSamplerWrapper | TwinSamplerWrapper):
-        return sampler.dataset._sampler
+        return sampler.dataset._sampler  # type: ignore[attr-defined]
     return sampler

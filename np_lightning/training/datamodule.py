@@ -130,6 +130,6 @@ def require_same_split(saved: dict[str, Any], current: dict[str, Any], trainer: 
     only_evaluating = trainer is not None and trainer.state.fn in ("validate", "test", "predict")
     if saved["split"] != current["split"] and not only_evaluating:
         raise CalibrationError(
-            "The checkpoint was trained on another split, so these held-out items may have been trained on. Use "
-            "the same data, labels, shares and seed as in training, or calibrate on new items."
+            "The checkpoint was trained on another split, so these held-out items may have been trained "
+            "on. Use the same data, labels, shares and seed as in training, or calibrate on new items."
         )

@@ -43,8 +43,8 @@ def distinct_items(loader: Any, ranks: Ranks) -> Items:
     repeats = max(ranks.gather(lambda: count_repeats(items)))
     if repeats:
         raise CalibrationError(
-            f"{repeats} held-out items are repeats of others, as after oversampling, which voids the promise. "
-            "Hold out each item once."
+            f"{repeats} held-out items are repeats of others, as after oversampling, which voids the "
+            "promise. Hold out each item once."
         )
     return items
 
@@ -52,8 +52,9 @@ def distinct_items(loader: Any, ranks: Ranks) -> Items:
 def require_unseen(items: Items, training: Any, ranks: Ranks) -> None:
     if any(ranks.gather(lambda: count_shared(items, visible_items(training)))):
         raise CalibrationError(
-            "Some held-out items are also in the training loader. A model scores its training items too well, "
-            "which voids the promise. Split the data first, for example with np_lightning.split_indices."
+            "Some held-out items are also in the training loader. A model scores its training items too "
+            "well, which voids the promise. Split the data first, for example with "
+            "np_lightning.split_indices."
         )
 
 
@@ -84,9 +85,9 @@ def find_held_out(trainer: Any, dataloader: Any, ranks: Ranks) -> HeldOut:
     if not (validates and _choosers(trainer)):
         return HeldOut(loader)
     warning = (
-        f"The held-out data is also the validation data that chose the model ({', '.join(_choosers(trainer))}), so "
-        "the type I error may be higher than promised. Hold out separate items, through "
-        "calibration_dataloader() or dataloader=...."
+        "The held-out data is also the validation data that chose the model "
+        f"({', '.join(_choosers(trainer))}), so the type I error may be higher than promised. Hold out "
+        "separate items, through calibration_dataloader() or dataloader=...."
     )
     return HeldOut(loader, (warning,))
 

@@ -51,7 +51,7 @@ class _ErrorRate(Metric):
             raise CalibrationError("Scores must not be NaN, and labels must be hard classes.")
         mirrored = self.mirrored and (columns or 2) == 2
         released = scores < self.threshold if mirrored else scores > self.threshold
-        is_protected = torch.stack([labels == label for label in self.protected]).any(0)
+        is_protected = torch.stack([labels.eq(int(label)) for label in self.protected]).any(0)
         groups = torch.stack([is_protected, ~is_protected])
         self.items += groups.sum(1)
         self.released += (groups & released).sum(1)

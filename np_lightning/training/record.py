@@ -30,8 +30,8 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[C
     calibrations = [Calibration.from_dict(entry), *map(Calibration.from_dict, entry.get("others", ()))]
     if entry.get("fingerprint") != fingerprint(checkpoint["state_dict"]):
         raise CalibrationError(
-            f"The weights in {path} do not match the fingerprint of those that were calibrated, so the threshold "
-            f"does not hold for them. Calibrate again with {HOW_TO_CALIBRATE}."
+            f"The weights in {path} do not match the fingerprint of those that were calibrated, so the "
+            f"threshold does not hold for them. Calibrate again with {HOW_TO_CALIBRATE}."
         )
     return calibrations
 
@@ -48,7 +48,8 @@ def select(calibrations: Sequence[Calibration], wanted: Mapping[str, Any]) -> Ca
             ", ".join(f"{key}={getattr(c, key)!r}" for key in _SELECTORS) for c in calibrations
         )
         raise CalibrationError(
-            f"{len(matches)} of the checkpoint's calibrations match. Choose one, for example by alpha or name: {listed}."
+            f"{len(matches)} of the checkpoint's calibrations match. Choose one, for example by alpha or "
+            f"name: {listed}."
         )
     return matches[0]
 

@@ -49,7 +49,7 @@ def held_out_indices(loader: Any, ranks: Ranks) -> Ints | None:
     """The sorted indices of a map-style loader's items; None for a stream."""
     if not isinstance(loader, data.DataLoader) or isinstance(loader.dataset, data.IterableDataset):
         return None
-    sampler = item_sampler(loader)
+    sampler, n_items = item_sampler(loader), len(loader.dataset)  # type: ignore[arg-type]
     if isinstance(sampler, data.WeightedRandomSampler) or getattr(sampler, "replacement", False):
         raise CalibrationError(
             f"The held-out loader's {type(sampler).__name__} draws with replacement or by weight, so items "
@@ -59,13 +59,13 @@ def held_out_indices(loader: Any, ranks: Ranks) -> Ints | None:
     def own_indices() -> Ints:
         indices = known_indices(sampler)
         if indices is None:  # one draw more than there are items is enough to show a repeat
-            indices = _flat(islice(sampler, len(loader.dataset) + 1))
+            indices = _flat(islice(sampler, n_items + 1))
         if np.any(indices[1:] == indices[:-1]):
             raise CalibrationError(f"The held-out loader draws some items twice, as with replacement. {_FIX}")
         return indices
 
     per_rank = ranks.gather(own_indices)
-    sizes = ranks.gather(lambda: len(loader.dataset))
+    sizes = ranks.gather(lambda: n_items)
     if len(set(sizes)) > 1:
         raise CalibrationError(
             f"The processes see held-out data sets of different sizes ({sizes}). Give each the whole data "
@@ -94,7 +94,8 @@ def single_pass(loader: Any, ranks: Ranks) -> tuple[Iterable[Any], bool]:
     """This rank's batches, and whether they are its share of the items rather than a whole stream."""
     if isinstance(loader, Iterator) or not isinstance(loader, Iterable) or isinstance(loader, data.Dataset):
         raise CalibrationError(
-            f"The held-out data must be batches that can be read more than once, not a {type(loader).__name__}. {_FIX}"
+            "The held-out data must be batches that can be read more than once, not a "
+            f"{type(loader).__name__}. {_FIX}"
         )
     indices = held_out_indices(loader, ranks)
     if not isinstance(loader, data.DataLoader):
@@ -115,6 +116,6 @@ def single_pass(loader: Any, ranks: Ranks) -> tuple[Iterable[Any], bool]:
         size = size or len(next(iter(loader.batch_sampler)))
         return data.DataLoader(loader.dataset, batch_sampler=_Batches(own, size), **options), True
     # Without automatic batching, the data set makes a batch from an index or from a list of them.
-    first = next(iter(loader.sampler), 0)
+    first: Any = next(iter(loader.sampler), 0)
     sampler = _Batches(own, len(first)) if np.ndim(first) else own.tolist()
     return data.DataLoader(loader.dataset, batch_size=None, sampler=sampler, **options), True

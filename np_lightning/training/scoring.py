@@ -69,7 +69,7 @@ class Scorer:
         return apply_to_collection(batch, Tensor, move_data_to_device, self.device, allow_frozen=True)
 
     def score(self, batch: Any, n_items: int | None = None) -> tuple[Tensor, Any, int | None]:
-        """The scores, labels and output width of a prepared batch. With `n_items` given, it needs no labels."""
+        """The scores, labels and output width of a prepared batch. Given `n_items`, it needs no labels."""
         with autocast(self.precision, self.device):
             if self.score_fn is None:
                 labels = read_labels(batch) if n_items is None else None
@@ -94,8 +94,8 @@ def _flat_labels(labels: Any) -> Tensor | NDArray:
         return as_labels(np.atleast_1d(to_numpy(labels)))
     if labels.ndim > 2 or labels.shape[1:].numel() != 1:
         raise CalibrationError(
-            f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or one-hot labels "
-            f"cannot be used. {USE_SCORE_FN}"
+            f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or one-hot "
+            f"labels cannot be used. {USE_SCORE_FN}"
         )
     return labels.reshape(-1)
 
@@ -185,8 +185,8 @@ def score_loader(
     elif not trial and not all(_same_items(first, part) for part in parts[1:]):
         # Shards cannot be told from randomised copies, and counting an item twice would void the promise.
         first.warnings = (
-            f"Each process saw a different held-out stream, and only the first one's {len(first.labels)} items "
-            "were used. Use a map-style data set, or give every process the whole stream.",
+            f"Each process saw a different held-out stream, and only the first one's {len(first.labels)} "
+            "items were used. Use a map-style data set, or give every process the whole stream.",
         )
     first.labels = as_labels(first.labels)
     return first

@@ -55,8 +55,8 @@ def _load(path: PathLike, weights_only: bool) -> Any:
         except Exception as error:  # a damaged file fails in many ways, depending on where it was cut
             if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
                 raise CalibrationError(
-                    f"{path} holds Python objects, and loading them could run code. If you trust the file, pass "
-                    "weights_only=False."
+                    f"{path} holds Python objects, and loading them could run code. If you trust the file, "
+                    "pass weights_only=False."
                 ) from error
             if isinstance(error, ImportError | MemoryError):
                 raise

@@ -18,6 +18,7 @@ class Trainer(lightning.Trainer):
     stores their calibration, if the weights are still the calibrated ones.
     """
 
+    callbacks: list[Callback]
     _calibrated_by: Sequence[Callback] = ()
 
     def fit(
@@ -44,7 +45,7 @@ class Trainer(lightning.Trainer):
 
     @contextmanager
     def _using(self, callbacks: list[Callback]) -> Iterator[None]:
-        own: list[Callback] = self.callbacks
+        own = self.callbacks
         self.callbacks = callbacks
         try:
             yield

@@ -118,5 +118,6 @@ def build_module(model: Any, checkpoint: Mapping[str, Any], init_args: Mapping[s
         return model.load_from_checkpoint(buffer, map_location="cpu", **options)
     except (TypeError, RuntimeError) as error:
         raise CalibrationError(
-            f"{model.__name__} cannot be built from the checkpoint ({error}). Check the class, or pass an instance."
+            f"{model.__name__} cannot be built from the checkpoint ({error}). Check the class, or pass an "
+            "instance."
         ) from error

@@ -72,8 +72,8 @@ class ImageClassifier(lightning.LightningModule):
     def normalise(self, images: Tensor) -> Tensor:
         if images.dtype != torch.uint8 or tuple(images.shape[1:]) != (3, self.image_size, self.image_size):
             raise ValueError(
-                f"The model takes uint8 images [batch, 3, {self.image_size}, {self.image_size}], not {images.dtype} "
-                f"{list(images.shape)}. Read them with np_lightning.vision.images.load_image."
+                f"The model takes uint8 images [batch, 3, {self.image_size}, {self.image_size}], not "
+                f"{images.dtype} {list(images.shape)}. Read them with np_lightning.vision.images.load_image."
             )
         return (images.to(self.mean.dtype) - self.mean) / self.std
 
@@ -105,7 +105,7 @@ class ImageClassifier(lightning.LightningModule):
         options = {name: self.hparams[name] for name in ("flip", "shift", "jitter", "cutout")}
         logits = self.logits(augment(self.normalise(images), **options)).float()
         if self.flips:
-            # The log-odds of the *label*, which flips with known chances from the class that the net predicts.
+            # The log-odds of the *label*, which flips with known chances from the predicted class.
             r0, r1 = self.flips
             one, zero = logits.sigmoid(), (-logits).sigmoid()
             logits = (r0 * zero + (1 - r1) * one + 1e-12).log() - ((1 - r0) * zero + r1 * one + 1e-12).log()

@@ -46,7 +46,8 @@ def build_network(architecture: str, widths: Sequence[int], image_size: int) -> 
     known = models.list_models(models)
     if architecture not in known:
         raise ValueError(
-            f"architecture must be {COMPACT!r} or a torchvision classifier: {', '.join(known)}; not {architecture!r}."
+            f"architecture must be {COMPACT!r} or a torchvision classifier: {', '.join(known)}; not "
+            f"{architecture!r}."
         )
     options: dict[str, object] = {}
     if architecture in ("googlenet", "inception_v3"):
@@ -73,6 +74,7 @@ def load_pretrained(network: nn.Module, architecture: str, source: str) -> None:
     }
     if len(fitting) < len(own) / 2:
         raise ValueError(
-            f"Only {len(fitting)} of {architecture}'s {len(own)} tensors are in {source}. Check the architecture."
+            f"Only {len(fitting)} of {architecture}'s {len(own)} tensors are in {source}. Check the "
+            "architecture."
         )
     network.load_state_dict(fitting, strict=False)

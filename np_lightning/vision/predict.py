@@ -24,8 +24,8 @@ def load_image_classifier(path: PathLike, **which: object) -> NPClassifier:
     select(stored_calibrations(checkpoint, path), which)
     if not {"architecture", "image_size"} <= set(checkpoint.get("hyper_parameters", ())):
         raise CalibrationError(
-            f"{path} was not made by `np-lightning fit`, so its model class is unknown here. In Python, load it "
-            "with np_lightning.NPClassifier.from_checkpoint(path, YourModule)."
+            f"{path} was not made by `np-lightning fit`, so its model class is unknown here. In Python, "
+            "load it with np_lightning.NPClassifier.from_checkpoint(path, YourModule)."
         )
     return NPClassifier.from_checkpoint(path, ImageClassifier, **which)  # type: ignore[arg-type]
 

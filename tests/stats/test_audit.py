@@ -96,6 +96,13 @@ def test_warnings():
     )
 
 
+def test_audited_rule_spots_an_audit_by_label_whose_mix_looks_uniform():
+    scores, labels, true = draw(np.random.default_rng(5), 1700, 300)
+    audit = {position: true[position] for position in npl.choose_audit(labels, 200, rule="umbrella")}
+    with pytest.raises(ValueError, match="chosen by label"):
+        npl.calibrate(scores, labels, rule="audited", audit=audit, **TARGET)
+
+
 def test_refusals():
     scores, labels, true = draw(np.random.default_rng(5), 500, 2000)
     enriched = {position: true[position] for position in npl.choose_audit(labels, 200, rule="exact")}

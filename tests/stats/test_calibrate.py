@@ -73,6 +73,12 @@ def test_text_labels(names, sign, turned):
     assert has_warning(c, "Higher scores were taken to mean 'benign'") == turned
 
 
+def test_text_labels_are_turned_only_beyond_doubt():
+    scores, labels = example(60, 60)
+    with pytest.raises(ValueError, match="`higher`"):
+        npl.calibrate(-scores, np.array(["a", "b"])[labels], protected="a", **SETTINGS)
+
+
 def test_higher_names_the_direction():
     assert npl.calibrate(-SCORES, LABELS, higher=0, **SETTINGS).threshold == -BASE.threshold
     with pytest.raises(ValueError, match="wrong way"):

@@ -44,6 +44,12 @@ def test_chance_level():
     assert firing_rate("no better than chance", 500, 500, (1, 0), shift=0.5) == 0
 
 
+def test_a_model_that_is_good_overall_but_not_at_the_threshold():
+    rng = np.random.default_rng(0)
+    scores, labels = np.r_[rng.normal(0, 2, 2000), rng.normal(1.5, 0.5, 2000)], np.repeat([0, 1], 2000)
+    assert has_warning(npl.calibrate(scores, labels, alpha=0.05, delta=0.1), "chance at the threshold")
+
+
 def test_ties():
     scores, labels = example()
     assert has_warning(npl.calibrate(scores.round(), labels, alpha=0.1, delta=0.1), "tie at the threshold")

@@ -37,7 +37,7 @@ def val_loader():
 
 
 class Steps:
-    """An ordinary module's methods, apart from its base class so that both Lightning packages can use them."""
+    """An ordinary module's methods, without a base class, so that both Lightning packages can use them."""
 
     def __init__(self, outputs: int = 2, lr: float = 0.03):
         super().__init__()
