@@ -70,6 +70,7 @@ class ImageCLI(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(NoisyNPCalibration, "calibration")
+        parser.set_defaults({"calibration.verbose": False})  # the command prints the result itself
         parser.add_argument(
             "--out",
             type=str,

@@ -1,8 +1,6 @@
 """`np-lightning demo`."""
 
-import io
 from argparse import Namespace
-from contextlib import redirect_stdout
 
 from np_lightning.cli.output import note, print_errors, print_json
 from np_lightning.experiments.demo import M0, M1, run_demo
@@ -13,10 +11,7 @@ def run(args: Namespace) -> None:
         f"Training on handwritten digits, 0-4 (protected) against 5-9, with {1 - M0:.0%} and {M1:.0%} wrong "
         "labels..."
     )
-    with redirect_stdout(
-        io.StringIO()
-    ):  # the callback's summary; the one read back from the checkpoint is shown
-        calibration, errors = run_demo(args.seed)
+    calibration, errors = run_demo(args.seed)
     if args.json:
         return print_json({**calibration.to_dict(), "true_errors": errors})
     print(f"Read back from the checkpoint:\n{calibration}")

@@ -42,7 +42,7 @@ def run(arguments: Sequence[str]) -> None:
 
     out.parent.mkdir(parents=True, exist_ok=True)
     trainer.callbacks.append(ModelCheckpoint(out.parent, unfinished.stem, enable_version_counter=False))
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr):  # Lightning's progress bar
         trainer.fit(
             cli.model, datamodule=cli.datamodule, ckpt_path=unfinished if unfinished.exists() else None
         )
@@ -56,9 +56,7 @@ def run(arguments: Sequence[str]) -> None:
     errors = _true_errors(cli, calibration) if overrides(cli.datamodule, "test_dataloader") else {}
     if cli.config["json"]:
         return print_json({**calibration.to_dict(), "checkpoint": str(out), "true_errors": errors})
-    if not (sys.stdout.isatty() and sys.stderr.isatty()):  # on a terminal, the callback has just shown it
-        print(calibration)
-    print(f"Checkpoint: {out}")
+    print(calibration, f"Checkpoint: {out}", sep="\n")
     if errors:
         print_errors("True errors on the evaluation images", errors)
 

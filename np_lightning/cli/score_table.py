@@ -4,6 +4,8 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from np_lightning.cli.output import note
 from np_lightning.stats.labels import distinct
 from np_lightning.tables.cells import normalise_label
@@ -41,8 +43,16 @@ class ScoreTable:
                 f"{list(self.classes)[:12]}. Name the class that must not be missed with --protected."
             )
         if len(self.classes) > 2:
+            self._refuse_lone_labels()
             others = [label for label in self.classes if label not in self.protected]
             note(f"Note: there are {len(self.classes)} labels. These count as not protected: {others[:12]}.")
+
+    def _refuse_lone_labels(self) -> None:
+        """In a table of two classes, a third label that occurs once is a typo or a row of totals."""
+        _, inverse, counts = np.unique(self.labels, return_inverse=True, return_counts=True)
+        if np.sum(counts > 1) == 2:
+            problem = "is in no other row, unlike the two main labels. Correct it, or remove a row of totals."
+            raise self.table.fault(self.columns[1], counts[inverse] == 1, problem)
 
     def identify(self, position: int) -> str:
         # Few digits, since a spreadsheet that saves the table may round the last ones.

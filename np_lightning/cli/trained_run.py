@@ -17,7 +17,7 @@ from np_lightning.training.compat import classes, quieten_lightning
 from np_lightning.training.storage import read_checkpoint
 from np_lightning.vision.model import ImageClassifier
 
-_NOT_SETTINGS = ("dataloader", "all_checkpoints")
+_NOT_SETTINGS = ("dataloader", "all_checkpoints", "verbose")
 
 
 def _config_file(args: Namespace) -> str:

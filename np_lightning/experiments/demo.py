@@ -48,7 +48,8 @@ def run_demo(seed: int) -> tuple[Calibration, dict[str, dict[str, float]]]:
 
     lightning.seed_everything(seed, verbose=False)
     callbacks = [
-        NoisyNPCalibration(alpha=0.1, delta=0.1, m0=M0, m1=M1, rule=rule, seed=seed) for rule in _RULES
+        NoisyNPCalibration(alpha=0.1, delta=0.1, m0=M0, m1=M1, rule=rule, seed=seed, verbose=False)
+        for rule in _RULES
     ]
     with tempfile.TemporaryDirectory() as folder:
         trainer = Trainer(

@@ -16,7 +16,7 @@ from np_lightning.stats.binomial import ROUNDING, Floats, Ints, at_least, at_mos
 
 _CELL_WIDTH_IN_SD = 0.008
 _CELL_COST_IN_ALPHA = 0.001
-_MOST_CELLS = 2048
+_MOST_CELLS = 1280
 _MOST_LEVELS_TO_POLISH = 600
 
 

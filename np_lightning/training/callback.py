@@ -41,6 +41,7 @@ class NoisyNPCalibration(Callback):
         precision: The precision that the model will be served in. By default 32-true.
         all_checkpoints: Calibrate every checkpoint that is kept, not only the best and the last.
         name: Tells apart several calibrations in one run.
+        verbose: Print a summary at the end.
 
     >>> import lightning as L
     >>> callback = NoisyNPCalibration(alpha=0.1, delta=0.1, m0=0.95, m1=0.05)
@@ -67,10 +68,11 @@ class NoisyNPCalibration(Callback):
         precision: str | None = None,
         all_checkpoints: bool = False,
         name: str | None = None,
+        verbose: bool = True,
     ) -> None:
         settings = Settings(alpha, delta, m0, m1, epsilon, rule, protected, seed, audit, higher)
         self._calibrator = Calibrator(settings, score_fn, precision, name)
-        self._dataloader, self._all_checkpoints = dataloader, all_checkpoints
+        self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
         self._session, self._mailbox = Session(), Mailbox()
         self._files_seen: dict[str, None] = {}
         self._trained = self._finished = False
@@ -134,7 +136,9 @@ class NoisyNPCalibration(Callback):
         if self.calibration is None:
             reporting.warn(trainer, ["fast_dev_run checked the held-out data, but calibrated nothing."])
             return
-        reporting.announce(trainer, self.calibration, self._prefix(trainer), self._session.written)
+        reporting.log_calibration(trainer, self.calibration, self._prefix(trainer))
+        if self._verbose and trainer.is_global_zero:
+            reporting.print_summary(self.calibration, self._session.written)
         reporting.warn(
             trainer, [note for result in self._session.results.values() for note in result.warnings]
         )

@@ -23,15 +23,17 @@ def warn(trainer: Any, messages: Iterable[str]) -> None:
         warnings.warn(message, CalibrationWarning, stacklevel=2)
 
 
-def announce(trainer: Any, calibration: Calibration, prefix: str, files: Iterable[str]) -> None:
+def log_calibration(trainer: Any, calibration: Calibration, prefix: str) -> None:
     for logger in trainer.loggers:
         logger.log_metrics(
             {f"{prefix}/{key}": float(getattr(calibration, key)) for key in _LOGGED}, trainer.global_step
         )
-    lines = [f"Calibration of the final weights ({prefix})", str(calibration)]
-    lines += [f"Calibrated for its own weights: {path}" for path in sorted(files)]
-    if trainer.is_global_zero:
-        print("\n".join(lines), flush=True)
+
+
+def print_summary(calibration: Calibration, files: Iterable[str]) -> None:
+    title = f"Calibration{f' {calibration.name!r}' if calibration.name else ''} of the final weights"
+    stored = (f"Calibrated for its own weights: {path}" for path in sorted(files))
+    print(title, calibration, *stored, sep="\n", flush=True)
 
 
 def calibration_under_test(calibrator: Calibrator, known: dict[str, Calibration], site: Site) -> Calibration:

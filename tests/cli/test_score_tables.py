@@ -88,6 +88,11 @@ def test_named_columns_and_classes_through_to_decisions():
     ].tolist()
 
 
+def test_a_row_of_totals_is_not_a_third_class():
+    Path("s.csv").write_text(Path("s.csv").read_text() + "Total,1180.5,600\n")
+    assert "row 1202, column 'label': '600'" in refusal("calibrate", "s.csv", *TARGET)
+
+
 def filled_sheet(rule, name="audit.csv"):
     ok("audit", "s.csv", "--budget", 300, "--rule", rule, "--out", name)
     sheet = (
