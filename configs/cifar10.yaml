@@ -5,6 +5,7 @@ trainer:
   max_epochs: 25
 model:
   widths: [16, 32, 64]
+  flip_average: true
 data:
   class_path: np_lightning.vision.cifar10.CIFAR10DataModule
   init_args:

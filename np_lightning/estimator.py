@@ -1,17 +1,19 @@
 """The whole job for any scikit-learn classifier."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassifierMixin, MetaEstimatorMixin, clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from np_lightning.stats.calibrate import calibrate_quietly
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.labels import as_labels, as_scores
 from np_lightning.stats.plan import make_plan
 from np_lightning.stats.settings import Settings
@@ -78,6 +80,11 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             )
         if not (hasattr(self.estimator, "decision_function") or hasattr(self.estimator, "predict_proba")):
             raise CalibrationError("estimator must have decision_function or predict_proba.")
+        if isinstance(self.estimator, FrozenEstimator):
+            raise CalibrationError(
+                "A frozen estimator may have been fitted on the items that would be held out. Score data "
+                "that it never saw, and pass the scores to np_lightning.calibrate."
+            )
         X, y = indexable(X, column_or_1d(y, warn=True))
         kind = type_of_target(y, input_name="y", raise_unknown=True)
         if kind == "continuous":
@@ -93,6 +100,9 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             )
         require_even_shares(self.held_out, self.rule)
         protected = classes[0] if self.protected is None else self.protected
+        if self.protected is None and labels.dtype.kind == "U":
+            message = f"Protecting {str(protected)!r}, the first class alphabetically. Set protected=...."
+            warnings.warn(message, CalibrationWarning, stacklevel=2)
         train, held = split_indices(
             labels, protected=protected, held_out=self.held_out, groups=groups, seed=self.seed
         )

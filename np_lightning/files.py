@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 PathLike = str | os.PathLike[str]
 
@@ -42,6 +43,15 @@ def check_output(output: PathLike | None, inputs: Iterable[PathLike | None]) -> 
     for source in inputs:
         if source is not None and os.path.exists(source) and os.path.samefile(source, output):
             raise ValueError(f"The output {output} is also an input. Choose another name for the output.")
+
+
+def read_yaml(path: PathLike) -> Any:
+    import yaml  # here, so that commands without a config do not wait for it
+
+    try:
+        return yaml.safe_load(Path(path).read_bytes())
+    except yaml.YAMLError as error:
+        raise ValueError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from None
 
 
 def shipped_configs() -> Path:

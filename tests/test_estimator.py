@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.ensemble import RandomForestClassifier
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -47,3 +48,13 @@ def test_audit_by_row():
     assert model.fit(X, LABELS, audit=dict(enumerate(TRUE))).calibration_.n_threshold == np.sum(
         TRUE[held] == 0
     )
+
+
+def test_guards():
+    frozen = FrozenEstimator(LogisticRegression().fit(X, LABELS))
+    with pytest.raises(ValueError, match="never saw"):
+        npl.NoisyNPClassifier(frozen, alpha=0.1, delta=0.1).fit(X, LABELS)
+    with pytest.warns(npl.CalibrationWarning, match="Protecting 'benign'"):
+        npl.NoisyNPClassifier(LogisticRegression(), alpha=0.1, delta=0.1).fit(
+            X, np.array(["benign", "ill"])[LABELS]
+        )

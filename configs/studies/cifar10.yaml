@@ -2,4 +2,5 @@
 protocol: cifar10
 needs: a folder with CIFAR-10
 recipe: ../cifar10.yaml
+set: [recipe.model.flip_average=false] # one plain pass per image
 draws: 200 # fresh calibration sets per training

@@ -38,7 +38,10 @@ def build_parser() -> argparse.ArgumentParser:
 def _table_options(parser: argparse.ArgumentParser, labelled: bool = True) -> None:
     group = parser.add_argument_group("for a table (CSV, TSV, xlsx, Parquet or npz)")
     group.add_argument(
-        "--score-column", default="score", metavar="NAME", help="default: score, in any letter case"
+        "--score-column",
+        default="score" if labelled else None,
+        metavar="NAME",
+        help="default: score, in any letter case" if labelled else "default: the one that was calibrated",
     )
     if labelled:
         group.add_argument("--label-column", default="label", metavar="NAME", help="default: label")

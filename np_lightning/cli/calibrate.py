@@ -8,8 +8,8 @@ from typing import Any
 
 from np_lightning.cli.output import note, print_json
 from np_lightning.cli.score_table import ScoreTable
-from np_lightning.cli.stored import is_checkpoint, save_json
-from np_lightning.files import check_output
+from np_lightning.cli.stored import config_beside, is_checkpoint, save_json
+from np_lightning.files import check_output, write_text
 from np_lightning.stats.calibrate import calibrate
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.settings import Settings
@@ -63,18 +63,23 @@ def _for_table(args: Namespace) -> Calibration:
     calibration = calibrate(
         table.scores, table.labels, protected=table.protected, **settings, **_audit(args, table)
     )
-    return replace(calibration, class_names=table.class_names())
+    named = None if args.score_column == "score" else args.score_column
+    return replace(calibration, class_names=table.class_names(), score_column=named)
 
 
 def _for_checkpoint(args: Namespace) -> Calibration:
-    from np_lightning.cli.trained_run import open_run
+    from np_lightning.cli.trained_run import open_run, stored_settings
     from np_lightning.training.recalibrate import calibrate_checkpoint
 
-    trained = open_run(args)
     out = args.out if args.out and is_checkpoint(args.out) else args.file
-    settings = _settings(args, trained.settings) | _audit(args, trained)
+    if out != args.file and Path(out).exists():
+        raise ValueError(f"{out} exists, and may be another model. Delete it, or choose another --out.")
+    trained = open_run(args)
+    settings = _settings(args, trained.settings | stored_settings(args.file)) | _audit(args, trained)
     calibration = calibrate_checkpoint(
         args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings
     )
+    if out != args.file and config_beside(args.file).exists():
+        write_text(config_beside(out), config_beside(args.file).read_text(encoding="utf-8"))
     note(f"The calibration is stored in {out}.")
     return calibration

@@ -1,6 +1,7 @@
 """LightningCLI, set up for the image model and the calibration callback."""
 
 import os
+import re
 import sys
 from argparse import ArgumentError
 from collections.abc import Sequence
@@ -60,9 +61,14 @@ class ImageCLI(LightningCLI):
                     "exit_on_error": False,
                 },
             )
+        except UnicodeDecodeError:
+            raise ValueError("The config is not UTF-8 text. Save it as UTF-8.") from None
         except (ArgumentError, TypeError, MisconfigurationException) as error:
+            # jsonargparse buries this commonest of mistakes in a long account of what it tried.
+            absent = re.search(r"required: (?:data\.)?(?:init_args\.)?(protected|root)\b", str(error))
+            cause = f"--data.{absent[1]} is required." if absent else error
             raise ValueError(
-                f"{error}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see "
+                f"{cause}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see "
                 "np-lightning fit --help."
             ) from None
         finally:
@@ -83,6 +89,11 @@ class ImageCLI(LightningCLI):
         parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
 
     def before_instantiate_classes(self) -> None:
+        if self.config["calibration.rule"] == "audited" and not self.config["calibration.audit"]:
+            raise ValueError(
+                "The audited rule comes after training: run `np-lightning audit CHECKPOINT --rule audited`, "
+                "then `np-lightning calibrate CHECKPOINT --rule audited --audit SHEET`."
+            )
         if self.config["calibration.protected"] != 0:
             raise ValueError(
                 "Name the protected classes with --data.protected; the data module codes them as 0."

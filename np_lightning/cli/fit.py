@@ -12,6 +12,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 from np_lightning.cli.config import ImageCLI
 from np_lightning.cli.output import note, print_errors, print_json
+from np_lightning.cli.stored import config_beside
 from np_lightning.files import write_text
 from np_lightning.stats.calibrate import calibrate
 from np_lightning.stats.calibration import Calibration
@@ -38,14 +39,19 @@ def run(arguments: Sequence[str]) -> None:
             "--out."
         )
     if cli.config["resume"] and out.exists() and not unfinished.exists():
-        return note(f"There is nothing to resume: {out} is finished.")
+        return note(f"There is nothing to resume: {out} is finished. Drop --resume to train again.")
 
     out.parent.mkdir(parents=True, exist_ok=True)
     trainer.callbacks.append(ModelCheckpoint(out.parent, unfinished.stem, enable_version_counter=False))
-    with redirect_stdout(sys.stderr):  # Lightning's progress bar
-        trainer.fit(
-            cli.model, datamodule=cli.datamodule, ckpt_path=unfinished if unfinished.exists() else None
-        )
+    try:
+        with redirect_stdout(sys.stderr):  # Lightning's progress bar
+            trainer.fit(
+                cli.model, datamodule=cli.datamodule, ckpt_path=unfinished if unfinished.exists() else None
+            )
+    except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM; the latter with status 0
+        raise ValueError(
+            "The run was interrupted. Add --resume to go on from its last finished epoch."
+        ) from None
     if trainer.fast_dev_run:
         return None
     trainer.save_checkpoint(unfinished)
@@ -68,10 +74,13 @@ def _publish(cli: ImageCLI, unfinished: Path, out: Path) -> tuple[Path, Calibrat
     }
     checkpoint["hyper_parameters"].pop("_instantiator", None)  # so that loading does not need LightningCLI
     names = (out.with_stem(f"{out.stem}-v{version}") if version else out for version in count())
+    for key in ("data.init_args.root", "data.init_args.table"):  # so that the config works from any folder
+        if cli.config.get(key):
+            cli.config[key] = str(Path(cli.config[key]).expanduser().absolute())
     config = cli.parser.dump(cli.config, skip_none=False)
-    out = next(name for name in names if not name.exists() and not name.with_suffix(".yaml").exists())
+    out = next(name for name in names if not name.exists())
     write_checkpoint(checkpoint, out)
-    write_text(out.with_suffix(".yaml"), config)
+    write_text(config_beside(out), config)
     unfinished.unlink()
     return out, stored_calibrations(checkpoint, out)[-1]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm.auto import tqdm
 
-from np_lightning.cli.output import print_json
+from np_lightning.cli.output import note, print_json
 from np_lightning.cli.score_table import open_table
 from np_lightning.cli.stored import is_checkpoint, load_stored
 from np_lightning.files import check_output
@@ -63,14 +63,17 @@ def _table(args: Namespace) -> Rows:
             "A calibration file takes one table of scores. To decide on images, give the checkpoint."
         )
     calibration = load_stored(args)
-    table = open_table(args.inputs[0], [args.score_column], args, as_text=True)
+    column = args.score_column or calibration.score_column or "score"
+    if is_checkpoint(args.file):
+        note(f"Reading {args.inputs[0]} as a table of scores. For images, give files or folders.")
+    table = open_table(args.inputs[0], [column], args, as_text=True)
     if table.has("decision"):
         raise ValueError(f"{args.inputs[0]} already has a column called decision. Rename or remove it.")
-    scores = table.numbers(args.score_column)
+    scores = table.numbers(column)
     decisions = np.where(
         calibration.keeps_protected(scores), *(calibration.class_names or calibration.coding.decisions)
     )
     cells = table.cells.astype(object).where(table.cells.notna(), None)
-    cells.isetitem(table.position(args.score_column), scores)
+    cells.isetitem(table.position(column), scores)
     rows = zip(cells.itertuples(index=False, name=None), decisions.tolist(), strict=True)
     return [*table.header, "decision"], ([*row, decision] for row, decision in rows)

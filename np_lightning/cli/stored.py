@@ -14,6 +14,10 @@ def is_checkpoint(path: str) -> bool:
     return Path(path).suffix.lower() in (".ckpt", ".pt", ".pth")
 
 
+def config_beside(checkpoint: str | Path) -> Path:
+    return Path(checkpoint).with_suffix(".config.yaml")
+
+
 def save_json(calibration: Calibration, path: str) -> None:
     write_text(path, json.dumps(calibration.to_dict()) + "\n")
 

@@ -5,15 +5,16 @@ import pkgutil
 import sys
 from argparse import ArgumentError, Namespace
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-import yaml
 from jsonargparse import ArgumentParser
 
 from np_lightning.cli.config import ImageCLI, find_config
+from np_lightning.cli.stored import config_beside
+from np_lightning.files import read_yaml
 from np_lightning.tables.cells import normalise_label
 from np_lightning.training.compat import classes, quieten_lightning
+from np_lightning.training.record import stored_calibrations
 from np_lightning.training.storage import read_checkpoint
 from np_lightning.vision.model import ImageClassifier
 
@@ -21,7 +22,7 @@ _NOT_SETTINGS = ("dataloader", "all_checkpoints", "verbose")
 
 
 def _config_file(args: Namespace) -> str:
-    file = find_config(args.config) if args.config else str(Path(args.file).with_suffix(".yaml"))
+    file = find_config(args.config) if args.config else str(config_beside(args.file))
     if not os.path.isfile(file):
         raise FileNotFoundError(
             f"There is no config at {file}. Give the one that trained {args.file} with --config."
@@ -114,9 +115,17 @@ def open_run(args: Namespace) -> Any:
     if not os.path.exists(args.file):
         raise FileNotFoundError(f"There is no checkpoint file at {args.file}.")
     file = _config_file(args)
-    try:
-        config = yaml.safe_load(Path(file).read_bytes())
-    except yaml.YAMLError as error:
-        raise ValueError(f"{file} is not valid YAML: {error}") from None
+    config = read_yaml(file)
     own_model = isinstance(config, dict) and "class_path" in (config.get("model") or ())
     return OwnRun(args, config) if own_model else ImageRun(args)
+
+
+def stored_settings(path: str) -> dict[str, Any]:
+    """The settings of the checkpoint's one calibration, which are newer than its config's."""
+    checkpoint = read_checkpoint(path)
+    try:
+        [stored] = stored_calibrations(checkpoint, path)
+    except ValueError:  # none, several, or one for other weights
+        return {}
+    levels = () if stored.audit else ("m0", "m1")  # an audit's bounds are no claim of the user's
+    return {key: getattr(stored, key) for key in ("alpha", "delta", "epsilon", "rule", "seed", *levels)}

@@ -11,7 +11,7 @@ import numpy as np
 import yaml
 
 from np_lightning.experiments.rows import Row
-from np_lightning.files import shipped_configs
+from np_lightning.files import read_yaml, shipped_configs
 
 Settings = dict[str, Any]
 
@@ -43,17 +43,16 @@ def load_study(
     file = shipped_configs() / "studies" / f"{study}.yaml" if study in study_names() else Path(study)
     if not file.is_file():
         raise ValueError(f"There is no study called {study!r}. Choose from: {', '.join(study_names())}.")
-    settings = yaml.safe_load(file.read_bytes())
+    settings = read_yaml(file)
     if not isinstance(settings, dict) or settings.get("protocol") not in _PROTOCOLS:
         raise ValueError(f"{file} is not a study: it needs a protocol, one of {', '.join(_PROTOCOLS)}.")
     settings = {"study": file.stem, "seed": 0, "threads": 1, **settings}
     if "recipe" in settings:
         beside = file.parent / settings["recipe"]
-        settings["recipe"] = yaml.safe_load(
-            (beside if beside.is_file() else shipped_configs() / settings["recipe"]).read_bytes()
-        )
-    for override in overrides:
+        settings["recipe"] = read_yaml(beside if beside.is_file() else shipped_configs() / settings["recipe"])
+    for override in (*settings.pop("set", ()), *overrides):
         _override(settings, override)
+    _check_types(settings)
     if "needs" in settings:
         if data is None:
             raise ValueError(f"{settings['study']} needs --data: {settings['needs']}.")
@@ -61,6 +60,16 @@ def load_study(
             raise FileNotFoundError(f"There is nothing at {data}. --data is {settings['needs']}.")
         settings |= {"data": data, "labels": labels}
     return settings
+
+
+def _check_types(settings: Settings) -> None:
+    """Each setting must have the type that it has in the shipped studies."""
+    shipped: Settings = {"seed": 0, "threads": 1}
+    for name in study_names():
+        shipped |= read_yaml(shipped_configs() / "studies" / f"{name}.yaml")
+    for key, value in settings.items():
+        if key in shipped and key != "recipe" and type(value) is not type(shipped[key]):
+            raise ValueError(f"The setting {key} must be like {shipped[key]!r}, not {value!r}.")
 
 
 def _override(settings: Settings, override: str) -> None:
@@ -72,7 +81,10 @@ def _override(settings: Settings, override: str) -> None:
     # A recipe may gain keys, which its model or Trainer will check.
     if not equals or not isinstance(section, dict) or (key not in section and not parents):
         raise ValueError(f"--set takes key=value, with a key among {', '.join(settings)}; not {override!r}.")
-    section[key] = yaml.safe_load(value)
+    try:
+        section[key] = yaml.safe_load(value)
+    except yaml.YAMLError:
+        raise ValueError(f"The value in --set {override} is not valid YAML. Check its brackets.") from None
 
 
 def identity(settings: Settings) -> Settings:

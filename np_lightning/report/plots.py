@@ -4,7 +4,7 @@ import textwrap
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.roc import milder_noise, np_roc
@@ -66,7 +66,8 @@ def plot_np_roc(calibration: Calibration, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="true type I error", ylabel="true type II error", xlim=(0, widest))
     ax.set_ylim(0, min(1, 1.3 * max(band.high[20], calibration.type2, 0.01)))
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     return _legend(ax)
 
 

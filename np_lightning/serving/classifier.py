@@ -13,9 +13,10 @@ from np_lightning.stats.calibration import Calibration, Scoring
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.training.batches import named_fields
 from np_lightning.training.modes import PRECISIONS, evaluating, float_types
+from np_lightning.training.probe import check_probe
 from np_lightning.training.record import select, stored_calibrations
 from np_lightning.training.restore import idle_trainer, restore_module
-from np_lightning.training.scoring import ScoreFn, Scorer
+from np_lightning.training.scoring import ScoreFn, Scorer, has_batch_hooks
 from np_lightning.training.storage import read_checkpoint
 
 
@@ -49,6 +50,7 @@ class NPClassifier(lightning.LightningModule):
             )
         self.score_fn, self.hooks_from = score_fn, datamodule
         self.eval()
+        check_probe(self.scorer(), self.scoring, idle_trainer(model, datamodule))
 
     @classmethod
     def from_checkpoint(
@@ -121,6 +123,13 @@ class NPClassifier(lightning.LightningModule):
 
     def forward(self, x: Any) -> Any:
         return self.decide(self.score(x))
+
+    def setup(self, stage: str) -> None:
+        if has_batch_hooks(self.trainer.datamodule):  # type: ignore[attr-defined]
+            raise CalibrationError(
+                "The Trainer would run the data module's transfer hooks on top of those that the classifier "
+                "runs itself. Pass datamodule.predict_dataloader() to trainer.predict, not the data module."
+            )
 
     def predict_step(self, batch: Any, *_: Any) -> Any:
         if isinstance(batch, list | tuple):

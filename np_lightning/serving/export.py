@@ -69,6 +69,7 @@ def export(
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", FutureWarning)  # from inside torch's exporters
+        warnings.filterwarnings("ignore", "No complete tensor found")  # about channels-last weights
         program = torch.export.export(graph, (example,), dynamic_shapes=shapes, strict=False)
         program.example_inputs = None  # the user's data stays out of the file
         _drop_source_paths(program)

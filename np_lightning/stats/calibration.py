@@ -30,6 +30,8 @@ class Scoring:
         named_batches: Whether batches had named fields, as a dict has, rather than positions.
         custom: Whether a `score_fn` read the batches.
         datamodule_hooks: Whether a data module's batch-transfer hooks took part.
+        input_shape, input_dtype: Of one input, where the model takes a plain tensor of numbers or pixels.
+        probe: The model's scores for made-up inputs of that form.
     """
 
     precision: str = "32-true"
@@ -37,6 +39,9 @@ class Scoring:
     named_batches: bool = False
     custom: bool = False
     datamodule_hooks: bool = False
+    input_shape: tuple[int, ...] = ()
+    input_dtype: str = ""
+    probe: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class Calibration:
         audit: The counts of an audit, and `audit_delta` the part of delta spent on its bounds.
         summary: The held-out scores by label, or, for `"audited"`, the audited scores by true class.
         class_names: Names to show for the two decisions, protected first.
+        score_column: The table column that the scores came from.
         name: Tells calibrations in one checkpoint apart.
 
     >>> from np_lightning import calibrate
@@ -82,6 +88,7 @@ class Calibration:
     audit_delta: float = 0.0
     scoring: Scoring | None = None
     class_names: tuple[str, str] | None = None
+    score_column: str | None = None
     name: str | None = None
 
     def keeps_protected(self, scores: Any) -> Any:

@@ -31,7 +31,7 @@ def describe(calibration: "Calibration") -> dict[str, str]:
     c = calibration
     protected, other = side_names(c)
     side = "below" if c.coding.mirrored else "above"
-    precision = f" Scores must be computed in {c.scoring.precision} precision." if c.scoring else ""
+    precision = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
     about = "about " if c.rule == "umbrella" and c.m0 < 1 else "at least "
     audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
     low, high = c.type2_interval
@@ -47,6 +47,12 @@ def describe(calibration: "Calibration") -> dict[str, str]:
         "Assumes": f"{_label_assumption(c)} Held-out items are independent, played no part in training, and "
         "are drawn like future ones.",
     }
+
+
+def _number_type(precision: str) -> str:
+    bits, _, mode = precision.partition("-")
+    name = "bfloat16" if bits == "bf16" else f"float{bits}"
+    return f"mixed precision with {name}" if mode == "mixed" else name
 
 
 def _percent(share: float) -> str:

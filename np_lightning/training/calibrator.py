@@ -14,6 +14,7 @@ from np_lightning.stats.plan import make_plan
 from np_lightning.stats.settings import Settings
 from np_lightning.stats.split import require_even_shares
 from np_lightning.training.batches import USE_SCORE_FN
+from np_lightning.training.datamodule import SplitPart
 from np_lightning.training.heldout import HeldOut
 from np_lightning.training.modes import (
     PRECISIONS,
@@ -23,6 +24,7 @@ from np_lightning.training.modes import (
     weights_as,
     weights_dtype,
 )
+from np_lightning.training.probe import with_probe
 from np_lightning.training.ranks import Ranks
 from np_lightning.training.scoring import Scored, ScoreFn, Scorer, has_batch_hooks, score_loader
 from np_lightning.training.weights import borrowed_weights
@@ -62,15 +64,24 @@ class Calibrator:
         settings = self.settings
         return self.name or f"{settings.rule}_alpha{settings.alpha:g}_delta{settings.delta:g}"
 
+    def _scorer(self, module: nn.Module, site: Site, precision: str) -> Scorer:
+        return Scorer(module, self.settings.protected, precision, site.device, self.score_fn, site.datamodule)
+
+    def _check_split(self, dataset: Any) -> None:
+        if not isinstance(dataset, SplitPart):
+            return
+        require_even_shares(dataset.held_out_shares, self.settings.rule)
+        if self.settings.protected == (0,) != dataset.protected:
+            raise CalibrationError(
+                f"The data was split to protect {list(dataset.protected)}, but the calibration would protect "
+                "class 0. Pass the same protected=... to both."
+            )
+
     def score(
         self, module: nn.Module, loader: Any, site: Site, precision: str, trial: bool = False
     ) -> Scored:
-        require_even_shares(
-            getattr(getattr(loader, "dataset", None), "held_out_shares", None), self.settings.rule
-        )
-        scorer = Scorer(
-            module, self.settings.protected, precision, site.device, self.score_fn, site.datamodule
-        )
+        self._check_split(getattr(loader, "dataset", None))
+        scorer = self._scorer(module, site, precision)
         return score_loader(scorer, loader, site.ranks, site.trainer, progress=site.progress, trial=trial)
 
     def rehearse(self, module: nn.Module, loader: Any, site: Site) -> None:
@@ -106,22 +117,25 @@ class Calibrator:
             if checkpoint is not None:
                 site.ranks.gather(lambda: stack.enter_context(borrowed_weights(module, checkpoint)))
             scored = self.score(module, held_out.loader, site, precision)
+            form = Scoring(
+                precision,
+                str(trained).removeprefix("torch."),
+                scored.named_batches,
+                self.score_fn is not None,
+                has_batch_hooks(site.datamodule),
+                *scored.input_form,
+            )
+            scorer = self._scorer(module, site, precision)
+            scoring, randomness = site.ranks.on_first(lambda: with_probe(scorer, form, site.trainer))
         calibration = calibrate_quietly(scored.scores, scored.labels, self.settings, scored.columns)
 
-        notes = [*calibration.warnings, *held_out.warnings, *scored.warnings]
+        notes = [*calibration.warnings, *held_out.warnings, *scored.warnings, *randomness]
         if self.precision is None and plain_precision(trained) != precision:
             notes.append(
                 f"The model was trained in {plain_precision(trained)} but calibrated in 32-true, which is "
                 "what load_from_checkpoint and NPClassifier give. The threshold can fail in another "
                 "precision; set precision=... to the one that you will serve in."
             )
-        scoring = Scoring(
-            precision,
-            str(trained).removeprefix("torch."),
-            scored.named_batches,
-            custom=self.score_fn is not None,
-            datamodule_hooks=has_batch_hooks(site.datamodule),
-        )
         names = getattr(site.datamodule, "decision_names", None)
         return replace(
             calibration,

@@ -10,6 +10,7 @@ from np_lightning.stats.settings import Settings
 from np_lightning.training import reporting
 from np_lightning.training.calibrator import Calibrator, Site
 from np_lightning.training.compat import Callback
+from np_lightning.training.drift import subset_identity
 from np_lightning.training.heldout import find_held_out
 from np_lightning.training.mailbox import Mailbox
 from np_lightning.training.ranks import require_whole_model
@@ -75,6 +76,7 @@ class NoisyNPCalibration(Callback):
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
         self._session, self._mailbox = Session(), Mailbox()
         self._files_seen: dict[str, None] = {}
+        self._subset: list[Any] | None = None
         self._trained = self._finished = False
 
     @property
@@ -90,10 +92,12 @@ class NoisyNPCalibration(Callback):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"files": list(self._files_seen)} if self._all_checkpoints else {}
+        state = {"files": list(self._files_seen), "subset": self._subset}
+        return {key: value for key, value in state.items() if value}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._files_seen.update(dict.fromkeys(state_dict["files"]))
+        self._files_seen.update(dict.fromkeys(state_dict.get("files", ())))
+        self._subset = state_dict.get("subset")
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         require_whole_model(trainer)
@@ -110,9 +114,10 @@ class NoisyNPCalibration(Callback):
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         site = Site.of(trainer)
-        self._calibrator.rehearse(
-            pl_module, find_held_out(trainer, self._dataloader, site.ranks).loader, site
-        )
+        held_out = find_held_out(trainer, self._dataloader, site.ranks, self._subset)
+        self._subset = self._subset or subset_identity(held_out.loader)
+        self._calibrator.rehearse(pl_module, held_out.loader, site)
+        reporting.forewarn(trainer, held_out.warnings)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._trained = True
@@ -167,7 +172,7 @@ class NoisyNPCalibration(Callback):
         if trainer.fast_dev_run:
             return
         site = Site.of(trainer)
-        held_out = cache(lambda: find_held_out(trainer, self._dataloader, site.ranks))
+        held_out = cache(lambda: find_held_out(trainer, self._dataloader, site.ranks, self._subset))
         paths = (
             [*self._files_seen, *all_tracked(trainer)] if self._all_checkpoints else best_and_last(trainer)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.labels import protected_labels, to_numpy
 from np_lightning.stats.split import PAPER_SHARES, split_indices
 from np_lightning.training.batches import read_labels
 
@@ -17,7 +17,7 @@ from np_lightning.training.batches import read_labels
 class SplitPart(Subset):
     """One side of a split, whose inputs may pass through a transform.
 
-    `held_out_shares` lets a calibration see whether the split favoured a label.
+    `held_out_shares` and `protected` let a calibration see whether the split suits it.
     """
 
     def __init__(
@@ -26,9 +26,11 @@ class SplitPart(Subset):
         indices: Sequence[int],
         transform: Callable | None = None,
         held_out_shares: Any = None,
+        protected: Any = 0,
     ) -> None:
         super().__init__(dataset, indices)
         self.transform, self.held_out_shares = transform, held_out_shares
+        self.protected = protected_labels(protected)
 
     def __getitem__(self, index: Any) -> Any:
         item = self.dataset[self.indices[index]]
@@ -100,14 +102,16 @@ class HeldOutDataModule(lightning.LightningDataModule):
         self.split = split_indices(labels, protected=protected, held_out=held_out, groups=groups, seed=seed)
         self.held_out_labels = to_numpy(labels)[self.split.held_out]
         self.train_set = SplitPart(dataset, self.split.train.tolist(), train_transform)
-        self.held_out_set = SplitPart(dataset, self.split.held_out.tolist(), eval_transform, held_out)
+        self.held_out_set = SplitPart(
+            dataset, self.split.held_out.tolist(), eval_transform, held_out, protected
+        )
         self.batch_size, self.loader_options = batch_size, loader_options
 
     def train_dataloader(self) -> DataLoader:
         return training_loader(self.train_set, self.batch_size, **self.loader_options)
 
     def calibration_dataloader(self) -> DataLoader:
-        return DataLoader(self.held_out_set, self.batch_size, **self.loader_options)
+        return DataLoader(self.held_out_set, batch_size=self.batch_size, **self.loader_options)
 
     def state_dict(self) -> dict[str, Any]:
         return {"split": split_digest(self.split.train)}
@@ -118,7 +122,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
 
 def training_loader(items: Subset, batch_size: int, **options: Any) -> DataLoader:
     lone_item = len(items) % batch_size == 1 and len(items) > 1  # batch norm cannot train on a batch of one
-    return DataLoader(items, batch_size, shuffle=True, drop_last=lone_item, **options)
+    return DataLoader(items, batch_size=batch_size, shuffle=True, drop_last=lone_item, **options)
 
 
 def split_digest(train_items: Any) -> str:

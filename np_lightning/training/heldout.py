@@ -5,6 +5,7 @@ from typing import Any
 
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.training.compat import classes, given_loaders
+from np_lightning.training.drift import random_items, redrawn_split
 from np_lightning.training.overlap import Items, count_repeats, count_shared, each_loader, visible_items
 from np_lightning.training.ranks import Ranks
 from np_lightning.training.sampling import held_out_indices
@@ -58,7 +59,14 @@ def require_unseen(items: Items, training: Any, ranks: Ranks) -> None:
         )
 
 
-def find_held_out(trainer: Any, dataloader: Any, ranks: Ranks) -> HeldOut:
+def drift_warnings(loader: Any, earlier_subset: list[Any] | None, ranks: Ranks) -> list[str]:
+    indices = held_out_indices(loader, ranks)
+    return ranks.on_first(lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader))
+
+
+def find_held_out(
+    trainer: Any, dataloader: Any, ranks: Ranks, earlier_subset: list[Any] | None = None
+) -> HeldOut:
     """The loader to calibrate on; an error if there is none or if training can be seen to share its items."""
 
     # Loaders stay on their own rank; only a failure travels.
@@ -82,14 +90,14 @@ def find_held_out(trainer: Any, dataloader: Any, ranks: Ranks) -> HeldOut:
     validates = any(loader is other for other in each_loader(validation)) or count_shared(
         items, visible_items(validation)
     )
-    if not (validates and _choosers(trainer)):
-        return HeldOut(loader)
-    warning = (
-        "The held-out data is also the validation data that chose the model "
-        f"({', '.join(_choosers(trainer))}), so the type I error may be higher than promised. Hold out "
-        "separate items, through calibration_dataloader() or dataloader=...."
-    )
-    return HeldOut(loader, (warning,))
+    notes = drift_warnings(loader, earlier_subset, ranks)
+    if validates and _choosers(trainer):
+        notes.append(
+            "The held-out data is also the validation data that chose the model "
+            f"({', '.join(_choosers(trainer))}), so the type I error may be higher than promised. Hold out "
+            "separate items, through calibration_dataloader() or dataloader=...."
+        )
+    return HeldOut(loader, tuple(notes))
 
 
 def _choosers(trainer: Any) -> list[str]:

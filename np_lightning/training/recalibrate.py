@@ -10,10 +10,12 @@ from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.settings import Settings
 from np_lightning.training.calibrator import Calibrator, Site
 from np_lightning.training.compat import classes, overrides
+from np_lightning.training.drift import identity_in
 from np_lightning.training.heldout import (
     HeldOut,
     dedicated_loader,
     distinct_items,
+    drift_warnings,
     only_loader,
     require_unseen,
 )
@@ -55,14 +57,15 @@ def calibrate_checkpoint(
         dataloader: Data that these weights were not trained on. Without it, `datamodule` is asked.
         keep: Add to the calibrations in the file, instead of replacing them.
         device: Where to score. By default a GPU if there is one.
-        settings: `alpha`, `delta` and the other arguments of `calibrate`.
+        settings: `alpha`, `delta` and the other arguments of `calibrate`. Only `protected` carries
+            over from a calibration that the file already has.
 
     The other arguments are those of `NoisyNPCalibration` and `load_calibration`.
     """
-    calibrator = Calibrator(Settings(**settings), score_fn, precision, name)
     if isinstance(dataloader, classes("core", "LightningDataModule")):
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
+    calibrator = Calibrator(Settings(**_protected_in(checkpoint) | settings), score_fn, precision, name)
     weights = fingerprint(checkpoint["state_dict"])
     earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
@@ -75,6 +78,14 @@ def calibrate_checkpoint(
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
     calibration.raise_warnings()
     return calibration
+
+
+def _protected_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """Falling back to class 0 would quietly bound the opposite error."""
+    try:
+        return {"protected": checkpoint[KEY]["coding"]["protected"]}
+    except (KeyError, TypeError):
+        return {}
 
 
 def _identity(calibration: Calibration) -> Any:
@@ -98,4 +109,4 @@ def _held_out(loader: Any, module: Any, checkpoint: Mapping[str, Any], site: Sit
         loader, notes = datamodule.val_dataloader(), [_MAYBE_CHOSEN]
     loader = only_loader(loader)
     require_unseen(distinct_items(loader, site.ranks), training, site.ranks)
-    return HeldOut(loader, tuple(notes))
+    return HeldOut(loader, (*notes, *drift_warnings(loader, identity_in(checkpoint), site.ranks)))

@@ -39,7 +39,10 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[C
 def select(calibrations: Sequence[Calibration], wanted: Mapping[str, Any]) -> Calibration:
     unknown = sorted(set(wanted) - set(_SELECTORS))
     if unknown:
-        raise CalibrationError(f"A calibration is chosen by {', '.join(_SELECTORS)}, not by {unknown}.")
+        raise CalibrationError(
+            f"A calibration is chosen by {', '.join(_SELECTORS)}, not by {unknown}. Constructor arguments "
+            "go in init_args."
+        )
     matches = [
         c for c in calibrations if all(value in (None, getattr(c, key)) for key, value in wanted.items())
     ]

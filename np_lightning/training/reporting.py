@@ -1,5 +1,6 @@
 """Tell the user and the loggers about a calibration, and about its errors on test data."""
 
+import logging
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -21,6 +22,12 @@ _LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
 def warn(trainer: Any, messages: Iterable[str]) -> None:
     for message in dict.fromkeys(messages) if trainer.is_global_zero else ():
         warnings.warn(message, CalibrationWarning, stacklevel=2)
+
+
+def forewarn(trainer: Any, messages: Iterable[str]) -> None:
+    """Log, while there is time to stop, what the result will raise as a warning."""
+    for message in messages if trainer.is_global_zero else ():
+        logging.getLogger("np_lightning").warning("The calibration will carry a warning. %s", message)
 
 
 def log_calibration(trainer: Any, calibration: Calibration, prefix: str) -> None:

@@ -133,7 +133,15 @@ class Scored:
     labels: NDArray
     columns: int | None = None
     named_batches: bool = False
+    input_form: tuple[tuple[int, ...], str] = ((), "")
     warnings: tuple[str, ...] = ()
+
+
+def _input_form(scorer: Scorer, batch: Any) -> tuple[tuple[int, ...], str]:
+    x = batch[0] if scorer.score_fn is None and named_fields(batch) is None else None
+    if isinstance(x, Tensor) and (x.is_floating_point() or x.dtype == torch.uint8):
+        return tuple(x.shape[1:]), str(x.dtype).removeprefix("torch.")
+    return (), ""
 
 
 def _score_batches(scorer: Scorer, batches: Iterable[Any], trial: bool) -> Scored | None:
@@ -144,12 +152,13 @@ def _score_batches(scorer: Scorer, batches: Iterable[Any], trial: bool) -> Score
             labels.append(_flat_labels(read_labels(batch)))
             continue
         batch_scores, batch_labels, columns = scorer.score(batch)
-        named = named_fields(raw) is not None
+        if not index:
+            named, form = named_fields(raw) is not None, _input_form(scorer, batch)
         scores.append(batch_scores)
         labels.append(batch_labels)
     if not scores.length:
         return None
-    return Scored(np.concatenate(scores.to_host()), np.concatenate(labels.to_host()), columns, named)
+    return Scored(np.concatenate(scores.to_host()), np.concatenate(labels.to_host()), columns, named, form)
 
 
 def score_loader(

@@ -62,4 +62,4 @@ class CIFAR10DataModule(SplitImages):
         self.adopt(cifar.images, labels, cifar.names, Split(noisy[train], noisy[held_out]))
 
     def test_dataloader(self) -> DataLoader:
-        return DataLoader(self.part(self.evaluation), self.batch_size)
+        return DataLoader(self.part(self.evaluation), batch_size=self.batch_size)

@@ -69,7 +69,9 @@ class SplitImages(lightning.LightningDataModule):
 
     def calibration_dataloader(self) -> DataLoader:
         return DataLoader(
-            self.part(self.split.held_out, self.held_out), self.batch_size, num_workers=self.num_workers
+            self.part(self.split.held_out, self.held_out),
+            batch_size=self.batch_size,
+            num_workers=self.num_workers,
         )
 
     def state_dict(self) -> dict[str, Any]:

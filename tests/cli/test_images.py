@@ -47,7 +47,7 @@ def trained(images, tmp_path_factory):
 
 def test_folder_to_decisions(images, trained):
     checkpoint = Path(trained["checkpoint"])
-    assert sorted(file.name for file in checkpoint.parent.iterdir()) == ["m.ckpt", "m.yaml"]
+    assert sorted(file.name for file in checkpoint.parent.iterdir()) == ["m.ckpt", "m.config.yaml"]
     assert (trained["n0"], trained["n1"], trained["class_names"]) == (60, 36, ["Tumour", "=benign"])
     ok("predict", checkpoint, images, "--out", "p.csv")
     decided = pd.read_csv("p.csv")
@@ -68,7 +68,7 @@ def test_streaming_gives_the_same_model(images, trained):
 def test_audit_and_recalibrate_a_checkpoint(trained):
     checkpoint, config = (
         shutil.copy(trained["checkpoint"], "m.ckpt"),
-        Path(trained["checkpoint"]).with_suffix(".yaml"),
+        Path(trained["checkpoint"]).with_suffix(".config.yaml"),
     )
     assert "--config" in refusal("calibrate", checkpoint)
     assert result("calibrate", checkpoint, "--config", config)["threshold"] == pytest.approx(
@@ -86,6 +86,14 @@ def test_audit_and_recalibrate_a_checkpoint(trained):
         "audited",
         npl.load_calibration(checkpoint).to_dict(),
     )
+
+
+def test_recalibrating_keeps_settings_and_other_checkpoints(trained):
+    ok("calibrate", trained["checkpoint"], "--alpha", ".2", "--m0", ".99", "--out", "copy.ckpt")
+    again = result("calibrate", "copy.ckpt", "--delta", ".2")
+    assert (again["alpha"], again["m0"], again["delta"]) == (0.2, 0.99, 0.2)
+    assert npl.load_calibration(trained["checkpoint"]).alpha == 0.1
+    assert "another model" in refusal("calibrate", trained["checkpoint"], "--out", "copy.ckpt")
 
 
 def test_calibrate_a_users_own_checkpoint():
@@ -141,7 +149,7 @@ def test_unreadable_images_are_named(images, trained):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ((), "protected"),
+        ((), "--data.protected is required"),
         (("--data.protected", "cat"), "The classes are"),
         (("--data.protected", "tumour", "--model.architecture", "resnet19"), "resnet18"),
         (("--data.protected", "tumour", "--calibration.alpha", ".01"), "Too few"),

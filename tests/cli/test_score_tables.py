@@ -79,7 +79,7 @@ def test_named_columns_and_classes_through_to_decisions():
         "--out",
         "c.json",
     )
-    decided = pd.read_csv(io.StringIO(ok("predict", "c.json", "n.csv", *columns)), dtype=str)
+    decided = pd.read_csv(io.StringIO(ok("predict", "c.json", "n.csv")), dtype=str)
     wanted = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1).predict(SCORES)
     assert decided["decision"].tolist() == np.array(["Vehicle", "'=other"])[wanted].tolist()
     assert set(decided["id"]) == {"007"}
@@ -151,6 +151,7 @@ def test_audit_sheets_that_cannot_be_trusted():
         (("inspect", "s.csv"), "neither"),
         (("inspect", "absent.ckpt"), "no checkpoint"),
         (("replicate", "simulation-9", "--repeats", "1", "--out", "o"), "simulation-8"),
+        (("replicate", "epsilon", "--repeats", "1", "--out", "o", "--set", "sizes=200"), "must be like"),
         (("replicate", "spambase", "--repeats", "1", "--out", "o"), "--data"),
     ],
 )

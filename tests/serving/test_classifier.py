@@ -37,6 +37,21 @@ def test_needs_the_score_fn_that_calibrated():
     assert torch.equal(classifier.score(X), classifier.model(X)[:, 1])
 
 
+def test_refuses_a_model_that_was_rebuilt_differently():
+    class Scaled(Net):
+        def __init__(self, scale=1.0):
+            super().__init__()
+            self.scale = scale
+
+        def forward(self, x):
+            return self.net(x * self.scale)
+
+    path = saved(Scaled(0.2))
+    with pytest.raises(ValueError, match="init_args"):
+        npl.NPClassifier.from_checkpoint(path, Scaled)
+    assert npl.NPClassifier.from_checkpoint(path, Scaled, init_args={"scale": 0.2}).model.scale == 0.2
+
+
 def test_refuses_another_precision_or_model():
     path = saved()
     with pytest.raises(ValueError, match="cast after loading"):

@@ -173,8 +173,8 @@ def test_scores_before_teardown_in_eval_and_inference_mode():
             return super().cpu()
 
     fit(callback(), cb.ModelCheckpoint(monitor="val_loss", save_last=True), model=Watched(), val=val_loader())
-    # One rehearsal batch, then nine for the final weights (which "last" may share) and nine for the best.
-    assert events[1:] == [("scored", False, True)] * 18 + ["teardown"]
+    # One rehearsal batch, then nine and a probe each for the final weights and the best.
+    assert events[1:] == [("scored", False, True)] * 20 + ["teardown"]
 
 
 def test_the_loop_reads_no_value_on_the_host():

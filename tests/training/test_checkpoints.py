@@ -17,6 +17,7 @@ from lightning.pytorch.plugins import AsyncCheckpointIO, CheckpointIO
 import np_lightning as npl
 from np_lightning.training.weights import fingerprint
 from tests.training.toys import (
+    PROBE_ITEMS,
     SETTINGS,
     Net,
     X,
@@ -147,7 +148,7 @@ def test_identical_weights_are_scored_once():
         model=Counting(),
     )
     run.save_checkpoint("later.ckpt")
-    assert (len(calibrated_files()), run.lightning_module.scored) == (4, len(X))
+    assert (len(calibrated_files()), run.lightning_module.scored) == (4, len(X) + PROBE_ITEMS)
 
 
 def test_state_that_a_module_saves_itself_follows_its_weights():
@@ -201,6 +202,12 @@ def test_calibrate_checkpoint_again(uncalibrated):
         != assert_right("both.ckpt", alpha=0.2)
         == npl.load_calibration(uncalibrated)
     )
+
+
+def test_calibrate_checkpoint_keeps_the_protected_class():
+    path = fit(callback(protected=1)).checkpoint_callback.best_model_path
+    npl.calibrate_checkpoint(path, Net, loader(), **{**SETTINGS, "alpha": 0.2})
+    assert_right(path, alpha=0.2, protected=1)
 
 
 def test_a_full_disk_leaves_the_old_file(uncalibrated, monkeypatch):

@@ -9,6 +9,7 @@ from torch.utils import data
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import np_lightning as npl
+from tests.draws import has_warning
 from tests.training.toys import (
     SETTINGS,
     Net,
@@ -162,6 +163,9 @@ def test_transfer_hooks_run_without_training_augmentation_here_and_in_serving(ow
         def train_dataloader(self):
             return train_loader()
 
+        def predict_dataloader(self):
+            return loader()
+
     class HookedData(Hooks, Data):
         pass
 
@@ -175,6 +179,10 @@ def test_transfer_hooks_run_without_training_augmentation_here_and_in_serving(ow
         with pytest.raises(ValueError, match="datamodule="):
             npl.NPClassifier.from_checkpoint(path, model)
         options = {"datamodule": datamodule()}
+        with pytest.raises(ValueError, match="predict_dataloader"):
+            trainer().predict(
+                npl.NPClassifier.from_checkpoint(path, model, **options), datamodule=datamodule()
+            )
     scores = npl.NPClassifier.from_checkpoint(path, model, **options).score(X)
     assert torch.allclose(
         scores.double(), scores_of(run.lightning_module.state_dict(), 2 * (X + 1)), atol=1e-5
@@ -289,3 +297,32 @@ def test_the_audited_rule_refuses_a_split_that_favours_a_label():
     calibrating = callback(dataloader=None, rule="audited", audit=dict(enumerate(datamodule.held_out_labels)))
     with pytest.raises(ValueError, match="same share of each label"):
         trainer(calibrating).fit(Net(), datamodule=datamodule)
+
+
+def test_the_split_and_the_callback_must_protect_the_same_class():
+    with pytest.raises(ValueError, match="same protected"):
+        trainer(callback(dataloader=None)).fit(Net(), datamodule=npl.HeldOutDataModule(WHOLE, protected=1))
+
+
+def test_warns_of_augmented_held_out_items_and_random_models():
+    class Jittery(Net):
+        def forward(self, x):
+            return self.net(x + torch.randn_like(x))
+
+    datamodule = npl.HeldOutDataModule(WHOLE, eval_transform=lambda x: x + torch.rand(4) / 10)
+    calibrating = callback(dataloader=datamodule.calibration_dataloader())
+    fit(calibrating, model=Jittery())
+    assert has_warning(calibrating.calibration, "as under training augmentation")
+    assert has_warning(calibrating.calibration, "same input differently")
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_warns_of_a_split_that_was_drawn_again(seed):
+    def held_out(seed):
+        return DataLoader(data.random_split(ITEMS, [300, 101], torch.Generator().manual_seed(seed))[0], 50)
+
+    path = fit(callback(dataloader=held_out(0))).checkpoint_callback.best_model_path
+    again = npl.calibrate_checkpoint(path, Net, held_out(seed), **SETTINGS)
+    resumed = callback(dataloader=held_out(seed))
+    fit(resumed, ckpt_path=path, max_epochs=4)
+    assert has_warning(again, "Seed the split") == has_warning(resumed.calibration, "Seed the split") == seed

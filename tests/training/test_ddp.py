@@ -15,7 +15,7 @@ from torch.utils.data import SubsetRandomSampler
 import np_lightning as npl
 from np_lightning.training.compat import given_loaders, sampler_before_ddp
 from tests.draws import has_warning
-from tests.training.toys import X, Y, assert_same, callback, expected, fit, loader, read
+from tests.training.toys import PROBE_ITEMS, X, Y, assert_same, callback, expected, fit, loader, read
 
 
 def launch(*arguments, torchrun=False):
@@ -70,7 +70,8 @@ def test_equals_one_process(strategy, devices, torchrun, mode):
         assert has_warning(streams[1], "different held-out stream")
     else:
         scored = [report["scored"] for report in reports]
-        assert (sum(scored), max(scored) - min(scored)) == (2 * len(X), 2)
+        assert sum(scored) == 2 * (len(X) + PROBE_ITEMS)
+        assert min(scored) == 2 * (len(X) // devices)
     if strategy == "ddp_spawn":
         assert json.loads(Path("parent.json").read_text()) == final.to_dict()
     alone = npl.TypeIError(0.5, m0=0.9, m1=0.1)(X[:, 0], Y).item()

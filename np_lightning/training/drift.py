@@ -1,0 +1,62 @@
+"""Signs that held-out data is not what it was, or not what serving will see."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities.seed import isolate_rng
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch.utils import data
+
+from np_lightning.stats.binomial import Ints
+from np_lightning.training.datamodule import split_digest
+
+
+def random_items(loader: Any, indices: Ints | None) -> list[str]:
+    """Warn if reading an item twice gives two inputs, as under training augmentation."""
+
+    def tensors(index: int) -> list[torch.Tensor]:
+        found: list[torch.Tensor] = []
+        apply_to_collection(loader.dataset[index], torch.Tensor, found.append, allow_frozen=True)
+        return [tensor.nan_to_num() for tensor in found if not tensor.is_sparse]
+
+    # With workers, a data set may not be ready for use in this process.
+    if indices is None or loader.batch_sampler is None or (loader.num_workers and loader.worker_init_fn):
+        return []
+    with isolate_rng():
+        pairs = (
+            pair
+            for index in indices[:8].tolist()
+            for pair in zip(tensors(index), tensors(index), strict=False)
+        )
+        if all(torch.equal(*pair) for pair in pairs):
+            return []
+    return [
+        "Held-out items change from one reading to the next, as under training augmentation. The threshold "
+        "then holds for augmented inputs, not for those that you serve. Give them the serving transform."
+    ]
+
+
+def subset_identity(loader: Any) -> list[Any] | None:
+    """For a `Subset`: the whole data set's size, its own, and a digest of its indices."""
+    subset = getattr(loader, "dataset", None)
+    if type(subset) is not data.Subset:
+        return None
+    return [len(subset.dataset), len(subset), split_digest(np.sort(np.asarray(subset.indices)).tolist())]  # type: ignore[arg-type]
+
+
+def identity_in(checkpoint: Mapping[str, Any]) -> list[Any] | None:
+    states = checkpoint.get("callbacks", {}).items()
+    return next((state.get("subset") for key, state in states if "NoisyNPCalibration" in str(key)), None)
+
+
+def redrawn_split(earlier: list[Any] | None, loader: Any) -> list[str]:
+    """Warn of a subset with the same sizes as in training but other items, as from an unseeded split."""
+    now = subset_identity(loader)
+    if not (earlier and now and earlier[:2] == now[:2] and earlier != now):
+        return []
+    return [
+        "The held-out subset has other items than when this checkpoint was trained, so they may have been "
+        "trained on, which voids the promise. Seed the split, as in random_split(..., generator=...)."
+    ]
