@@ -16,7 +16,7 @@ from np_lightning.training.modes import PRECISIONS, evaluating, float_types
 from np_lightning.training.probe import check_probe
 from np_lightning.training.record import select, stored_calibrations
 from np_lightning.training.restore import idle_trainer, restore_module
-from np_lightning.training.scoring import ScoreFn, Scorer, has_batch_hooks
+from np_lightning.training.scorer import ScoreFn, Scorer, has_batch_hooks
 from np_lightning.training.storage import read_checkpoint
 
 
@@ -106,11 +106,8 @@ class NPClassifier(lightning.LightningModule):
         """Hooks and `score_fn` expect labels beside the inputs, so zeros stand in for them."""
         if self.scoring.named_batches and named_fields(x) is not None:
             return x
-        x = (
-            torch.as_tensor(x, dtype=torch.float32 if x.dtype.kind == "f" else None)
-            if isinstance(x, np.ndarray)
-            else x
-        )
+        if isinstance(x, np.ndarray):
+            x = torch.tensor(x, dtype=PRECISIONS[self.scoring.precision][0] if x.dtype.kind == "f" else None)
         return [x, torch.zeros(_batch_size(x), dtype=torch.long)]
 
     def decide(self, scores: Tensor) -> Any:

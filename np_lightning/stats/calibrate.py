@@ -1,25 +1,22 @@
 """From scores and labels to a `Calibration`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats import checks
-from np_lightning.stats.audit import Audit, AuditCounts
+from np_lightning.stats.apply import SortedScores, apply_rule, sort_scores
+from np_lightning.stats.audit import Audit
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.estimates import share, unmix
-from np_lightning.stats.exact_rule import exact_threshold
 from np_lightning.stats.labels import Coding, as_labels, as_scores
-from np_lightning.stats.noise import type1_weight, type2_weight
-from np_lightning.stats.order_rules import adjusted_threshold, original_threshold, random_half
 from np_lightning.stats.plan import Plan, make_plan
 from np_lightning.stats.settings import Settings, require_items
-from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
+from np_lightning.stats.summary import rank_test
 
 
 def calibrate(
@@ -99,7 +96,7 @@ def umbrella(
     t, e0, e1 = map(np.sort, splits.values())
     require_items(len(t), "scores in t", settings.alpha, settings.delta, "original")
     plan = Plan(Coding((0,), (0, 1)), len(t) + len(e0), len(e1), settings.m0, settings.m1)
-    calibration = replace(_apply_rule(_Sorted([t, e0], e1), plan, settings), seed=None)
+    calibration = replace(apply_rule(SortedScores([t, e0], e1), plan, settings), seed=None)
     calibration.raise_warnings()
     return calibration
 
@@ -122,7 +119,7 @@ def calibrate_quietly(
 
     def oriented_run(plan: Plan) -> Calibration:
         oriented = -scores if plan.coding.mirrored else scores
-        found = _apply_rule(_sort(oriented, is_protected, audit, plan, settings), plan, settings)
+        found = apply_rule(sort_scores(oriented, is_protected, audit, plan, settings), plan, settings)
         notes = [] if audit is None else _check_audit(audit, oriented, is_protected, settings)
         return replace(found, warnings=(*found.warnings, *notes))
 
@@ -137,105 +134,6 @@ def calibrate_quietly(
     high = plan.coding.decisions[plan.coding.mirrored]
     note = f"Higher scores were taken to mean {high!r}, as the data show. Confirm this with `higher`."
     return replace(turned, warnings=(*turned.warnings, note))
-
-
-@dataclass(frozen=True)
-class _Sorted:
-    """Sorted scores. The threshold comes from the first protected part.
-
-    A second part is the umbrella rule's e0, or the items that the exact rule sets aside for an audit's
-    bounds. In that case `other_counted` is `other` without such items.
-    """
-
-    protected: Sequence[Floats]
-    other: Floats
-    other_counted: Floats | None = None
-
-
-def _sorted_where(scores: Floats, chosen: NDArray[np.bool_]) -> Floats:
-    part = scores.compress(chosen)  # several times faster than a boolean index
-    part.sort()
-    return part
-
-
-def _sort(
-    scores: Floats, is_protected: NDArray[np.bool_], audit: Audit | None, plan: Plan, settings: Settings
-) -> _Sorted:
-    if audit is not None and settings.rule == "audited":
-        scores, is_protected = scores[audit.positions], audit.truly
-    other = _sorted_where(scores, ~is_protected)
-    if plan.set_aside is not None:
-        counted = np.ones(len(scores), dtype=bool)
-        counted[plan.set_aside] = False
-        parts = [_sorted_where(scores, is_protected & side) for side in (counted, ~counted)]
-        return _Sorted(parts, other, _sorted_where(scores, ~is_protected & counted))
-    if settings.rule != "umbrella":
-        return _Sorted([_sorted_where(scores, is_protected)], other)
-    # Split by position, before sorting: a fixed seed applied to ranks would not give independent halves.
-    protected = scores.compress(is_protected)
-    in_t = random_half(len(protected), settings.seed)
-    return _Sorted([_sorted_where(protected, in_t), _sorted_where(protected, ~in_t)], other)
-
-
-def _apply_rule(scores: _Sorted, plan: Plan, settings: Settings) -> Calibration:
-    rule, candidates = settings.rule, scores.protected[0]
-    alpha, delta = settings.alpha - settings.epsilon, settings.delta - plan.audit_delta
-    weight = type1_weight(plan.m0, plan.m1)
-    if rule == "umbrella":
-        threshold = adjusted_threshold(candidates, scores.protected[1], scores.other, alpha, delta, weight)
-    elif rule == "exact":
-        other = scores.other if scores.other_counted is None else scores.other_counted
-        threshold = exact_threshold(candidates, other, alpha, delta, weight)
-    else:
-        threshold = original_threshold(candidates, alpha, delta)
-    if threshold is None:
-        raise CalibrationError(
-            f"No threshold meets alpha - epsilon = {alpha:g} with {len(candidates)} items to choose it "
-            f"from. Lower epsilon from {settings.epsilon:g} (0 is the usual choice), or add held-out items."
-        )
-
-    summary = summarise(scores.protected, scores.other, threshold)
-    notes = [*checks.ties(scores.protected, scores.other, threshold, alpha)]
-    if summary.n1:
-        notes += checks.chance_level(summary, threshold)
-    if rule in ("umbrella", "exact") and weight > 0:
-        notes += checks.overstated_noise(summary, plan.m0, plan.m1)
-        if rule == "umbrella":
-            notes += checks.umbrella_reliability(summary, threshold, len(candidates), delta, weight)
-    type2, low, high = _estimate_type2(summary, threshold, plan, rule)
-    return Calibration(
-        threshold=-threshold if plan.coding.mirrored else threshold,
-        rule=rule,
-        alpha=settings.alpha,
-        delta=settings.delta,
-        m0=plan.m0,
-        m1=plan.m1,
-        epsilon=settings.epsilon,
-        seed=settings.seed,
-        n0=plan.n0,
-        n1=plan.n1,
-        n_threshold=len(candidates),
-        type2=type2,
-        type2_interval=(low, high),
-        coding=plan.coding,
-        summary=summary,
-        warnings=tuple(notes),
-        audit=plan.audit,
-        audit_delta=plan.audit_delta,
-    )
-
-
-def _estimate_type2(summary: ScoreSummary, threshold: float, plan: Plan, rule: str) -> tuple[float, ...]:
-    if not summary.n1:
-        return 0.5, 0.0, 1.0  # an audit that met no item of the other class
-    risk = 0.025
-    above0, above1 = summary.counts_at(threshold)
-    audit: AuditCounts | None = plan.audit
-    weight = (
-        0.0 if rule == "audited" else audit.type2_weight(risk) if audit else type2_weight(plan.m0, plan.m1)
-    )
-    own, opposite = share(summary.n1 - above1, summary.n1, risk), share(summary.n0 - above0, summary.n0, risk)
-    return tuple(map(float, unmix(own, opposite, weight)))
 
 
 def _check_audit(

@@ -26,7 +26,8 @@ from np_lightning.training.modes import (
 )
 from np_lightning.training.probe import with_probe
 from np_lightning.training.ranks import Ranks
-from np_lightning.training.scoring import Scored, ScoreFn, Scorer, has_batch_hooks, score_loader
+from np_lightning.training.scorer import ScoreFn, Scorer, has_batch_hooks
+from np_lightning.training.scoring import Scored, score_loader
 from np_lightning.training.weights import borrowed_weights
 
 

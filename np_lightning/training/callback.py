@@ -86,10 +86,9 @@ class NoisyNPCalibration(Callback):
 
     @property
     def state_key(self) -> str:
-        s = self._calibrator.settings
-        return (
-            f"{type(self).__qualname__}{(self._calibrator.label, s.m0, s.m1, s.epsilon, s.protected, s.seed)}"
-        )
+        settings = self._calibrator.settings
+        details = (settings.m0, settings.m1, settings.epsilon, settings.protected, settings.seed)
+        return f"{type(self).__qualname__}({self._calibrator.label}, {details})"
 
     def state_dict(self) -> dict[str, Any]:
         state = {"files": list(self._files_seen), "subset": self._subset}
@@ -110,6 +109,7 @@ class NoisyNPCalibration(Callback):
         # Run last, once other callbacks have swapped in averaged weights and saved their files.
         trainer.callbacks = [callback for callback in trainer.callbacks if callback not in ours] + ours
         self._session, self._files_seen, self._trained, self._finished = Session(), {}, False, False
+        self._subset = self._subset if trainer.global_step else None
         self._mailbox.send(self._session)  # so that the parent forgets an earlier run's results too
 
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
@@ -121,9 +121,8 @@ class NoisyNPCalibration(Callback):
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         self._trained = True
-        find_held_out(
-            trainer, self._dataloader, Site.of(trainer).ranks
-        )  # now with the training loader to compare
+        # Again, now that there is a training loader to compare with.
+        find_held_out(trainer, self._dataloader, Site.of(trainer).ranks)
 
     def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
         if self._all_checkpoints:  # without a monitor, ModelCheckpoint remembers only its latest file
@@ -192,9 +191,8 @@ class NoisyNPCalibration(Callback):
         return self._session.results
 
     def _prefix(self, trainer: Any) -> str:
-        return (
-            "np" if len(_ours(trainer)) == 1 and not self._calibrator.name else f"np/{self._calibrator.label}"
-        )
+        alone = len(_ours(trainer)) == 1 and not self._calibrator.name
+        return "np" if alone else f"np/{self._calibrator.label}"
 
 
 def _ours(trainer: Any) -> list[NoisyNPCalibration]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.training.compat import classes, given_loaders
-from np_lightning.training.drift import random_items, redrawn_split
+from np_lightning.training.drift import random_items, redrawn_split, subset_identity
 from np_lightning.training.overlap import Items, count_repeats, count_shared, each_loader, visible_items
 from np_lightning.training.ranks import Ranks
 from np_lightning.training.sampling import held_out_indices
@@ -60,6 +60,12 @@ def require_unseen(items: Items, training: Any, ranks: Ranks) -> None:
 
 
 def drift_warnings(loader: Any, earlier_subset: list[Any] | None, ranks: Ranks) -> list[str]:
+    subsets = ranks.gather(lambda: subset_identity(loader))
+    if any(subset != subsets[0] for subset in subsets):
+        raise CalibrationError(
+            "The processes hold out different items, so each trains on the others' held-out data. Seed the "
+            "split, as in random_split(..., generator=...)."
+        )
     indices = held_out_indices(loader, ranks)
     return ranks.on_first(lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader))
 

@@ -14,7 +14,7 @@ from np_lightning.stats.calibration import Scoring
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.training.batches import to_scores
 from np_lightning.training.modes import autocast, evaluating
-from np_lightning.training.scoring import Scorer
+from np_lightning.training.scorer import Scorer
 
 RANDOM_SCORES = (
     "The model scores the same input differently each time, even in eval mode. The promise then holds only "

@@ -21,7 +21,7 @@ from np_lightning.training.heldout import (
 )
 from np_lightning.training.record import KEY, make_entry, stored_calibrations
 from np_lightning.training.restore import idle_trainer, restore_module
-from np_lightning.training.scoring import ScoreFn
+from np_lightning.training.scorer import ScoreFn
 from np_lightning.training.storage import read_checkpoint, write_checkpoint
 from np_lightning.training.weights import fingerprint
 

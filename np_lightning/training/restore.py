@@ -7,7 +7,7 @@ import lightning.pytorch
 import torch
 from torch import nn
 
-from np_lightning.training.scoring import has_batch_hooks
+from np_lightning.training.scorer import has_batch_hooks
 from np_lightning.training.weights import build_module, load_weights
 
 

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from np_lightning.training.modes import on_device, weights_as
 from np_lightning.training.ranks import Ranks
-from np_lightning.training.scoring import Scorer, score_loader
+from np_lightning.training.scorer import Scorer
+from np_lightning.training.scoring import score_loader
 
 
 def scores_and_labels(model: Any, loader: Any, device: torch.device) -> tuple[NDArray, NDArray]:

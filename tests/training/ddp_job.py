@@ -1,12 +1,13 @@
-"""A training script for the DDP tests: ddp_job.py STRATEGY DEVICES [fail]."""
+"""A training script for the DDP tests: ddp_job.py STRATEGY DEVICES [plain | streams | fail | unseeded]."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader, IterableDataset, random_split
 
 import np_lightning as npl
 from tests.training.toys import Net, X, Y, callback, fit, loader
@@ -44,6 +45,10 @@ class Stream(IterableDataset):
         return zip(X[start::step], Y[start::step], strict=True)
 
 
+def own_seed():
+    return torch.Generator().manual_seed(int(os.environ.get("LOCAL_RANK", 0)))
+
+
 if __name__ == "__main__":
     strategy, devices, *mode = sys.argv[1:]
     model, callbacks = Job(), [callback(dataloader=None)]
@@ -52,6 +57,10 @@ if __name__ == "__main__":
         callbacks += [
             callback(dataloader=DataLoader(Stream(sharded), 64), name=f"sharded={sharded}")
             for sharded in (False, True)
+        ]
+    if mode == ["unseeded"]:
+        callbacks = [
+            callback(dataloader=DataLoader(random_split(loader().dataset, [300, 101], own_seed())[0], 50))
         ]
     best = ModelCheckpoint(".", "best", monitor="val_loss")
     run = fit(*callbacks, best, model=model, val=loader(), strategy=strategy, devices=int(devices))

@@ -86,6 +86,13 @@ def test_an_error_on_one_rank_ends_all():
     assert [read(path)["global_step"] for path in Path().glob("trained-*.ckpt")] == [9]
 
 
+def test_refuses_a_split_that_differs_between_ranks():
+    job = launch("ddp", "2", "unseeded")
+    assert job.returncode != 0
+    assert "hold out different items" in job.stderr
+    assert not list(Path().glob("*.ckpt"))
+
+
 @pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"])
 def test_refuses_sharded_strategies(name):
     # They cannot be constructed without GPUs or DeepSpeed, and only the type matters.
