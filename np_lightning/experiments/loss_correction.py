@@ -18,7 +18,6 @@ from np_lightning.experiments.tabular import samples
 from np_lightning.stats.noise import flip_rates
 
 Loss = Callable[[Tensor, Tensor], Tensor]
-Batch = tuple[Tensor, Tensor]
 
 
 def backward_loss(logits: Tensor, labels: Tensor, transition: Tensor) -> Tensor:

@@ -71,6 +71,10 @@ class HeldOutDataModule(lightning.LightningDataModule):
         protected, held_out, groups, seed: As in `split_indices`.
         loader_options: Passed to both `DataLoader`s, such as `num_workers`.
 
+    Attributes:
+        split: The positions in `dataset` of the training and the held-out items.
+        held_out_labels: In the order that an audit's positions refer to; give them to `choose_audit`.
+
     >>> import torch
     >>> data = HeldOutDataModule(TensorDataset(torch.randn(600, 3), torch.arange(600) % 2))
     >>> len(data.train_dataloader().dataset), len(data.calibration_dataloader().dataset)
