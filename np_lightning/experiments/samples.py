@@ -63,9 +63,9 @@ def spambase_file(data: str) -> Path:
 def load_spambase(data: str) -> Sample:
     file = spambase_file(data)
     try:
-        values = np.loadtxt(file, delimiter=",", encoding="utf-8-sig", ndmin=2)
-        if values.shape[1] != 58 or set(values[:, -1]) != {0, 1}:
-            raise ValueError("57 features and a 0 or 1 are expected in each row")
+        values = np.loadtxt(file, delimiter=",", encoding="utf-8-sig", ndmin=2, comments=None)
+        if values.shape[1] != 58 or set(values[:, -1]) != {0, 1} or not np.isfinite(values).all():
+            raise ValueError("57 finite features and a 0 or 1 are expected in each row")
     except ValueError as error:
         raise ValueError(f"{file} is not UCI's spambase.data as published: {error}") from None
     return Sample(values[:, :-1], values[:, -1].astype(np.int64))

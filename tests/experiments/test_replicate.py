@@ -71,6 +71,15 @@ def test_spambase_meets_its_row_in_the_paper(real_data):
     assert abs(row["type2"] - 0.183) < 3.5 * np.hypot(row["type2_se"], row["paper_type2_se"])
 
 
+@pytest.mark.parametrize("cell", ["#DIV/0!", "nan"])
+def test_a_damaged_spambase_file_is_refused(cell):
+    rows = [",".join(["1"] * 57 + [label]) for label in "011"]
+    Path("s.data").write_text("\n".join([*rows[:2], cell + rows[2][1:]]))
+    assert "as published" in refusal(
+        "replicate", "spambase", "--repeats", 1, "--out", "o", "--data", Path("s.data").absolute()
+    )
+
+
 def test_results_do_not_depend_on_how_the_work_is_divided():
     command = ("replicate", "simulation-2", "--repeats", 5, *SMALL)
     whole = result(*command, "--out", "whole", "--jobs", 2)
