@@ -39,18 +39,16 @@ def dedicated_loader(*owners: Any) -> Any:
     )
 
 
-def distinct_items(loader: Any, ranks: Ranks) -> Items:
-    items = visible_items(loader, held_out_indices(loader, ranks))
+def _require_distinct(items: Items, ranks: Ranks) -> None:
     repeats = max(ranks.gather(lambda: count_repeats(items)))
     if repeats:
         raise CalibrationError(
             f"{repeats} held-out items are repeats of others, as after oversampling, which voids the "
             "promise. Hold out each item once."
         )
-    return items
 
 
-def require_unseen(items: Items, training: Any, ranks: Ranks) -> None:
+def _require_unseen(items: Items, training: Any, ranks: Ranks) -> None:
     if any(ranks.gather(lambda: count_shared(items, visible_items(training)))):
         raise CalibrationError(
             "Some held-out items are also in the training loader. A model scores its training items too "
@@ -59,15 +57,26 @@ def require_unseen(items: Items, training: Any, ranks: Ranks) -> None:
         )
 
 
-def drift_warnings(loader: Any, earlier_subset: list[Any] | None, ranks: Ranks) -> list[str]:
+def _require_same_subset(loader: Any, ranks: Ranks) -> None:
     subsets = ranks.gather(lambda: subset_identity(loader))
     if any(subset != subsets[0] for subset in subsets):
         raise CalibrationError(
             "The processes hold out different items, so each trains on the others' held-out data. Seed the "
             "split, as in random_split(..., generator=...)."
         )
+
+
+def check_held_out(
+    loader: Any, training: Any, earlier_subset: list[Any] | None, ranks: Ranks
+) -> tuple[Items, list[str]]:
+    """Refuse a loader that voids the promise; else give its items, and warnings about them."""
     indices = held_out_indices(loader, ranks)
-    return ranks.on_first(lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader))
+    items = visible_items(loader, indices)
+    _require_distinct(items, ranks)
+    _require_unseen(items, training, ranks)
+    _require_same_subset(loader, ranks)
+    notes = ranks.on_first(lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader))
+    return items, notes
 
 
 def find_held_out(
@@ -91,12 +100,10 @@ def find_held_out(
 
     ranks.gather(look)
     loader, validation = found["loader"], found["validation"]
-    items = distinct_items(loader, ranks)
-    require_unseen(items, trainer.train_dataloader, ranks)
+    items, notes = check_held_out(loader, trainer.train_dataloader, earlier_subset, ranks)
     validates = any(loader is other for other in each_loader(validation)) or count_shared(
         items, visible_items(validation)
     )
-    notes = drift_warnings(loader, earlier_subset, ranks)
     if validates and _choosers(trainer):
         notes.append(
             "The held-out data is also the validation data that chose the model "

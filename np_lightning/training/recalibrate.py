@@ -11,14 +11,7 @@ from np_lightning.stats.settings import Settings
 from np_lightning.training.calibrator import Calibrator, Site
 from np_lightning.training.compat import classes, overrides
 from np_lightning.training.drift import identity_in
-from np_lightning.training.heldout import (
-    HeldOut,
-    dedicated_loader,
-    distinct_items,
-    drift_warnings,
-    only_loader,
-    require_unseen,
-)
+from np_lightning.training.heldout import HeldOut, check_held_out, dedicated_loader, only_loader
 from np_lightning.training.record import KEY, make_entry, stored_calibrations
 from np_lightning.training.restore import idle_trainer, restore_module
 from np_lightning.training.scorer import ScoreFn
@@ -108,5 +101,5 @@ def _held_out(loader: Any, module: Any, checkpoint: Mapping[str, Any], site: Sit
     if loader is None and overrides(datamodule, "val_dataloader"):
         loader, notes = datamodule.val_dataloader(), [_MAYBE_CHOSEN]
     loader = only_loader(loader)
-    require_unseen(distinct_items(loader, site.ranks), training, site.ranks)
-    return HeldOut(loader, (*notes, *drift_warnings(loader, identity_in(checkpoint), site.ranks)))
+    _, drift = check_held_out(loader, training, identity_in(checkpoint), site.ranks)
+    return HeldOut(loader, (*notes, *drift))
