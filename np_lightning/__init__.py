@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from np_lightning.estimator import NoisyNPClassifier as NoisyNPClassifier
     from np_lightning.serving.classifier import NPClassifier as NPClassifier
     from np_lightning.serving.export import export as export
-    from np_lightning.stats.audit import choose_audit as choose_audit
+    from np_lightning.stats.audit_choice import choose_audit as choose_audit
     from np_lightning.stats.calibrate import calibrate as calibrate
     from np_lightning.stats.calibrate import umbrella as umbrella
     from np_lightning.stats.calibration import Calibration as Calibration
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from np_lightning.stats.noise import flip_rates as flip_rates
     from np_lightning.stats.noise import noise_levels as noise_levels
     from np_lightning.stats.roc import np_roc as np_roc
-    from np_lightning.stats.settings import min_sample_size as min_sample_size
+    from np_lightning.stats.rules.interface import min_sample_size as min_sample_size
     from np_lightning.stats.split import split_indices as split_indices
     from np_lightning.training.callback import NoisyNPCalibration as NoisyNPCalibration
     from np_lightning.training.datamodule import HeldOutDataModule as HeldOutDataModule
@@ -46,12 +46,12 @@ _HOMES = {
     "TypeIIError": "training.metrics",
     "calibrate": "stats.calibrate",
     "calibrate_checkpoint": "training.recalibrate",
-    "choose_audit": "stats.audit",
+    "choose_audit": "stats.audit_choice",
     "corrupt_labels": "stats.noise",
     "export": "serving.export",
     "flip_rates": "stats.noise",
     "load_calibration": "training.record",
-    "min_sample_size": "stats.settings",
+    "min_sample_size": "stats.rules.interface",
     "noise_levels": "stats.noise",
     "np_roc": "stats.roc",
     "split_indices": "stats.split",

@@ -12,12 +12,13 @@ from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from np_lightning.stats.calibrate import calibrate_quietly
+from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.labels import as_labels, as_scores
-from np_lightning.stats.plan import make_plan
-from np_lightning.stats.settings import Settings
-from np_lightning.stats.split import PAPER_SHARES, require_even_shares, split_indices
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.settings import settings_among
+from np_lightning.stats.split import PAPER_SHARES, split_indices
+from np_lightning.stats.validation import read_settings
 
 
 class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
@@ -98,7 +99,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             raise CalibrationError(
                 f"Both classes are needed, but y has {len(y)} samples and at most one class."
             )
-        require_even_shares(self.held_out, self.rule)
+        find_rule(self.rule).check_split(self.held_out)
         protected = classes[0] if self.protected is None else self.protected
         if self.protected is None and labels.dtype.kind == "U":
             message = f"Protecting {str(protected)!r}, the first class alphabetically. Set protected=...."
@@ -109,19 +110,9 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         if audit is not None:
             audit = {position: audit[row] for position, row in enumerate(held.tolist()) if row in audit}
         higher = as_labels(classes).tolist()[1]
-        settings = Settings(
-            self.alpha,
-            self.delta,
-            self.m0,
-            self.m1,
-            self.epsilon,
-            self.rule,
-            protected,
-            self.seed,
-            audit,
-            higher,
-        )
-        make_plan(labels[held], settings, None)  # too few items should fail before a long fit
+        from_data = {"protected": protected, "audit": audit, "higher": higher}
+        settings = read_settings(**settings_among(vars(self)) | from_data)
+        check_labels(labels[held], settings)
 
         estimator = clone(self.estimator).fit(_safe_indexing(X, train), y[train])
         calibration = calibrate_quietly(_scores(estimator, _safe_indexing(X, held)), labels[held], settings)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from np_lightning import calibrate
-from np_lightning.stats.exact_rule import find_boundary
+from np_lightning.stats.rules.exact_boundary import find_boundary
 
 
 def seconds(step: Callable[[], object], repeats: int = 5) -> float:

@@ -1,10 +1,11 @@
 """Every command's arguments. Standard library only, so that `--help` answers at once."""
 
 import argparse
+from dataclasses import MISSING
 
 from np_lightning import __version__
-
-RULES = ("umbrella", "original", "exact", "audited")
+from np_lightning.stats.rules import RULES
+from np_lightning.stats.settings import FLAGGED_SETTINGS
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -78,17 +79,12 @@ def _choice_of_calibration(parser: argparse.ArgumentParser) -> None:
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     _held_out_source(parser)
-    parser.add_argument(
-        "--alpha", type=float, help="the bound on the share of protected items that are missed"
-    )
-    parser.add_argument("--delta", type=float, help="the accepted chance that the bound fails")
-    parser.add_argument(
-        "--m0", type=float, help="share of truly protected items among those labelled so (default: 1)"
-    )
-    parser.add_argument("--m1", type=float, help="their share among the other items (default: 0)")
-    parser.add_argument("--epsilon", type=float, help="slack taken off alpha (default: 0)")
-    parser.add_argument("--rule", choices=RULES, help="default: umbrella")
-    parser.add_argument("--seed", type=int, help="for the umbrella rule's split (default: 0)")
+    for setting in FLAGGED_SETTINGS:
+        options = dict(setting.metadata)
+        if setting.default is not MISSING:
+            options["help"] += f" (default: {setting.default})"
+        # No default of argparse's, since a checkpoint's own settings stand in for flags that are left out.
+        parser.add_argument(f"--{setting.name.replace('_', '-')}", **options)
     parser.add_argument(
         "--higher", metavar="LABEL", help="the label that higher scores point to (default: 1)"
     )
@@ -105,7 +101,8 @@ def _audit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--budget", type=int, required=True, help="how many labels to re-check")
     parser.add_argument(
         "--rule",
-        choices=[rule for rule in RULES if rule != "original"],
+        choices=RULES,
+        metavar="RULE",
         help="the rule that you will calibrate with (default: a uniform draw, which suits them all)",
     )
     parser.add_argument("--seed", type=int, default=0)

@@ -8,8 +8,8 @@ from np_lightning.cli.output import note
 from np_lightning.cli.score_table import ScoreTable
 from np_lightning.cli.stored import is_checkpoint
 from np_lightning.files import check_output
-from np_lightning.stats.audit import choose_audit
-from np_lightning.stats.split import require_even_shares
+from np_lightning.stats.audit_choice import choose_audit
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.tables.audit_sheet import ANSWER, write_audit_sheet
 
 
@@ -24,7 +24,8 @@ def run(args: Namespace) -> None:
         from np_lightning.cli.trained_run import open_run
 
         source = open_run(args)
-        require_even_shares(source.data.held_out, args.rule)
+        if args.rule:
+            find_rule(args.rule).check_split(source.data.held_out)
     else:
         source = ScoreTable(args, as_text=True)
     positions = choose_audit(

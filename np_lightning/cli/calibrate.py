@@ -12,11 +12,11 @@ from np_lightning.cli.stored import config_beside, is_checkpoint, save_json
 from np_lightning.files import check_output, write_text
 from np_lightning.stats.calibrate import calibrate
 from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.settings import FLAGGED_SETTINGS, Settings
+from np_lightning.stats.validation import read_values
 from np_lightning.tables.audit_sheet import read_audit_sheet
 from np_lightning.tables.cells import normalise_label
-
-_FLAGS = ("alpha", "delta", "m0", "m1", "epsilon", "rule", "seed")
 
 
 def run(args: Namespace) -> None:
@@ -34,12 +34,14 @@ def run(args: Namespace) -> None:
 
 
 def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
-    settings = defaults | {name: getattr(args, name) for name in _FLAGS if getattr(args, name) is not None}
+    typed = {setting.name: getattr(args, setting.name) for setting in FLAGGED_SETTINGS}
+    settings = defaults | {name: value for name, value in typed.items() if value is not None}
     if not {"alpha", "delta"} <= set(settings):
         raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
-    if settings.get("rule") == "audited" and not (args.audit or settings.get("audit")):
+    rule = settings.get("rule", Settings.rule)
+    if find_rule(rule).needs_audit and not (args.audit or settings.get("audit")):
         raise ValueError(
-            "--rule audited needs --audit FILE. Make the sheet with `np-lightning audit --rule audited`."
+            f"--rule {rule} needs --audit FILE. Make the sheet with `np-lightning audit --rule {rule}`."
         )
     if args.higher is not None:
         settings["higher"] = normalise_label(args.higher)
@@ -58,7 +60,7 @@ def _audit(args: Namespace, source: Any) -> dict[str, Any]:
 
 def _for_table(args: Namespace) -> Calibration:
     settings = _settings(args, {})
-    Settings(**settings | {"rule": "exact"})  # a slip in the numbers should not wait for a large file
+    read_values(**settings)  # a slip in the numbers should not wait for a large file
     table = ScoreTable(args)
     calibration = calibrate(
         table.scores, table.labels, protected=table.protected, **settings, **_audit(args, table)

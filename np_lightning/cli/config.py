@@ -12,6 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from np_lightning.files import shipped_configs
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.training.callback import NoisyNPCalibration
 from np_lightning.vision.model import ImageClassifier
 from np_lightning.vision.splits import SplitImages
@@ -89,10 +90,11 @@ class ImageCLI(LightningCLI):
         parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
 
     def before_instantiate_classes(self) -> None:
-        if self.config["calibration.rule"] == "audited" and not self.config["calibration.audit"]:
+        rule = self.config["calibration.rule"]
+        if find_rule(rule).needs_audit and not self.config["calibration.audit"]:
             raise ValueError(
-                "The audited rule comes after training: run `np-lightning audit CHECKPOINT --rule audited`, "
-                "then `np-lightning calibrate CHECKPOINT --rule audited --audit SHEET`."
+                f"The {rule} rule comes after training: run `np-lightning audit CHECKPOINT --rule {rule}`, "
+                f"then `np-lightning calibrate CHECKPOINT --rule {rule} --audit SHEET`."
             )
         if self.config["calibration.protected"] != 0:
             raise ValueError(

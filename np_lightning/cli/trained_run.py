@@ -12,6 +12,7 @@ from jsonargparse import ArgumentParser
 from np_lightning.cli.config import ImageCLI, find_config
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
+from np_lightning.stats.settings import FLAGGED_SETTINGS
 from np_lightning.tables.cells import normalise_label
 from np_lightning.training.compat import classes, quieten_lightning
 from np_lightning.training.record import stored_calibrations
@@ -127,5 +128,5 @@ def stored_settings(path: str) -> dict[str, Any]:
         [stored] = stored_calibrations(checkpoint, path)
     except ValueError:  # none, several, or one for other weights
         return {}
-    levels = () if stored.audit else ("m0", "m1")  # an audit's bounds are no claim of the user's
-    return {key: getattr(stored, key) for key in ("alpha", "delta", "epsilon", "rule", "seed", *levels)}
+    bounds = ("m0", "m1") if stored.audit else ()  # an audit's bounds are no claim of the user's
+    return {s.name: getattr(stored, s.name) for s in FLAGGED_SETTINGS if s.name not in bounds}

@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 from np_lightning.experiments.rows import Row, rule_row
 from np_lightning.experiments.samples import hidden_classes, new_seed
 from np_lightning.files import atomic_path
-from np_lightning.stats.audit import choose_audit
+from np_lightning.stats.audit_choice import choose_audit
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.split import Split, split_indices
 from np_lightning.tables.reader import read_table

@@ -14,6 +14,7 @@ from np_lightning.files import PathLike, write_text
 from np_lightning.report.plots import plot_milder_noise, plot_np_roc, plot_scores
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.roc import milder_noise
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.wording import describe
 
 
@@ -28,16 +29,18 @@ def _picture(plot: Callable[[Calibration, Axes], Axes], calibration: Calibration
 
 def write_report(calibration: Calibration, path: PathLike, title: str = "Calibration") -> None:
     """Write a page that states the promise, its assumptions, its cost and its warnings, for review."""
+    rule = find_rule(calibration.rule)
     plots = {"scores": plot_scores}
     if calibration.summary.n1:
         plots["roc"] = plot_np_roc
-    adjusts = calibration.rule in ("umbrella", "exact") and calibration.m0 < 1
+    adjusts = rule.corrects_noise and calibration.m0 < 1
     if adjusts:
         plots["milder"] = plot_milder_noise
     template = resources.files("np_lightning.report").joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         title=title.encode(errors="backslashreplace").decode(),
         calibration=calibration,
+        rule=rule,
         statements=describe(calibration),
         pictures={name: _picture(plot, calibration) for name, plot in plots.items()},
         type1_if_clean=milder_noise(calibration).type1[-1] if adjusts else None,

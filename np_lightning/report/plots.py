@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.roc import milder_noise, np_roc
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.wording import side_names
 
 _PROTECTED, _OTHER, _CHOSEN = "#0072b2", "#e69f00", "#222222"  # told apart under colour blindness too
@@ -37,7 +38,7 @@ def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
     low, high = cutoffs[np.searchsorted(pooled, [0.001, 0.999])]
     margin = 0.02 * (high - low) or 0.5
     edges = np.linspace(low - margin, high + margin, 41)
-    prefix = "truly" if calibration.rule == "audited" else "labelled"
+    prefix = find_rule(calibration.rule).summary_classes
     groups = zip(
         summary.counts(), (summary.n0, summary.n1), side_names(calibration), (_PROTECTED, _OTHER), strict=True
     )

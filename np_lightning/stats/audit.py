@@ -1,4 +1,4 @@
-"""Audits: which labels to re-check, and what the answers say about the noise."""
+"""The answers of an audit, and what they say about the noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,60 +7,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
-from np_lightning.stats.binomial import Ints, at_least, at_most, lower_bound, upper_bound
+from np_lightning.stats.binomial import Ints, lower_bound, upper_bound
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.estimates import Estimate, share
-from np_lightning.stats.labels import Label, as_labels, check_classes, distinct, is_among, protected_labels
+from np_lightning.stats.labels import Label, as_labels, distinct, is_among
 from np_lightning.stats.noise import type1_weight, type2_weight
 from np_lightning.stats.seeds import generator
-from np_lightning.stats.settings import check_rule, min_sample_size
 
-# The correction M = (1 - m0) / (m0 - m1) is far more sensitive to m0, so m0 gets most of the budget.
-_BUDGET_FOR_OTHERS = 0.15
+# The correction M = (1 - m0) / (m0 - m1) is far more sensitive to m0, so m0 gets most of the risk.
 _RISK_FOR_M1 = 0.1
-# Noise and power assumed when delta is shared out. The split may not look at the audit's answers.
-_PLANNED_M0, _PLANNED_POWER = 0.9, 0.9
-
-
-def choose_audit(
-    labels: Any, budget: int, rule: str = "audited", seed: int = 0, *, protected: Any = 0
-) -> list[int]:
-    """The positions of the held-out items whose labels should be re-checked.
-
-    Re-check every one, without looking at the model's scores, and pass the answers to `calibrate` or the
-    callback as `audit={position: true label}`, with the same `rule` and `protected`.
-
-    For `"audited"` the choice is uniform, which the other rules can use too. That rule also needs both
-    labels to have been held out at the same rate, which the paper's split does not do. For `"umbrella"`
-    and `"exact"`, 85% of the budget goes to items labelled protected, as far as the rule can use them.
-
-    >>> labels = [0] * 100 + [1] * 400
-    >>> sum(labels[position] == 0 for position in choose_audit(labels, 40, rule="exact"))
-    34
-    """
-    check_rule(rule)
-    if rule == "original":
-        raise CalibrationError("rule='original' has no use for an audit. Use rule='exact' or 'audited'.")
-    labels, protected = as_labels(labels), protected_labels(protected)
-    check_classes(distinct(labels), protected)
-    if not isinstance(budget, Integral) or not 1 <= budget <= len(labels):
-        raise CalibrationError(
-            f"budget must be a whole number from 1 to {len(labels)} (all items), not {budget!r}."
-        )
-    rng = generator(seed, "audit")
-    if rule == "audited":
-        return sorted(rng.choice(len(labels), budget, replace=False).tolist())
-    is_protected = is_among(labels, protected)
-    own, others = np.flatnonzero(is_protected), np.flatnonzero(~is_protected)
-    useful = len(own) // 2 if rule == "exact" else len(own)  # the exact rule needs the other half unseen
-    from_others = min(len(others), max(round(_BUDGET_FOR_OTHERS * budget), budget - useful))
-    picks = (
-        rng.choice(own, budget - from_others, replace=False),
-        rng.choice(others, from_others, replace=False),
-    )
-    return sorted(np.concatenate(picks).tolist())
 
 
 @dataclass(frozen=True)
@@ -155,35 +111,3 @@ def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label
         )
     unanswered = [position for position in given if position not in answered]
     return Audit(positions, is_among(labels[positions], protected), is_among(answers, protected), unanswered)
-
-
-def require_uniform(audit: Audit, is_protected: NDArray[np.bool_], seed: int) -> None:
-    """Refuse an audit that `choose_audit` drew by label, or whose mix no uniform draw would give."""
-    counts, n0 = audit.counts(), int(is_protected.sum())
-    n1, asked = len(is_protected) - n0, sorted([*audit.positions.tolist(), *audit.unanswered])
-    by_label = (
-        choose_audit(~is_protected, len(asked), r, s) for r in ("umbrella", "exact") for s in {0, seed}
-    )
-    checked, expected = counts.checked0 + counts.checked1, n0 / (n0 + n1)
-    chance = min(at_most(counts.checked0, checked, expected), at_least(counts.checked0, checked, expected))
-    if chance < 1e-5 or (len(asked) < n0 + n1 - 10 and asked in by_label):
-        raise CalibrationError(
-            "rule='audited' needs a uniform audit, but this one was chosen by label: "
-            f"{counts.checked0 / checked:.0%} of the audited items are labelled protected, against "
-            f"{expected:.0%} of all. Pick them with choose_audit(..., rule='audited'), or use this audit "
-            "with rule='exact'."
-        )
-
-
-def audit_risk(checked0: int, n0: int, alpha: float, delta: float, rule: str) -> float:
-    """The part of delta for the noise bounds that gives the least total margin at these sizes."""
-    usable = n0 // 2 if rule == "umbrella" else n0
-    noisy_error = _PLANNED_M0 * alpha + (1 - _PLANNED_M0) * _PLANNED_POWER
-    rule_spread = (noisy_error * (1 - noisy_error) / max(usable, 1)) ** 0.5
-    audit_spread = abs(_PLANNED_POWER - alpha) * (_PLANNED_M0 * (1 - _PLANNED_M0) / max(checked0, 1)) ** 0.5
-    risks = delta * np.arange(1, 20) / 20
-    margin = -audit_spread * special.ndtri(risks) - rule_spread * special.ndtri(delta - risks)
-    affordable = (
-        risk for risk in risks[np.argsort(margin)] if n0 >= min_sample_size(alpha, delta - risk, rule)
-    )
-    return float(next(affordable, risks[0]))

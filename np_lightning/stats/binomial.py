@@ -1,5 +1,7 @@
 """Binomial tails and exact (Clopper-Pearson) bounds, without the slow import of `scipy.stats`."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
@@ -44,3 +46,11 @@ def largest_passing_count(n: int, p: float, risk: float) -> int:
         else:
             failing = middle
     return passing
+
+
+def fewest_items(p: float, risk: float) -> int:
+    """The smallest n at which a count of zero passes."""
+    n = math.ceil(math.log(risk) / math.log1p(-p))
+    if n > 1 and largest_passing_count(n - 1, p, risk) >= 0:
+        n -= 1  # the ratio was a whole number, plus rounding
+    return n

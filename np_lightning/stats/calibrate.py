@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats import checks
-from np_lightning.stats.apply import SortedScores, apply_rule, sort_scores
-from np_lightning.stats.audit import Audit
-from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.estimates import type2_error
+from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
 from np_lightning.stats.labels import Coding, as_labels, as_scores
-from np_lightning.stats.plan import Plan, make_plan
-from np_lightning.stats.settings import Settings, require_items
+from np_lightning.stats.rules.counting import require_items
+from np_lightning.stats.rules.interface import Choice, NoiseLevels, find_rule
+from np_lightning.stats.rules.umbrella import choose_on_splits
+from np_lightning.stats.settings import Settings, settings_among
 from np_lightning.stats.summary import rank_test
+from np_lightning.stats.validation import read_settings
 
 
 def calibrate(
@@ -59,7 +61,7 @@ def calibrate(
     >>> bool(calibration.predict(scores[true == 0]).mean() < 0.1)
     True
     """
-    settings = Settings(alpha, delta, m0, m1, epsilon, rule, protected, seed, audit, higher)
+    settings = read_settings(**settings_among(locals()))
     calibration = calibrate_quietly(scores, labels, settings)
     calibration.raise_warnings()
     return calibration
@@ -84,7 +86,7 @@ def umbrella(
     >>> umbrella(range(100), range(100), range(80, 180), alpha=0.1, delta=0.1, m0=0.9, m1=0.1).threshold
     85.0
     """
-    settings = Settings(alpha, delta, m0, m1, epsilon)
+    settings = read_settings(**settings_among(locals()))
     splits = {
         name: as_scores(part, f"The scores of {name}") for name, part in (("t", t), ("e0", e0), ("e1", e1))
     }
@@ -94,11 +96,18 @@ def umbrella(
                 f"{name} must be a flat, non-empty list of scores, but has shape {part.shape}."
             )
     t, e0, e1 = map(np.sort, splits.values())
-    require_items(len(t), "scores in t", settings.alpha, settings.delta, "original")
-    plan = Plan(Coding((0,), (0, 1)), len(t) + len(e0), len(e1), settings.m0, settings.m1)
-    calibration = replace(apply_rule(SortedScores([t, e0], e1), plan, settings), seed=None)
+    noise, n0 = NoiseLevels(settings.m0, settings.m1), len(t) + len(e0)
+    require_items(find_rule("original"), len(t), "scores in t", settings, noise, less_epsilon=False)
+    labels = HeldOutLabels(Coding((0,), (0, 1)), np.arange(n0 + len(e1)) < n0, n0, len(e1))
+    choice = choose_on_splits(t, e0, e1, noise, settings)
+    calibration = replace(_record(choice, labels, noise, settings), seed=None)
     calibration.raise_warnings()
     return calibration
+
+
+def check_labels(labels: NDArray, settings: Settings, columns: int | None = None) -> None:
+    """Raise now, before a long training, whatever does not depend on the scores."""
+    find_rule(settings.rule).prepare(read_held_out_labels(labels, settings, columns), settings)
 
 
 def calibrate_quietly(
@@ -114,34 +123,51 @@ def calibrate_quietly(
         raise CalibrationError(
             f"There are {len(scores)} scores but {len(labels)} labels. Give one of each per item."
         )
-    plan, is_protected, audit = make_plan(labels, settings, scores.shape[1] if scores.ndim == 2 else columns)
-    scores = plan.coding.reduce(scores)
+    rule = find_rule(settings.rule)
+    held_out = read_held_out_labels(labels, settings, scores.shape[1] if scores.ndim == 2 else columns)
+    noise, coding = rule.prepare(held_out, settings), held_out.coding
+    scores = coding.reduce(scores)
 
-    def oriented_run(plan: Plan) -> Calibration:
-        oriented = -scores if plan.coding.mirrored else scores
-        found = apply_rule(sort_scores(oriented, is_protected, audit, plan, settings), plan, settings)
-        notes = [] if audit is None else _check_audit(audit, oriented, is_protected, settings)
-        return replace(found, warnings=(*found.warnings, *notes))
-
-    calibration = oriented_run(plan)
-    if checks.WRONG_WAY not in calibration.warnings:
-        return calibration
-    # Text has no "label 1"; alphabetical order is only the ecosystem's habit, so the data may overrule it.
-    guessed = labels.dtype.kind == "U" and settings.higher is None and not plan.coding.grouped
-    if not (guessed and checks.beyond_doubt(*rank_test(calibration.summary))):
-        raise CalibrationError(checks.WRONG_WAY)
-    turned = oriented_run(replace(plan, coding=replace(plan.coding, mirrored=not plan.coding.mirrored)))
-    high = plan.coding.decisions[plan.coding.mirrored]
-    note = f"Higher scores were taken to mean {high!r}, as the data show. Confirm this with `higher`."
-    return replace(turned, warnings=(*turned.warnings, note))
+    choice = rule.choose(-scores if coding.mirrored else scores, held_out, noise, settings)
+    if checks.WRONG_WAY in choice.warnings:
+        # Text has no "label 1"; alphabetical order is only a habit, so the data may overrule it.
+        guessed = labels.dtype.kind == "U" and settings.higher is None and not coding.grouped
+        if not (guessed and checks.beyond_doubt(*rank_test(choice.summary))):
+            raise CalibrationError(checks.WRONG_WAY)
+        held_out = replace(held_out, coding=replace(coding, mirrored=not coding.mirrored))
+        choice = rule.choose(scores if coding.mirrored else -scores, held_out, noise, settings).warned(
+            f"Higher scores were taken to mean {coding.decisions[coding.mirrored]!r}, as the data show. "
+            "Confirm this with `higher`."
+        )
+    return _record(choice, held_out, noise, settings)
 
 
-def _check_audit(
-    audit: Audit, scores: Floats, is_protected: NDArray[np.bool_], settings: Settings
-) -> list[str]:
-    notes = [*checks.audit_selection(audit, scores, is_protected)]
-    if (settings.m0, settings.m1) != (1, 0):
-        notes += checks.audit_against_claim(audit.counts(), settings.m0, settings.m1)
-    if settings.rule != "audited":
-        notes += checks.audit_against_noise_model(audit, scores)
-    return notes
+def _record(choice: Choice, labels: HeldOutLabels, noise: NoiseLevels, settings: Settings) -> Calibration:
+    summary, audit = choice.summary, labels.audit.counts() if labels.audit else None
+    type2, low, high = 0.5, 0.0, 1.0  # for an audit that met no item of the other class
+    if summary.n1:
+        risk = 0.025
+        weight = find_rule(settings.rule).summary_noise(noise.m0, noise.m1, audit).type2_weight(risk)
+        type2, low, high = map(
+            float, type2_error(summary, *summary.counts_at(choice.threshold), weight, risk)
+        )
+    return Calibration(
+        threshold=-choice.threshold if labels.coding.mirrored else choice.threshold,
+        rule=settings.rule,
+        alpha=settings.alpha,
+        delta=settings.delta,
+        m0=noise.m0,
+        m1=noise.m1,
+        epsilon=settings.epsilon,
+        seed=settings.seed,
+        n0=labels.n0,
+        n1=labels.n1,
+        n_threshold=choice.n_threshold,
+        type2=type2,
+        type2_interval=(low, high),
+        coding=labels.coding,
+        summary=summary,
+        warnings=choice.warnings,
+        audit=audit,
+        audit_delta=noise.audit_delta,
+    )

@@ -5,7 +5,7 @@ import math
 import textwrap
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from np_lightning.stats.audit import AuditCounts
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.labels import Coding, as_labels, as_scores, is_among
+from np_lightning.stats.record import Record
+from np_lightning.stats.record import Scoring as Scoring  # released pickles look for it here
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.summary import ScoreSummary
 from np_lightning.stats.wording import describe
 
@@ -21,31 +24,7 @@ FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Scoring:
-    """How a model's scores were computed, so that serving can repeat it.
-
-    Attributes:
-        precision: The precision of the forward pass, in Lightning's words.
-        weights_dtype: The type that the weights had in training.
-        named_batches: Whether batches had named fields, as a dict has, rather than positions.
-        custom: Whether a `score_fn` read the batches.
-        datamodule_hooks: Whether a data module's batch-transfer hooks took part.
-        input_shape, input_dtype: Of one input, where the model takes a plain tensor of numbers or pixels.
-        probe: The model's scores for made-up inputs of that form.
-    """
-
-    precision: str = "32-true"
-    weights_dtype: str = "float32"
-    named_batches: bool = False
-    custom: bool = False
-    datamodule_hooks: bool = False
-    input_shape: tuple[int, ...] = ()
-    input_dtype: str = ""
-    probe: tuple[float, ...] = ()
-
-
-@dataclass(frozen=True)
-class Calibration:
+class Calibration(Record):
     """A threshold with the promise P(true type I error > alpha) <= delta.
 
     Attributes:
@@ -67,29 +46,6 @@ class Calibration:
     >>> Calibration.from_dict(calibration.to_dict()) == calibration
     True
     """
-
-    threshold: float
-    rule: str
-    alpha: float
-    delta: float
-    m0: float
-    m1: float
-    epsilon: float
-    seed: int | None
-    n0: int
-    n1: int
-    n_threshold: int
-    type2: float
-    type2_interval: tuple[float, float]
-    coding: Coding
-    summary: ScoreSummary = field(repr=False)
-    warnings: tuple[str, ...] = ()
-    audit: AuditCounts | None = None
-    audit_delta: float = 0.0
-    scoring: Scoring | None = None
-    class_names: tuple[str, str] | None = None
-    score_column: str | None = None
-    name: str | None = None
 
     def keeps_protected(self, scores: Any) -> Any:
         """Which scores fall on the protected side; for arrays and tensors alike, without checks."""
@@ -138,6 +94,7 @@ class Calibration:
             calibration = cls(**values)
             if not math.isfinite(calibration.threshold):
                 raise ValueError("its threshold is not finite")
+            find_rule(calibration.rule)
             calibration.counts_at_threshold()  # an edited threshold is not among the summary's cutoffs
         except (KeyError, TypeError, AttributeError, ValueError) as error:
             raise CalibrationError(

@@ -9,7 +9,6 @@ from np_lightning.stats.audit import Audit, AuditCounts
 from np_lightning.stats.binomial import Floats, at_least, at_most
 from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
 
-_TOLERATED_EXCESS = 1.3
 _FALSE_ALARM = 0.02
 _AUDIT_FALSE_ALARM = 0.005
 _TAIL_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9])
@@ -64,24 +63,6 @@ def ties(protected_parts: Sequence[Floats], other: Floats, threshold: float, alp
         )
 
 
-def umbrella_reliability(
-    summary: ScoreSummary, threshold: float, n_t: int, delta: float, weight: float
-) -> Iterator[str]:
-    """The paper's margin covers the sampling error of t alone; compare it with the whole error."""
-    above0, above1 = summary.counts_at(threshold)
-    p0, p1 = (above0 + 1) / (summary.n0 + 2), (above1 + 1) / (summary.n1 + 2)
-    covered = p0 * (1 - p0) / n_t
-    ignored = weight**2 * (p0 * (1 - p0) / max(summary.n0 - n_t, 1) + p1 * (1 - p1) / summary.n1)
-    rate = special.ndtr(special.ndtri(delta) * (covered / (covered + ignored)) ** 0.5)
-    if rate > _TOLERATED_EXCESS * delta:
-        yield (
-            "The umbrella rule is unreliable at this noise and these sample sizes: it ignores the sampling "
-            "error of its noise correction, so the type I error exceeds alpha with probability about "
-            f"{rate:.2g}, not "
-            f'{delta:.2g}. Use rule="exact".'
-        )
-
-
 def overstated_noise(summary: ScoreSummary, m0: float, m1: float) -> Iterator[str]:
     """Whether the claimed levels imply a negative share of a true class in a tail of the scores.
 
@@ -110,6 +91,8 @@ def overstated_noise(summary: ScoreSummary, m0: float, m1: float) -> Iterator[st
 
 
 def audit_against_claim(counts: AuditCounts, m0: float, m1: float) -> Iterator[str]:
+    if (m0, m1) == (1, 0):  # the defaults, which claim nothing
+        return
     for name, claim, found, checked, noisier_if_fewer in (
         ("m0", m0, counts.true0, counts.checked0, True),
         ("m1", m1, counts.true1, counts.checked1, False),

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from np_lightning.stats.binomial import Floats, lower_bound, upper_bound
+from np_lightning.stats.summary import ScoreSummary
 
 
 class Estimate(NamedTuple):
@@ -34,3 +35,11 @@ def unmix(own: Estimate, opposite: Estimate, weight: Estimate | float) -> Estima
     up = (1 + w) * (own.high - own.value), w * (opposite.value - opposite.low), np.maximum(*from_weight)
     low, high = value - np.linalg.norm(down, axis=0), value + np.linalg.norm(up, axis=0)
     return Estimate(np.clip(value, 0, 1), np.clip(low, 0, 1), np.clip(high, 0, 1))
+
+
+def type2_error(
+    summary: ScoreSummary, above0: ArrayLike, above1: ArrayLike, weight: Estimate | float, risk: float
+) -> Estimate:
+    """The true type II error at cutoffs that have these counts above them."""
+    own = share(np.subtract(summary.n1, above1), summary.n1, risk)
+    return unmix(own, share(np.subtract(summary.n0, above0), summary.n0, risk), weight)

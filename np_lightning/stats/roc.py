@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.estimates import Estimate, share, unmix
-from np_lightning.stats.noise import check_share, type1_weight, type2_weight
+from np_lightning.stats.estimates import Estimate, share, type2_error, unmix
+from np_lightning.stats.noise import check_share, type1_weight
+from np_lightning.stats.rules.interface import find_rule
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,6 @@ class NPROCBand:
     low: Floats
     high: Floats
     confidence: float
-
-
-def summary_levels(calibration: Calibration) -> tuple[float, float]:
-    """The best estimate of the noise in the labels that the summary is grouped by."""
-    if calibration.rule == "audited":
-        return 1.0, 0.0
-    return calibration.audit.levels() if calibration.audit else (calibration.m0, calibration.m1)
 
 
 def _type1(calibration: Calibration, weight: Estimate | float, risk: float) -> Estimate:
@@ -63,15 +57,9 @@ def np_roc(calibration: Calibration, alphas: ArrayLike | None = None, confidence
     )
     if not np.all((alpha > 0) & (alpha < 1)):
         raise CalibrationError("alphas must be strictly between 0 and 1.")
-    levels, summary = summary_levels(calibration), calibration.summary
-    audit = calibration.audit if calibration.rule != "audited" else None
-    type1 = _type1(calibration, audit.type1_weight(risk) if audit else type1_weight(*levels), risk)
-    above0, above1 = summary.counts()
-    type2 = unmix(
-        share(summary.n1 - above1, summary.n1, risk),
-        share(summary.n0 - above0, summary.n0, risk),
-        audit.type2_weight(risk) if audit else type2_weight(*levels),
-    )
+    noise = find_rule(calibration.rule).summary_noise(calibration.m0, calibration.m1, calibration.audit)
+    type1 = _type1(calibration, noise.type1_weight(risk), risk)
+    type2 = type2_error(calibration.summary, *calibration.summary.counts(), noise.type2_weight(risk), risk)
     # One more entry at each end stands for the thresholds above and below every score.
     value = np.append(np.maximum.accumulate(type2.value), 1)[_lowest_cutoff_within(type1.value, alpha)]
     high = np.append(type2.high, 1)[_lowest_cutoff_within(type1.high, alpha)]
@@ -97,7 +85,7 @@ class MilderNoise:
 
 def milder_noise(calibration: Calibration, steps: int = 21) -> MilderNoise:
     summary, sign = calibration.summary, -1 if calibration.coding.mirrored else 1
-    adjusts = calibration.rule in ("umbrella", "exact")
+    adjusts = find_rule(calibration.rule).corrects_noise
     remaining = np.linspace(1, 0, steps) * adjusts
     m0, m1 = 1 - remaining * (1 - calibration.m0), remaining * calibration.m1
     alpha, delta = calibration.alpha - calibration.epsilon, calibration.delta - calibration.audit_delta

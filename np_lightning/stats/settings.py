@@ -1,90 +1,43 @@
-"""The arguments of a calibration, checked once, and the sample sizes that they need."""
+"""The settings of a calibration, declared once for every way in.
 
-import math
+Standard library only, since the command line makes its flags from them and `--help` must answer at once.
+"""
+
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, field, fields
 from typing import Any
 
-from np_lightning.stats.binomial import largest_passing_count
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import protected_labels
-from np_lightning.stats.noise import check_claimed_levels, check_share
-from np_lightning.stats.seeds import check_seed
-
-RULES = ("umbrella", "original", "exact", "audited")
+from np_lightning.stats.rules import RULES
 
 
-def check_rule(rule: str) -> None:
-    if rule not in RULES:
-        raise CalibrationError(f"rule must be one of {', '.join(map(repr, RULES))}, not {rule!r}.")
+def _with_flag(default: Any, help: str, **options: Any) -> Any:
+    """A setting that `np-lightning calibrate` takes as it is typed; `options` are argparse's."""
+    return field(default=default, metadata={"help": help, **options})
 
 
-@dataclass
+@dataclass(frozen=True)
 class Settings:
-    """The arguments of `calibrate`, which documents them."""
+    """The arguments of `calibrate`, which documents them. `validation.read_settings` makes a checked one."""
 
-    alpha: float
-    delta: float
-    m0: float = 1.0
-    m1: float = 0.0
-    epsilon: float = 0.0
-    rule: str = "umbrella"
+    alpha: float = _with_flag(
+        MISSING, "the bound on the share of protected items that are missed", type=float
+    )
+    delta: float = _with_flag(MISSING, "the accepted chance that the bound fails", type=float)
+    m0: float = _with_flag(1.0, "share of truly protected items among those labelled so", type=float)
+    m1: float = _with_flag(0.0, "their share among the other items", type=float)
+    epsilon: float = _with_flag(0.0, "slack taken off alpha", type=float)
+    rule: str = _with_flag("umbrella", "how the threshold is chosen", choices=RULES)
+    seed: int = _with_flag(0, "for the umbrella rule's split", type=int)
+    # The command line reads these in the light of the table or checkpoint.
     protected: Any = 0
-    seed: int = 0
     audit: Mapping[int, Any] | None = None
     higher: Any = None
 
-    def __post_init__(self) -> None:
-        self.alpha = check_share("alpha", self.alpha, ends_allowed=False)
-        self.delta = check_share("delta", self.delta, ends_allowed=False)
-        self.m0, self.m1 = check_claimed_levels(self.m0, self.m1)
-        self.epsilon = check_share("epsilon", self.epsilon, ends_allowed=True)
-        self.protected = protected_labels(self.protected)
-        self.seed = check_seed(self.seed)
-        check_rule(self.rule)
-        if self.epsilon >= self.alpha:
-            raise CalibrationError(
-                f"epsilon={self.epsilon:g} leaves nothing of alpha={self.alpha:g}. Use a far smaller "
-                "epsilon; 0 is the usual choice."
-            )
-        if self.audit is not None:
-            if not hasattr(self.audit, "items") or len(self.audit) == 0:
-                raise CalibrationError("audit must be a non-empty mapping: {position: true label}.")
-            self.audit = dict(self.audit.items())
-        if self.rule == "audited" and self.audit is None:
-            raise CalibrationError(
-                "rule='audited' needs re-checked labels. Pick items with np_lightning.choose_audit(labels, "
-                "budget, rule='audited') and pass audit={position: true label}."
-            )
-        if self.rule == "original" and self.audit is not None:
-            raise CalibrationError("rule='original' has no use for an audit. Use rule='exact' or 'audited'.")
+
+SETTING_NAMES = tuple(setting.name for setting in fields(Settings))
+FLAGGED_SETTINGS = tuple(setting for setting in fields(Settings) if setting.metadata)
 
 
-def min_sample_size(alpha: float, delta: float, rule: str = "original") -> int:
-    """The fewest held-out items labelled protected from which `rule` can take a threshold.
-
-    `"umbrella"` needs twice as many as the other rules, since it takes its threshold from half of them.
-    For `"audited"`, the figure counts audited items that are truly protected.
-
-    >>> min_sample_size(0.05, 0.05), min_sample_size(0.05, 0.05, rule="umbrella")
-    (59, 118)
-    """
-    alpha = check_share("alpha", alpha, ends_allowed=False)
-    delta = check_share("delta", delta, ends_allowed=False)
-    check_rule(rule)
-    n = math.ceil(math.log(delta) / math.log1p(-alpha))
-    if n > 1 and largest_passing_count(n - 1, alpha, delta) >= 0:
-        n -= 1  # the ratio was a whole number, plus rounding
-    return 2 * n if rule == "umbrella" else n
-
-
-def require_items(found: int, what: str, alpha: float, delta: float, rule: str, hint: str = "") -> None:
-    needed = min_sample_size(alpha, delta, rule)
-    if found >= needed:
-        return
-    if rule == "umbrella" and found >= min_sample_size(alpha, delta):
-        hint += " rule='exact' can work with the items that you have."
-    raise CalibrationError(
-        f"Too few items to certify a threshold: there are {found} {what}, and alpha={alpha:g} with "
-        f"delta={delta:g} needs at least {needed}. Add items, or raise alpha or delta.{hint}"
-    )
+def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings among a function's `locals()`, or an object's attributes."""
+    return {name: arguments[name] for name in SETTING_NAMES if name in arguments}

@@ -18,16 +18,6 @@ class Split(NamedTuple):
     held_out: Ints
 
 
-def require_even_shares(held_out: Any, rule: str) -> None:
-    """The audited rule takes the held-out items for a plain sample; the other rules condition on labels."""
-    if rule == "audited" and isinstance(held_out, tuple | list) and len(set(held_out)) > 1:
-        raise CalibrationError(
-            f"rule='audited' needs the same share of each label held out, not {held_out[0]:.3g} and "
-            f"{held_out[1]:.3g}: otherwise mislabelled items are under- or over-represented. Split with "
-            "equal held_out shares, or use rule='exact' with the audit."
-        )
-
-
 def split_indices(
     labels: Any,
     *,

@@ -1,19 +1,10 @@
 """A calibration in plain words, for the terminal and the report."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from np_lightning.stats.calibration import Calibration
-
-_RULE_NAMES = {
-    "umbrella": "the noise-adjusted umbrella rule",
-    "original": "the original umbrella rule",
-    "exact": "the exact rule",
-    "audited": "the audited rule",
-}
+from np_lightning.stats.record import Record
+from np_lightning.stats.rules.interface import find_rule
 
 
-def side_names(calibration: "Calibration") -> tuple[str, str]:
+def side_names(calibration: Record) -> tuple[str, str]:
     """What to call the protected side and the other one."""
     coding = calibration.coding
     if calibration.class_names:
@@ -27,12 +18,12 @@ def _class_name(label: object) -> str:
     return label if isinstance(label, str) else f"class {label}"
 
 
-def describe(calibration: "Calibration") -> dict[str, str]:
-    c = calibration
+def describe(calibration: Record) -> dict[str, str]:
+    c, rule = calibration, find_rule(calibration.rule)
     protected, other = side_names(c)
     side = "below" if c.coding.mirrored else "above"
     precision = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
-    about = "about " if c.rule == "umbrella" and c.m0 < 1 else "at least "
+    about = "at least " if rule.is_proved(c) else "about "
     audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
     low, high = c.type2_interval
     return {
@@ -42,9 +33,9 @@ def describe(calibration: "Calibration") -> dict[str, str]:
         f"items that are truly {protected} are missed (the type I error).",
         "Cost": f"An estimated {c.type2:.1%} of the other items are taken for {protected} (the type II "
         f"error; 95% interval {low:.1%} to {high:.1%}).",
-        "Basis": f"{_RULE_NAMES[c.rule].capitalize()}, on {c.n0:,} held-out items labelled {protected} and "
+        "Basis": f"{rule.title.capitalize()}, on {c.n0:,} held-out items labelled {protected} and "
         f"{c.n1:,} others{audited}.",
-        "Assumes": f"{_label_assumption(c)} Held-out items are independent, played no part in training, and "
+        "Assumes": f"{rule.assumptions(c)} Held-out items are independent, played no part in training, and "
         "are drawn like future ones.",
     }
 
@@ -57,19 +48,3 @@ def _number_type(precision: str) -> str:
 
 def _percent(share: float) -> str:
     return f"{100 * share:.8g}%"
-
-
-def _label_assumption(c: "Calibration") -> str:
-    if c.rule == "audited":
-        return (
-            "The audited items were drawn uniformly, from data held out without regard to its labels, and "
-            "their re-checked labels are right."
-        )
-    levels = ""
-    if c.rule != "original" and c.m0 < 1:
-        source = "as the audit bounds it" if c.audit else "or heavier"
-        levels = f" The noise is m0={c.m0:.4g}, m1={c.m1:.4g} ({source})."
-    return (
-        f"The chance of a wrong label depends only on whether an item is truly protected.{levels} At the "
-        "threshold, the model is no worse than chance."
-    )

@@ -7,12 +7,11 @@ from typing import Any
 import torch
 from torch import nn
 
-from np_lightning.stats.calibrate import calibrate_quietly
+from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration, Scoring
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.plan import make_plan
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import Settings
-from np_lightning.stats.split import require_even_shares
 from np_lightning.training.batches import USE_SCORE_FN
 from np_lightning.training.datamodule import SplitPart
 from np_lightning.training.heldout import HeldOut
@@ -71,7 +70,7 @@ class Calibrator:
     def _check_split(self, dataset: Any) -> None:
         if not isinstance(dataset, SplitPart):
             return
-        require_even_shares(dataset.held_out_shares, self.settings.rule)
+        find_rule(self.settings.rule).check_split(dataset.held_out_shares)
         if self.settings.protected == (0,) != dataset.protected:
             raise CalibrationError(
                 f"The data was split to protect {list(dataset.protected)}, but the calibration would protect "
@@ -104,7 +103,7 @@ class Calibrator:
             raise CalibrationError(
                 f"The held-out data cannot be scored ({type(error).__name__}: {error}). {fix}"
             ) from error
-        make_plan(scored.labels, self.settings, scored.columns)
+        check_labels(scored.labels, self.settings, scored.columns)
 
     def calibrate(
         self, module: nn.Module, held_out: HeldOut, site: Site, checkpoint: Any = None

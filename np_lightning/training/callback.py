@@ -6,7 +6,8 @@ from typing import Any
 
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.settings import settings_among
+from np_lightning.stats.validation import read_settings
 from np_lightning.training import reporting
 from np_lightning.training.calibrator import Calibrator, Site
 from np_lightning.training.compat import Callback
@@ -71,7 +72,7 @@ class NoisyNPCalibration(Callback):
         name: str | None = None,
         verbose: bool = True,
     ) -> None:
-        settings = Settings(alpha, delta, m0, m1, epsilon, rule, protected, seed, audit, higher)
+        settings = read_settings(**settings_among(locals()))
         self._calibrator = Calibrator(settings, score_fn, precision, name)
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
         self._session, self._mailbox = Session(), Mailbox()

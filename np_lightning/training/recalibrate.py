@@ -7,7 +7,7 @@ import torch
 
 from np_lightning.files import PathLike
 from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.validation import read_settings
 from np_lightning.training.calibrator import Calibrator, Site
 from np_lightning.training.compat import classes, overrides
 from np_lightning.training.drift import identity_in
@@ -58,7 +58,7 @@ def calibrate_checkpoint(
     if isinstance(dataloader, classes("core", "LightningDataModule")):
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
-    calibrator = Calibrator(Settings(**_protected_in(checkpoint) | settings), score_fn, precision, name)
+    calibrator = Calibrator(read_settings(**_protected_in(checkpoint) | settings), score_fn, precision, name)
     weights = fingerprint(checkpoint["state_dict"])
     earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})

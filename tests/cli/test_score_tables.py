@@ -10,7 +10,7 @@ import pytest
 
 import np_lightning as npl
 from np_lightning.cli import arguments
-from np_lightning.stats.settings import RULES
+from np_lightning.stats.rules import RULES
 from tests.commands import TARGET, ok, refusal, result, run
 from tests.draws import draw
 

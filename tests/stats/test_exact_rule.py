@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import np_lightning as npl
-from np_lightning.stats.exact_rule import exact_threshold, find_boundary
+from np_lightning.stats.rules.exact import exact_threshold
+from np_lightning.stats.rules.exact_boundary import find_boundary
 from tests.draws import draw, sampling_error
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import np_lightning as npl
-from np_lightning.stats.order_rules import random_half
+from np_lightning.stats.rules.umbrella import random_half
 from tests.draws import draw, example, sampling_error
 
 

@@ -1,9 +1,8 @@
-"""The exact rule: test thresholds from the top down, and stop at the first that fails.
+"""The exact rule's boundary: how many protected items may lie above a threshold, given the others there.
 
-A threshold passes when the number of items labelled protected above it is at most a boundary that grows
-with the number of other items above it. docs/exact-rule.md proves the promise for *any* non-decreasing
-boundary whose pass probability is at most delta at every corner of `_NullCorners`. So the search below
-affects only the power; validity rests on `_NullCorners.pass_probability` alone.
+docs/exact-rule.md proves the promise for *any* non-decreasing boundary whose pass probability is at most
+delta at every corner of `_NullCorners`. So the search below affects only the power; validity rests on
+`_NullCorners.pass_probability` alone.
 """
 
 from dataclasses import dataclass
@@ -29,22 +28,6 @@ class Boundary:
 
     def __call__(self, others_above: int) -> int:
         return int(self.allowed[np.searchsorted(self.starts, others_above, side="right") - 1])
-
-
-def exact_threshold(
-    protected: Floats, other: Floats, alpha: float, delta: float, weight: float
-) -> float | None:
-    """The threshold for sorted scores, where `weight` is M; None if there are too few protected items."""
-    boundary = find_boundary(len(protected), len(other), alpha, delta, weight)
-    if boundary.allowed[0] < 0:
-        return None
-    rank = 1
-    while True:
-        candidate = protected[-rank]
-        allowed = boundary(len(other) - int(np.searchsorted(other, candidate, side="left")))
-        if rank > allowed:
-            return float(candidate)
-        rank = allowed + 1  # the boundary never falls, so every rank up to `allowed` passes too
 
 
 def _spread(low: float, high: float, steps: int) -> Floats:

@@ -1,0 +1,68 @@
+"""What the rules share that take credit for class-conditional noise, at given or audited levels."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from np_lightning.stats import checks
+from np_lightning.stats.audit import AuditCounts
+from np_lightning.stats.binomial import Floats, Ints
+from np_lightning.stats.held_out_labels import HeldOutLabels
+from np_lightning.stats.record import Record
+from np_lightning.stats.rules.interface import CLASS_CONDITIONAL, Choice, NoiseLevels, Rule
+from np_lightning.stats.settings import Settings
+
+# The correction M = (1 - m0) / (m0 - m1) is far more sensitive to m0, so m0 gets most of the budget.
+_BUDGET_FOR_OTHERS = 0.15
+# Noise and power assumed when delta is shared out. The split may not look at the audit's answers.
+_PLANNED_M0, _PLANNED_POWER = 0.9, 0.9
+
+
+class NoiseCorrectingRule(Rule):
+    corrects_noise = True
+
+    def useful_checks(self, n0: int) -> int:
+        """How many of the items labelled protected are worth re-checking."""
+        return n0
+
+    def choose_audit(self, is_protected: NDArray[np.bool_], budget: int, rng: np.random.Generator) -> Ints:
+        own, others = np.flatnonzero(is_protected), np.flatnonzero(~is_protected)
+        spare = budget - self.useful_checks(len(own))
+        from_others = min(len(others), max(round(_BUDGET_FOR_OTHERS * budget), spare))
+        picks = (
+            rng.choice(own, budget - from_others, replace=False),
+            rng.choice(others, from_others, replace=False),
+        )
+        return np.concatenate(picks)
+
+    def assumptions(self, record: Record) -> str:
+        source = "as the audit bounds it" if record.audit else "or heavier"
+        levels = f" The noise is m0={record.m0:.4g}, m1={record.m1:.4g} ({source})."
+        return CLASS_CONDITIONAL.format(levels=levels if record.m0 < 1 else "")
+
+    def audit_bounds(self, counts: AuditCounts, n0: int, usable: int, settings: Settings) -> NoiseLevels:
+        """Bounds at the part of delta that gives the least total margin, with `usable` of `n0` items."""
+        alpha, delta = settings.alpha, settings.delta
+        noisy_error = _PLANNED_M0 * alpha + (1 - _PLANNED_M0) * _PLANNED_POWER
+        rule_spread = (noisy_error * (1 - noisy_error) / max(usable, 1)) ** 0.5
+        level_spread = (_PLANNED_M0 * (1 - _PLANNED_M0) / max(counts.checked0, 1)) ** 0.5
+        audit_spread = abs(_PLANNED_POWER - alpha) * level_spread
+        risks = delta * np.arange(1, 20) / 20
+        margin = -audit_spread * special.ndtri(risks) - rule_spread * special.ndtri(delta - risks)
+        affordable = (r for r in risks[np.argsort(margin)] if n0 >= self.min_items(alpha, delta - r))
+        risk = float(next(affordable, risks[0]))
+        return NoiseLevels(*counts.level_bounds(risk), audit_delta=risk)
+
+
+def level_checks(choice: Choice, noise: NoiseLevels) -> Iterator[str]:
+    if noise.m0 < 1:
+        yield from checks.overstated_noise(choice.summary, noise.m0, noise.m1)
+
+
+def audit_checks(scores: Floats, labels: HeldOutLabels, settings: Settings) -> Iterator[str]:
+    if labels.audit is not None:
+        yield from checks.audit_selection(labels.audit, scores, labels.is_protected)
+        yield from checks.audit_against_claim(labels.audit.counts(), settings.m0, settings.m1)
+        yield from checks.audit_against_noise_model(labels.audit, scores)

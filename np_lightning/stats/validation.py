@@ -1,0 +1,45 @@
+"""Check the settings, once, whichever way they came in."""
+
+from dataclasses import replace
+from typing import Any
+
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import protected_labels
+from np_lightning.stats.noise import check_claimed_levels, check_share
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.seeds import check_seed
+from np_lightning.stats.settings import Settings
+
+
+def read_settings(**arguments: Any) -> Settings:
+    settings = read_values(**arguments)
+    find_rule(settings.rule).check_settings(settings)
+    return settings
+
+
+def read_values(**arguments: Any) -> Settings:
+    """Check each value, but not yet whether the rule has all that it needs."""
+    given = Settings(**arguments)
+    alpha = check_share("alpha", given.alpha, ends_allowed=False)
+    delta = check_share("delta", given.delta, ends_allowed=False)
+    m0, m1 = check_claimed_levels(given.m0, given.m1)
+    epsilon = check_share("epsilon", given.epsilon, ends_allowed=True)
+    find_rule(given.rule)
+    if epsilon >= alpha:
+        raise CalibrationError(
+            f"epsilon={epsilon:g} leaves nothing of alpha={alpha:g}. Use a far smaller epsilon; 0 is the "
+            "usual choice."
+        )
+    if given.audit is not None and (not hasattr(given.audit, "items") or len(given.audit) == 0):
+        raise CalibrationError("audit must be a non-empty mapping: {position: true label}.")
+    return replace(
+        given,
+        alpha=alpha,
+        delta=delta,
+        m0=m0,
+        m1=m1,
+        epsilon=epsilon,
+        protected=protected_labels(given.protected),
+        seed=check_seed(given.seed),
+        audit=None if given.audit is None else dict(given.audit.items()),
+    )
