@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test install
+.PHONY: demo test test-oldest install
 
 demo: install
 	$(BIN)/np-lightning demo
@@ -12,6 +12,20 @@ test: install
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+# The lowest declared versions, on the lowest Python. ONNX export needs a later torch, so it goes second.
+OLDEST_PYTHON ?= python3.10
+OLDEST := $(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct
+# Old libraries meet the deprecations of the newer ones that they pull in.
+OLDEST_PYTEST := .venv-oldest/bin/pytest -q -n 2 -W ignore::DeprecationWarning -W ignore::FutureWarning
+
+test-oldest: install
+	$(BIN)/pip install --quiet "uv>=0.8"
+	$(BIN)/uv venv --quiet --clear --no-python-downloads --python $(OLDEST_PYTHON) .venv-oldest
+	$(OLDEST) --editable ".[test]"
+	$(OLDEST_PYTEST)
+	$(OLDEST) --upgrade --editable ".[test,onnx]"
+	$(OLDEST_PYTEST) -k "export or onnx"
 
 install: .venv/installed
 

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from np_lightning.estimator import NoisyNPClassifier as NoisyNPClassifier
+    from np_lightning.heldout.datamodule import HeldOutDataModule as HeldOutDataModule
     from np_lightning.serving.classifier import NPClassifier as NPClassifier
     from np_lightning.serving.export import export as export
     from np_lightning.stats.audit_choice import choose_audit as choose_audit
@@ -25,19 +26,18 @@ if TYPE_CHECKING:
     from np_lightning.stats.roc import np_roc as np_roc
     from np_lightning.stats.rules.interface import min_sample_size as min_sample_size
     from np_lightning.stats.split import split_indices as split_indices
+    from np_lightning.storage.entry import load_calibration as load_calibration
     from np_lightning.training.callback import NoisyNPCalibration as NoisyNPCalibration
-    from np_lightning.training.datamodule import HeldOutDataModule as HeldOutDataModule
     from np_lightning.training.metrics import TypeIError as TypeIError
     from np_lightning.training.metrics import TypeIIError as TypeIIError
     from np_lightning.training.recalibrate import calibrate_checkpoint as calibrate_checkpoint
-    from np_lightning.training.record import load_calibration as load_calibration
     from np_lightning.training.trainer import Trainer as Trainer
 
 _HOMES = {
     "Calibration": "stats.calibration",
     "CalibrationError": "stats.errors",
     "CalibrationWarning": "stats.errors",
-    "HeldOutDataModule": "training.datamodule",
+    "HeldOutDataModule": "heldout.datamodule",
     "NPClassifier": "serving.classifier",
     "NoisyNPCalibration": "training.callback",
     "NoisyNPClassifier": "estimator",
@@ -50,7 +50,7 @@ _HOMES = {
     "corrupt_labels": "stats.noise",
     "export": "serving.export",
     "flip_rates": "stats.noise",
-    "load_calibration": "training.record",
+    "load_calibration": "storage.entry",
     "min_sample_size": "stats.rules.interface",
     "noise_levels": "stats.noise",
     "np_roc": "stats.roc",

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from itertools import count
 from pathlib import Path
-from typing import Any
 
 from lightning.pytorch.callbacks import ModelCheckpoint
 
@@ -14,12 +13,12 @@ from np_lightning.cli.config import ImageCLI
 from np_lightning.cli.output import note, print_errors, print_json
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import write_text
+from np_lightning.runtime.compat import callbacks_of, is_fast_dev_run, overrides, quieten_lightning
 from np_lightning.stats.calibrate import calibrate
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationWarning
-from np_lightning.training.compat import overrides, quieten_lightning
-from np_lightning.training.record import stored_calibrations
-from np_lightning.training.storage import read_checkpoint, write_checkpoint
+from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
+from np_lightning.storage.entry import stored_calibrations
 from np_lightning.vision.evaluation import scores_and_labels
 
 _TRAINING_STATE = ("optimizer_states", "lr_schedulers", "loops", "callbacks")
@@ -28,7 +27,7 @@ _TRAINING_STATE = ("optimizer_states", "lr_schedulers", "loops", "callbacks")
 def run(arguments: Sequence[str]) -> None:
     quieten_lightning()
     cli = ImageCLI(arguments, enable_checkpointing=False, enable_progress_bar=sys.stderr.isatty())
-    trainer: Any = cli.trainer
+    trainer = cli.trainer
     out = Path(cli.config["out"])
     if out.suffix != ".ckpt":
         raise ValueError(f"--out must end in .ckpt, not {out}.")
@@ -42,7 +41,7 @@ def run(arguments: Sequence[str]) -> None:
         return note(f"There is nothing to resume: {out} is finished. Drop --resume to train again.")
 
     out.parent.mkdir(parents=True, exist_ok=True)
-    trainer.callbacks.append(ModelCheckpoint(out.parent, unfinished.stem, enable_version_counter=False))
+    callbacks_of(trainer).append(ModelCheckpoint(out.parent, unfinished.stem, enable_version_counter=False))
     try:
         with redirect_stdout(sys.stderr):  # Lightning's progress bar
             trainer.fit(
@@ -52,7 +51,7 @@ def run(arguments: Sequence[str]) -> None:
         raise ValueError(
             "The run was interrupted. Add --resume to go on from its last finished epoch."
         ) from None
-    if trainer.fast_dev_run:
+    if is_fast_dev_run(trainer):
         return None
     trainer.save_checkpoint(unfinished)
     if not trainer.is_global_zero:

@@ -24,7 +24,7 @@ def save_json(calibration: Calibration, path: str) -> None:
 
 def load_stored(args: Namespace) -> Calibration:
     if is_checkpoint(args.file):
-        from np_lightning.training.record import load_calibration
+        from np_lightning.storage.entry import load_calibration
 
         return load_calibration(
             args.file, weights_only=not getattr(args, "trust", False), alpha=args.alpha, name=args.name

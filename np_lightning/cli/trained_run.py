@@ -12,11 +12,11 @@ from jsonargparse import ArgumentParser
 from np_lightning.cli.config import ImageCLI, find_config
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
+from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.stats.settings import FLAGGED_SETTINGS
+from np_lightning.storage.checkpoint_files import read_checkpoint
+from np_lightning.storage.entry import stored_calibrations
 from np_lightning.tables.cells import normalise_label
-from np_lightning.training.compat import classes, quieten_lightning
-from np_lightning.training.record import stored_calibrations
-from np_lightning.training.storage import read_checkpoint
 from np_lightning.vision.model import ImageClassifier
 
 _NOT_SETTINGS = ("dataloader", "all_checkpoints", "verbose")

@@ -18,11 +18,11 @@ from torch.utils.data import DataLoader
 from np_lightning.experiments.rows import Row, rule_row
 from np_lightning.experiments.samples import hidden_classes, new_seed
 from np_lightning.files import atomic_path
+from np_lightning.runtime.compat import quieten_lightning
 from np_lightning.stats.audit_choice import choose_audit
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.split import Split, split_indices
 from np_lightning.tables.reader import read_table
-from np_lightning.training.compat import quieten_lightning
 from np_lightning.vision.cifar10 import CIFAR10DataModule
 from np_lightning.vision.cifar10_files import VEHICLES, load_cifar10
 from np_lightning.vision.evaluation import scores_and_labels

@@ -9,13 +9,13 @@ from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
+from np_lightning.heldout.datamodule import HeldOutDataModule
+from np_lightning.runtime.compat import quieten_lightning
 from np_lightning.serving.classifier import NPClassifier
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.noise import corrupt_labels
 from np_lightning.stats.split import split_indices
 from np_lightning.training.callback import NoisyNPCalibration
-from np_lightning.training.compat import quieten_lightning
-from np_lightning.training.datamodule import HeldOutDataModule
 from np_lightning.training.trainer import Trainer
 
 M0, M1 = 0.9, 0.1

@@ -6,18 +6,23 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
+from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor, nn
 
 from np_lightning.files import PathLike
-from np_lightning.stats.calibration import Calibration, Scoring
+from np_lightning.runtime.compat import datamodule_of
+from np_lightning.scoring.batch_scorer import BatchScorer, ScoreFn
+from np_lightning.scoring.batches import named_fields
+from np_lightning.scoring.hooks import has_batch_hooks, idle_trainer
+from np_lightning.scoring.modes import PRECISIONS, evaluating, float_types
+from np_lightning.scoring.probe import check_probe
+from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.training.batches import named_fields
-from np_lightning.training.modes import PRECISIONS, evaluating, float_types
-from np_lightning.training.probe import check_probe
-from np_lightning.training.record import select, stored_calibrations
-from np_lightning.training.restore import idle_trainer, restore_module
-from np_lightning.training.scorer import ScoreFn, Scorer, has_batch_hooks
-from np_lightning.training.storage import read_checkpoint
+from np_lightning.stats.record import Scoring
+from np_lightning.storage.checkpoint_files import read_checkpoint
+from np_lightning.storage.entry import select, stored_calibrations
+from np_lightning.storage.restore import restore_module
 
 
 class NPClassifier(lightning.LightningModule):
@@ -32,7 +37,7 @@ class NPClassifier(lightning.LightningModule):
         model: nn.Module,
         calibration: Calibration,
         score_fn: ScoreFn | None = None,
-        datamodule: Any = None,
+        datamodule: LightningDataModule | None = None,
     ) -> None:
         super().__init__()
         self.model, self.calibration = model, calibration
@@ -56,13 +61,13 @@ class NPClassifier(lightning.LightningModule):
     def from_checkpoint(
         cls,
         path: PathLike,
-        model: Any,
+        model: nn.Module | type[LightningModule],
         *,
         score_fn: ScoreFn | None = None,
-        datamodule: Any = None,
+        datamodule: LightningDataModule | None = None,
         init_args: Mapping[str, Any] | None = None,
         weights_only: bool = True,
-        checkpoint_io: Any = None,
+        checkpoint_io: CheckpointIO | None = None,
         **which: Any,
     ) -> "NPClassifier":
         """Load weights and threshold together.
@@ -80,7 +85,7 @@ class NPClassifier(lightning.LightningModule):
         module = restore_module(model, checkpoint, init_args or {}, getattr(torch, scoring.weights_dtype))
         return cls(module.to(dtype=PRECISIONS[scoring.precision][0]), calibration, score_fn, datamodule)
 
-    def scorer(self) -> Scorer:
+    def scorer(self) -> BatchScorer:
         precision = self.scoring.precision
         if float_types(self.model) - {PRECISIONS[precision][0]}:
             raise CalibrationError(
@@ -88,7 +93,7 @@ class NPClassifier(lightning.LightningModule):
                 "with the precision that you serve in."
             )
         device = next((weight.device for weight in self.model.parameters()), self.device)
-        return Scorer(
+        return BatchScorer(
             self.model, self.calibration.coding.protected, precision, device, self.score_fn, self.hooks_from
         )
 
@@ -122,7 +127,7 @@ class NPClassifier(lightning.LightningModule):
         return self.decide(self.score(x))
 
     def setup(self, stage: str) -> None:
-        if has_batch_hooks(self.trainer.datamodule):  # type: ignore[attr-defined]
+        if has_batch_hooks(datamodule_of(self.trainer)):
             raise CalibrationError(
                 "The Trainer would run the data module's transfer hooks on top of those that the classifier "
                 "runs itself. Pass datamodule.predict_dataloader() to trainer.predict, not the data module."

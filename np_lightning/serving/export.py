@@ -10,12 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from np_lightning.files import PathLike, atomic_path, require_extra
+from np_lightning.scoring.hooks import idle_trainer
+from np_lightning.scoring.modes import evaluating
 from np_lightning.serving.classifier import NPClassifier
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.wording import side_names
-from np_lightning.training.modes import evaluating
-from np_lightning.training.record import KEY
-from np_lightning.training.restore import idle_trainer
+from np_lightning.storage.entry import KEY
 
 FORMATS = (".onnx", ".pt2")
 

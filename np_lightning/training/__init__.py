@@ -1,1 +1,1 @@
-"""The callback and its parts: finding held-out data, scoring it, and writing checkpoints."""
+"""When to calibrate: at the end of a run, or later on its checkpoint."""

@@ -1,21 +1,23 @@
 """Calibrate one module on one loader: the step that the callback and `calibrate_checkpoint` share."""
 
+from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import nn
 
-from np_lightning.stats.calibrate import calibrate_quietly, check_labels
-from np_lightning.stats.calibration import Calibration, Scoring
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import Settings
-from np_lightning.training.batches import USE_SCORE_FN
-from np_lightning.training.datamodule import SplitPart
-from np_lightning.training.heldout import HeldOut
-from np_lightning.training.modes import (
+from np_lightning.heldout.checks import check_split
+from np_lightning.heldout.find import HeldOut
+from np_lightning.heldout.sampling import single_pass
+from np_lightning.runtime.compat import Loader
+from np_lightning.runtime.context import RunContext
+from np_lightning.scoring.batch_scorer import BatchScorer, ScoreFn
+from np_lightning.scoring.batches import USE_SCORE_FN
+from np_lightning.scoring.full_pass import ScoredItems, score_all
+from np_lightning.scoring.hooks import has_batch_hooks
+from np_lightning.scoring.modes import (
     PRECISIONS,
     check_precision,
     on_device,
@@ -23,28 +25,13 @@ from np_lightning.training.modes import (
     weights_as,
     weights_dtype,
 )
-from np_lightning.training.probe import with_probe
-from np_lightning.training.ranks import Ranks
-from np_lightning.training.scorer import ScoreFn, Scorer, has_batch_hooks
-from np_lightning.training.scoring import Scored, score_loader
-from np_lightning.training.weights import borrowed_weights
-
-
-@dataclass(frozen=True)
-class Site:
-    """Where scoring happens."""
-
-    device: torch.device
-    ranks: Ranks = field(default_factory=Ranks)
-    trainer: Any = None
-    datamodule: Any = None
-    progress: bool = False
-
-    @classmethod
-    def of(cls, trainer: Any) -> "Site":
-        ranks = Ranks(trainer.global_rank, trainer.world_size)
-        progress = getattr(trainer.progress_bar_callback, "is_enabled", False)
-        return cls(trainer.strategy.root_device, ranks, trainer, trainer.datamodule, progress)
+from np_lightning.scoring.probe import with_probe
+from np_lightning.stats.calibrate import calibrate_quietly, check_labels
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.record import Scoring
+from np_lightning.stats.settings import Settings
+from np_lightning.storage.weights import borrowed_weights
 
 
 @dataclass(frozen=True)
@@ -61,37 +48,28 @@ class Calibrator:
 
     @property
     def label(self) -> str:
-        settings = self.settings
-        return self.name or f"{settings.rule}_alpha{settings.alpha:g}_delta{settings.delta:g}"
+        return _label(self.name, self.settings)
 
-    def _scorer(self, module: nn.Module, site: Site, precision: str) -> Scorer:
-        return Scorer(module, self.settings.protected, precision, site.device, self.score_fn, site.datamodule)
-
-    def _check_split(self, dataset: Any) -> None:
-        if not isinstance(dataset, SplitPart):
-            return
-        find_rule(self.settings.rule).check_split(dataset.held_out_shares)
-        if self.settings.protected == (0,) != dataset.protected:
-            raise CalibrationError(
-                f"The data was split to protect {list(dataset.protected)}, but the calibration would protect "
-                "class 0. Pass the same protected=... to both."
-            )
+    def _scorer(self, module: nn.Module, context: RunContext, precision: str) -> BatchScorer:
+        return BatchScorer(
+            module, self.settings.protected, precision, context.device, self.score_fn, context.datamodule
+        )
 
     def score(
-        self, module: nn.Module, loader: Any, site: Site, precision: str, trial: bool = False
-    ) -> Scored:
-        self._check_split(getattr(loader, "dataset", None))
-        scorer = self._scorer(module, site, precision)
-        return score_loader(scorer, loader, site.ranks, site.trainer, progress=site.progress, trial=trial)
+        self, module: nn.Module, loader: Loader, context: RunContext, precision: str, trial: bool = False
+    ) -> ScoredItems:
+        check_split(loader, self.settings)
+        scorer = self._scorer(module, context, precision)
+        return score_all(scorer, single_pass(loader, context.ranks), context, trial)
 
-    def rehearse(self, module: nn.Module, loader: Any, site: Site) -> None:
+    def rehearse(self, module: nn.Module, loader: Loader, context: RunContext) -> None:
         """Raise now whatever does not depend on the trained weights."""
         # Not in the serving precision: changing the weights' type would detach DDP's gradient hooks.
         dtype = weights_dtype(module)
-        mixed = site.trainer.precision if "mixed" in site.trainer.precision else None
+        mixed = context.trainer.precision if context.trainer and "mixed" in context.trainer.precision else ""
         precision = mixed if mixed in PRECISIONS and dtype == torch.float32 else plain_precision(dtype)
         try:
-            scored = self.score(module, loader, site, precision, trial=True)
+            scored = self.score(module, loader, context, precision, trial=True)
         except CalibrationError:
             raise
         except Exception as error:
@@ -106,27 +84,31 @@ class Calibrator:
         check_labels(scored.labels, self.settings, scored.columns)
 
     def calibrate(
-        self, module: nn.Module, held_out: HeldOut, site: Site, checkpoint: Any = None
+        self,
+        module: nn.Module,
+        held_out: HeldOut,
+        context: RunContext,
+        checkpoint: Mapping[str, Any] | None = None,
     ) -> Calibration:
         """The calibration of `checkpoint`'s weights, or of the module's own, which it keeps either way."""
         trained = weights_dtype(module)
         precision = self.precision or ("64-true" if trained == torch.float64 else "32-true")
         with ExitStack() as stack:
-            stack.enter_context(on_device(module, site.device))
+            stack.enter_context(on_device(module, context.device))
             stack.enter_context(weights_as(module, PRECISIONS[precision][0]))
             if checkpoint is not None:
-                site.ranks.gather(lambda: stack.enter_context(borrowed_weights(module, checkpoint)))
-            scored = self.score(module, held_out.loader, site, precision)
+                context.ranks.gather(lambda: stack.enter_context(borrowed_weights(module, checkpoint)))
+            scored = self.score(module, held_out.loader, context, precision)
             form = Scoring(
                 precision,
                 str(trained).removeprefix("torch."),
                 scored.named_batches,
                 self.score_fn is not None,
-                has_batch_hooks(site.datamodule),
+                has_batch_hooks(context.datamodule),
                 *scored.input_form,
             )
-            scorer = self._scorer(module, site, precision)
-            scoring, randomness = site.ranks.on_first(lambda: with_probe(scorer, form, site.trainer))
+            scorer = self._scorer(module, context, precision)
+            scoring, randomness = context.ranks.on_first(lambda: with_probe(scorer, form, context.trainer))
         calibration = calibrate_quietly(scored.scores, scored.labels, self.settings, scored.columns)
 
         notes = [*calibration.warnings, *held_out.warnings, *scored.warnings, *randomness]
@@ -136,7 +118,7 @@ class Calibrator:
                 "what load_from_checkpoint and NPClassifier give. The threshold can fail in another "
                 "precision; set precision=... to the one that you will serve in."
             )
-        names = getattr(site.datamodule, "decision_names", None)
+        names = getattr(context.datamodule, "decision_names", None)
         return replace(
             calibration,
             warnings=tuple(notes),
@@ -144,3 +126,12 @@ class Calibrator:
             name=self.name,
             class_names=names and tuple(names),
         )
+
+
+def label_of(calibration: Calibration) -> str:
+    """What tells a calibration from the others of its run or checkpoint."""
+    return _label(calibration.name, calibration)
+
+
+def _label(name: str | None, target: Settings | Calibration) -> str:
+    return name or f"{target.rule}_alpha{target.alpha:g}_delta{target.delta:g}"

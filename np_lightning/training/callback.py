@@ -1,24 +1,29 @@
 """The callback: it decides when to calibrate, and leaves the work to its neighbours."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
+from lightning.pytorch import LightningModule, Trainer
+
+from np_lightning.heldout.find import held_out_of_run
+from np_lightning.heldout.stability import subset_identity
+from np_lightning.runtime.compat import Callback, Loader, callbacks_of, is_fast_dev_run
+from np_lightning.runtime.context import RunContext
+from np_lightning.runtime.ranks import Ranks, require_whole_model
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.settings import settings_among
 from np_lightning.stats.validation import read_settings
+from np_lightning.storage.checkpoint_files import writes_later
+from np_lightning.storage.entry import KEY, make_entry
+from np_lightning.storage.weights import fingerprint
 from np_lightning.training import reporting
-from np_lightning.training.calibrator import Calibrator, Site
-from np_lightning.training.compat import Callback
-from np_lightning.training.drift import subset_identity
-from np_lightning.training.heldout import find_held_out
+from np_lightning.training.calibrator import Calibrator
+from np_lightning.training.kept_files import all_tracked, best_and_last
 from np_lightning.training.mailbox import Mailbox
-from np_lightning.training.ranks import require_whole_model
-from np_lightning.training.record import KEY, make_entry
-from np_lightning.training.session import Session, all_tracked, best_and_last, rescue
-from np_lightning.training.storage import writes_later
-from np_lightning.training.weights import fingerprint
+from np_lightning.training.rescue import rescue
+from np_lightning.training.run_results import RunResults
 
 
 class NoisyNPCalibration(Callback):
@@ -65,7 +70,7 @@ class NoisyNPCalibration(Callback):
         seed: int = 0,
         audit: dict[int, Any] | None = None,
         higher: Any = None,
-        dataloader: Any = None,
+        dataloader: Loader | None = None,
         score_fn: Callable | None = None,
         precision: str | None = None,
         all_checkpoints: bool = False,
@@ -75,7 +80,7 @@ class NoisyNPCalibration(Callback):
         settings = read_settings(**settings_among(locals()))
         self._calibrator = Calibrator(settings, score_fn, precision, name)
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
-        self._session, self._mailbox = Session(), Mailbox()
+        self._run, self._mailbox = RunResults(), Mailbox()
         self._files_seen: dict[str, None] = {}
         self._subset: list[Any] | None = None
         self._trained = self._finished = False
@@ -83,7 +88,7 @@ class NoisyNPCalibration(Callback):
     @property
     def calibration(self) -> Calibration | None:
         """The calibration of the weights that the model ended the last `fit` with."""
-        return self._results().get(self._session.final or "")
+        return self._results().get(self._run.final or "")
 
     @property
     def state_key(self) -> str:
@@ -99,41 +104,41 @@ class NoisyNPCalibration(Callback):
         self._files_seen.update(dict.fromkeys(state_dict.get("files", ())))
         self._subset = state_dict.get("subset")
 
-    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         require_whole_model(trainer)
-        self._mailbox.deliver(self._session, in_any_process=True)
+        self._mailbox.deliver(self._run, in_any_process=True)
         if stage != "fit":
             return
         ours = _ours(trainer)
         if len({callback._calibrator.label for callback in ours}) < len(ours):
             raise CalibrationError("Two callbacks have the same alpha, delta and rule. Give each a name=....")
         # Run last, once other callbacks have swapped in averaged weights and saved their files.
-        trainer.callbacks = [callback for callback in trainer.callbacks if callback not in ours] + ours
-        self._session, self._files_seen, self._trained, self._finished = Session(), {}, False, False
+        others = [callback for callback in callbacks_of(trainer) if callback not in ours]
+        trainer.callbacks = [*others, *ours]  # type: ignore[attr-defined]
+        self._run, self._files_seen, self._trained, self._finished = RunResults(), {}, False, False
         self._subset = self._subset if trainer.global_step else None
-        self._mailbox.send(self._session)  # so that the parent forgets an earlier run's results too
+        self._mailbox.send(self._run)  # so that the parent forgets an earlier run's results too
 
-    def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
-        site = Site.of(trainer)
-        held_out = find_held_out(trainer, self._dataloader, site.ranks, self._subset)
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        held_out = held_out_of_run(trainer, self._dataloader, self._subset)
         self._subset = self._subset or subset_identity(held_out.loader)
-        self._calibrator.rehearse(pl_module, held_out.loader, site)
+        self._calibrator.rehearse(pl_module, held_out.loader, RunContext.of(trainer))
         reporting.forewarn(trainer, held_out.warnings)
 
-    def on_train_start(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
         # Again, now that there is a training loader to compare with.
-        find_held_out(trainer, self._dataloader, Site.of(trainer).ranks)
+        held_out_of_run(trainer, self._dataloader)
 
-    def on_train_batch_start(self, trainer: Any, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         if self._all_checkpoints:  # without a monitor, ModelCheckpoint remembers only its latest file
             self._files_seen.update(dict.fromkeys(all_tracked(trainer)))
 
-    def on_train_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # The last hook before Lightning moves the model to the CPU.
         self._calibrate(trainer, with_files=not writes_later(trainer.strategy.checkpoint_io))
 
-    def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Usually nothing is left to do. But a finished run that is resumed skips `on_train_end`, the module's
         # own `on_train_end` may change weights, and asynchronous files are whole only now.
         self._calibrate(trainer, with_files=True)
@@ -143,64 +148,66 @@ class NoisyNPCalibration(Callback):
             return
         reporting.log_calibration(trainer, self.calibration, self._prefix(trainer))
         if self._verbose and trainer.is_global_zero:
-            reporting.print_summary(self.calibration, self._session.written)
+            reporting.print_summary(self.calibration, self._run.written)
         reporting.warn(
-            trainer, [note for result in self._session.results.values() for note in result.warnings]
+            trainer, [note for result in self._run.by_weights.values() for note in result.warnings]
         )
 
-    def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        if stage == "fit" and self._finished and self._session.final:
-            self._session.final = Site.of(trainer).ranks.on_first(lambda: fingerprint(pl_module.state_dict()))
-            if self._session.final not in self._session.results:
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit" and self._finished and self._run.final:
+            self._run.final = Ranks.of(trainer).on_first(lambda: fingerprint(pl_module.state_dict()))
+            if self._run.final not in self._run.by_weights:
                 reporting.warn(
                     trainer, ["The weights changed in on_fit_end, so callback.calibration is None."]
                 )
             if trainer.local_rank == 0:
-                self._mailbox.send(self._session)
+                self._mailbox.send(self._run)
 
-    def on_save_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         if self._results():
             stamp(trainer, checkpoint, fingerprint(checkpoint["state_dict"]))
 
-    def on_test_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        if not trainer.fast_dev_run:
-            reporting.log_test_errors(
-                self._calibrator, self._results(), Site.of(trainer), self._prefix(trainer)
-            )
+    def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not is_fast_dev_run(trainer):
+            reporting.log_test_errors(trainer, self._calibrator, self._results(), self._prefix(trainer))
 
-    def _calibrate(self, trainer: Any, with_files: bool) -> None:
-        if trainer.fast_dev_run:
+    def _calibrate(self, trainer: Trainer, with_files: bool) -> None:
+        if is_fast_dev_run(trainer):
             return
-        site = Site.of(trainer)
-        held_out = cache(lambda: find_held_out(trainer, self._dataloader, site.ranks, self._subset))
+        held_out = cache(lambda: held_out_of_run(trainer, self._dataloader, self._subset))
+
+        def calibrate(checkpoint: Mapping[str, Any] | None) -> Calibration:
+            context = RunContext.of(trainer)
+            return self._calibrator.calibrate(trainer.lightning_module, held_out(), context, checkpoint)
+
         paths = (
             [*self._files_seen, *all_tracked(trainer)] if self._all_checkpoints else best_and_last(trainer)
         )
         if not self._trained and trainer.ckpt_path:
-            paths.append(trainer.ckpt_path)
+            paths.append(str(trainer.ckpt_path))
         try:
-            self._session.calibrate_live(self._calibrator, held_out, site)
+            self._run.calibrate_live(trainer, calibrate)
             if with_files:
-                self._session.calibrate_files(
-                    paths, self._calibrator, held_out, site, partial(stamp, trainer)
-                )
+                self._run.calibrate_files(trainer, paths, calibrate, partial(stamp, trainer))
         except Exception as error:
-            raise rescue(site, error) from error
+            raise rescue(trainer, error) from error
 
     def _results(self) -> dict[str, Calibration]:
-        self._mailbox.deliver(self._session)
-        return self._session.results
+        self._mailbox.deliver(self._run)
+        return self._run.by_weights
 
-    def _prefix(self, trainer: Any) -> str:
+    def _prefix(self, trainer: Trainer) -> str:
         alone = len(_ours(trainer)) == 1 and not self._calibrator.name
         return "np" if alone else f"np/{self._calibrator.label}"
 
 
-def _ours(trainer: Any) -> list[NoisyNPCalibration]:
-    return [callback for callback in trainer.callbacks if isinstance(callback, NoisyNPCalibration)]
+def _ours(trainer: Trainer) -> list[NoisyNPCalibration]:
+    return [callback for callback in callbacks_of(trainer) if isinstance(callback, NoisyNPCalibration)]
 
 
-def stamp(trainer: Any, checkpoint: dict[str, Any], weights: str) -> None:
+def stamp(trainer: Trainer, checkpoint: dict[str, Any], weights: str) -> None:
     """Write every callback's calibration for these weights into a checkpoint."""
     found = [callback._results()[weights] for callback in _ours(trainer) if weights in callback._results()]
     if found:

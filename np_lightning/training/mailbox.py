@@ -11,7 +11,7 @@ import weakref
 from pathlib import Path
 
 from np_lightning.stats.calibration import Calibration
-from np_lightning.training.session import Session
+from np_lightning.training.run_results import RunResults
 
 
 def _discard(path: Path, owner: int) -> None:
@@ -25,26 +25,26 @@ class Mailbox:
         self.path = Path(tempfile.gettempdir(), f"np-lightning-{uuid.uuid4().hex}.json")
         weakref.finalize(self, _discard, self.path, self.owner)
 
-    def send(self, session: Session) -> None:
-        """Leave the session's results for the owner; in the owner's own process there is nothing to do."""
+    def send(self, run: RunResults) -> None:
+        """Leave the run's results for the owner; in the owner's own process there is nothing to do."""
         if os.getpid() == self.owner:
             return
-        results = {weights: calibration.to_dict() for weights, calibration in session.results.items()}
+        results = {weights: calibration.to_dict() for weights, calibration in run.by_weights.items()}
         handle, scratch = tempfile.mkstemp(dir=self.path.parent)  # readable by this user alone
         with open(handle, "w", encoding="utf-8") as stream:
-            json.dump({"final": session.final, "results": results}, stream)
+            json.dump({"final": run.final, "results": results}, stream)
         os.replace(scratch, self.path)
 
-    def deliver(self, session: Session, in_any_process: bool = False) -> None:
-        """Move waiting results into the owner's `session`. A later spawned run may read them too."""
+    def deliver(self, run: RunResults, in_any_process: bool = False) -> None:
+        """Move waiting results into the owner's `run`. A later spawned run may read them too."""
         if os.getpid() != self.owner and not in_any_process:
             return
         try:
             letter = json.loads(self.path.read_text(encoding="utf-8"))
         except FileNotFoundError:
             return
-        session.results = {
+        run.by_weights = {
             weights: Calibration.from_dict(stored) for weights, stored in letter["results"].items()
         }
-        session.final = letter["final"]
+        run.final = letter["final"]
         _discard(self.path, self.owner)

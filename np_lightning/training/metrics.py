@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from np_lightning.scoring.outputs import to_scores
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import protected_labels
 from np_lightning.stats.noise import check_claimed_levels, type1_weight, type2_weight
-from np_lightning.training.batches import to_scores
 
 
 class _ErrorRate(Metric):

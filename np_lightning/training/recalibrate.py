@@ -4,32 +4,31 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from lightning.pytorch import LightningDataModule, LightningModule
+from lightning.pytorch.plugins import CheckpointIO
+from torch import nn
 
 from np_lightning.files import PathLike
+from np_lightning.heldout.find import held_out_of_checkpoint
+from np_lightning.runtime.compat import Loader, is_datamodule
+from np_lightning.runtime.context import RunContext
+from np_lightning.scoring.batch_scorer import ScoreFn
+from np_lightning.scoring.hooks import idle_trainer
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.validation import read_settings
-from np_lightning.training.calibrator import Calibrator, Site
-from np_lightning.training.compat import classes, overrides
-from np_lightning.training.drift import identity_in
-from np_lightning.training.heldout import HeldOut, check_held_out, dedicated_loader, only_loader
-from np_lightning.training.record import KEY, make_entry, stored_calibrations
-from np_lightning.training.restore import idle_trainer, restore_module
-from np_lightning.training.scorer import ScoreFn
-from np_lightning.training.storage import read_checkpoint, write_checkpoint
-from np_lightning.training.weights import fingerprint
-
-_MAYBE_CHOSEN = (
-    "The held-out data is the validation data. If that chose this checkpoint, the type I error may be higher "
-    "than promised. Hold out separate items, through calibration_dataloader() or dataloader=...."
-)
+from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
+from np_lightning.storage.entry import KEY, make_entry, stored_calibrations
+from np_lightning.storage.restore import restore_module
+from np_lightning.storage.weights import fingerprint
+from np_lightning.training.calibrator import Calibrator, label_of
 
 
 def calibrate_checkpoint(
     path: PathLike,
-    model: Any,
-    dataloader: Any = None,
+    model: nn.Module | type[LightningModule],
+    dataloader: Loader | LightningDataModule | None = None,
     *,
-    datamodule: Any = None,
+    datamodule: LightningDataModule | None = None,
     out: PathLike | None = None,
     keep: bool = False,
     device: torch.device | str | None = None,
@@ -39,7 +38,7 @@ def calibrate_checkpoint(
     progress: bool = False,
     init_args: Mapping[str, Any] | None = None,
     weights_only: bool = True,
-    checkpoint_io: Any = None,
+    checkpoint_io: CheckpointIO | None = None,
     **settings: Any,
 ) -> Calibration:
     """Calibrate a checkpoint's weights on held-out data, without training, and store the result in it.
@@ -55,7 +54,7 @@ def calibrate_checkpoint(
 
     The other arguments are those of `NoisyNPCalibration` and `load_calibration`.
     """
-    if isinstance(dataloader, classes("core", "LightningDataModule")):
+    if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
     calibrator = Calibrator(read_settings(**_protected_in(checkpoint) | settings), score_fn, precision, name)
@@ -63,10 +62,13 @@ def calibrate_checkpoint(
     earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
     device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    site = Site(device, trainer=idle_trainer(module, datamodule), datamodule=datamodule, progress=progress)
+    context = RunContext(
+        device, trainer=idle_trainer(module, datamodule), datamodule=datamodule, progress=progress
+    )
 
-    calibration = calibrator.calibrate(module, _held_out(dataloader, module, checkpoint, site), site)
-    kept = [c for c in earlier if _identity(c) != _identity(calibration)]
+    held_out = held_out_of_checkpoint(checkpoint, dataloader, module, datamodule)
+    calibration = calibrator.calibrate(module, held_out, context)
+    kept = [c for c in earlier if label_of(c) != label_of(calibration)]
     checkpoint[KEY] = make_entry([*kept, calibration], weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
     calibration.raise_warnings()
@@ -79,27 +81,3 @@ def _protected_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
         return {"protected": checkpoint[KEY]["coding"]["protected"]}
     except (KeyError, TypeError):
         return {}
-
-
-def _identity(calibration: Calibration) -> Any:
-    return calibration.name or (calibration.alpha, calibration.delta, calibration.rule)
-
-
-def _held_out(loader: Any, module: Any, checkpoint: Mapping[str, Any], site: Site) -> HeldOut:
-    datamodule, notes = site.datamodule, []
-    if loader is None and datamodule is not None:
-        datamodule.prepare_data()
-        datamodule.setup("fit")
-        saved_state = checkpoint.get(type(datamodule).__qualname__)
-        if saved_state:  # as on a resume, since the state may fix the split
-            datamodule.load_state_dict(saved_state)
-        training = datamodule.train_dataloader() if overrides(datamodule, "train_dataloader") else None
-    else:
-        training = None
-    if loader is None:
-        loader = dedicated_loader(datamodule, module)
-    if loader is None and overrides(datamodule, "val_dataloader"):
-        loader, notes = datamodule.val_dataloader(), [_MAYBE_CHOSEN]
-    loader = only_loader(loader)
-    _, drift = check_held_out(loader, training, identity_in(checkpoint), site.ranks)
-    return HeldOut(loader, (*notes, *drift))

@@ -4,33 +4,36 @@ import logging
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
-from np_lightning.stats.calibration import Calibration, Scoring
+from lightning.pytorch import Trainer
+
+from np_lightning.heldout.overlap import each_loader
+from np_lightning.runtime.compat import given_loaders
+from np_lightning.runtime.context import RunContext
+from np_lightning.scoring.modes import PRECISIONS, weights_as
+from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.training.calibrator import Calibrator, Site
-from np_lightning.training.compat import given_loaders
-from np_lightning.training.modes import PRECISIONS, weights_as
-from np_lightning.training.overlap import each_loader
-from np_lightning.training.record import select, stored_calibrations
-from np_lightning.training.storage import read_checkpoint
-from np_lightning.training.weights import fingerprint
+from np_lightning.stats.record import Scoring
+from np_lightning.storage.checkpoint_files import read_checkpoint
+from np_lightning.storage.entry import select, stored_calibrations
+from np_lightning.storage.weights import fingerprint
+from np_lightning.training.calibrator import Calibrator
 
 _LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
 
 
-def warn(trainer: Any, messages: Iterable[str]) -> None:
+def warn(trainer: Trainer, messages: Iterable[str]) -> None:
     for message in dict.fromkeys(messages) if trainer.is_global_zero else ():
         warnings.warn(message, CalibrationWarning, stacklevel=2)
 
 
-def forewarn(trainer: Any, messages: Iterable[str]) -> None:
+def forewarn(trainer: Trainer, messages: Iterable[str]) -> None:
     """Log, while there is time to stop, what the result will raise as a warning."""
     for message in messages if trainer.is_global_zero else ():
         logging.getLogger("np_lightning").warning("The calibration will carry a warning. %s", message)
 
 
-def log_calibration(trainer: Any, calibration: Calibration, prefix: str) -> None:
+def log_calibration(trainer: Trainer, calibration: Calibration, prefix: str) -> None:
     for logger in trainer.loggers:
         logger.log_metrics(
             {f"{prefix}/{key}": float(getattr(calibration, key)) for key in _LOGGED}, trainer.global_step
@@ -43,9 +46,10 @@ def print_summary(calibration: Calibration, files: Iterable[str]) -> None:
     print(title, calibration, *stored, sep="\n", flush=True)
 
 
-def calibration_under_test(calibrator: Calibrator, known: dict[str, Calibration], site: Site) -> Calibration:
+def calibration_under_test(
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, Calibration]
+) -> Calibration:
     """The calibration of the weights being tested: one of this run's, or the one in `ckpt_path`."""
-    trainer = site.trainer
     weights = fingerprint(trainer.lightning_module.state_dict())
     if weights in known:
         return known[weights]
@@ -70,19 +74,21 @@ def calibration_under_test(calibrator: Calibrator, known: dict[str, Calibration]
     return select(found, wanted if len(found) > 1 else {})
 
 
-def log_test_errors(calibrator: Calibrator, known: dict[str, Calibration], site: Site, prefix: str) -> None:
+def log_test_errors(
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, Calibration], prefix: str
+) -> None:
     """Score the test data as the calibration was scored, and log the errors against its labels."""
-    module = site.trainer.lightning_module
-    loaders = each_loader(given_loaders(site.trainer, "test"))
+    module, context = trainer.lightning_module, RunContext.of(trainer)
+    loaders = each_loader(given_loaders(trainer, "test"))
     try:
-        calibration = site.ranks.on_first(lambda: calibration_under_test(calibrator, known, site))
+        calibration = context.ranks.on_first(lambda: calibration_under_test(trainer, calibrator, known))
         protected = calibration.coding.protected
         calibrator = replace(calibrator, settings=replace(calibrator.settings, protected=protected))
         precision = (calibration.scoring or Scoring()).precision
         with weights_as(module, PRECISIONS[precision][0]):
-            results = [calibrator.score(module, loader, site, precision) for loader in loaders]
+            results = [calibrator.score(module, loader, context, precision) for loader in loaders]
     except CalibrationError as error:
-        warn(site.trainer, [f"No type I and II errors are logged. {error}"])
+        warn(trainer, [f"No type I and II errors are logged. {error}"])
         return
     for index, scored in enumerate(results):
         suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""

@@ -22,7 +22,11 @@ class Trainer(lightning.Trainer):
     _calibrated_by: Sequence[Callback] = ()
 
     def fit(
-        self, model: Any, *args: Any, callbacks: Callback | Sequence[Callback] | None = None, **kwargs: Any
+        self,
+        model: lightning.LightningModule,
+        *args: Any,
+        callbacks: Callback | Sequence[Callback] | None = None,
+        **kwargs: Any,
     ) -> None:
         extra = list(callbacks) if isinstance(callbacks, Sequence) else [callbacks] if callbacks else []
         self._calibrated_by = ()

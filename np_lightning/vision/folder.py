@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,8 +97,7 @@ class ImageFolderDataModule(SplitImages):
     def setup(self, stage: str) -> None:
         if self.dataset is not None:
             return
-        trainer: Any = self.trainer
-        size: int = self.image_size or trainer.lightning_module.image_size
+        size: int = self.image_size or self.trainer.lightning_module.image_size  # type: ignore[union-attr,assignment]
         listing = self._list_table(self.table) if self.table else self._list_folder()
         paths = [listing.base / name for name in listing.names]
         repeated = [path for path, count in Counter(map(os.path.realpath, paths)).items() if count > 1]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from np_lightning.runtime.compat import datamodule_of
 from np_lightning.stats.noise import flip_rates
 from np_lightning.vision.augment import augment
 from np_lightning.vision.networks import COMPACT, build_network, load_pretrained
@@ -93,7 +94,7 @@ class ImageClassifier(lightning.LightningModule):
             load_pretrained(self.network, self.hparams["architecture"], self.hparams["pretrained"])
         if self.hparams["loss_noise"]:
             m0, m1 = self.hparams["loss_noise"]
-            labels = getattr(self.trainer.datamodule, "train_labels", None)  # type: ignore[attr-defined]
+            labels = getattr(datamodule_of(self.trainer), "train_labels", None)
             if labels is None:
                 raise ValueError(
                     "loss_noise needs a data module with train_labels, to know the classes' shares."

@@ -11,8 +11,8 @@ from np_lightning.files import PathLike
 from np_lightning.serving.classifier import NPClassifier
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.wording import side_names
-from np_lightning.training.record import select, stored_calibrations
-from np_lightning.training.storage import read_checkpoint
+from np_lightning.storage.checkpoint_files import read_checkpoint
+from np_lightning.storage.entry import select, stored_calibrations
 from np_lightning.vision.images import UnreadableImage, find_images, load_image, unreadable_error
 from np_lightning.vision.model import ImageClassifier
 

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+from np_lightning.heldout.datamodule import SplitPart, require_same_split, split_digest, training_loader
 from np_lightning.stats.split import Split
-from np_lightning.training.datamodule import SplitPart, require_same_split, split_digest, training_loader
 
 
 class LabelledImages(Dataset):

@@ -5,26 +5,24 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import LightningDataModule
 from lightning.pytorch.utilities import move_data_to_device
 from lightning_utilities.core.apply_func import apply_to_collection
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from np_lightning.runtime.compat import overrides
+from np_lightning.scoring.batches import USE_SCORE_FN, named_fields, read_labels, run_model
+from np_lightning.scoring.hooks import BATCH_HOOKS
+from np_lightning.scoring.modes import PRECISIONS, autocast
+from np_lightning.scoring.outputs import to_scores
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import Label, as_labels, to_numpy
-from np_lightning.training.batches import USE_SCORE_FN, named_fields, read_labels, run_model, to_scores
-from np_lightning.training.compat import overrides
-from np_lightning.training.modes import PRECISIONS, autocast
 
 ScoreFn = Callable[[Any, Any], tuple[Any, Any]]
-BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
 
 
-def has_batch_hooks(owner: Any) -> bool:
-    return any(overrides(owner, hook) for hook in BATCH_HOOKS)
-
-
-class Scorer:
+class BatchScorer:
     """The one path from a batch to scores, shared by calibration and serving."""
 
     def __init__(
@@ -34,7 +32,7 @@ class Scorer:
         precision: str,
         device: torch.device,
         score_fn: ScoreFn | None = None,
-        datamodule: Any = None,
+        datamodule: LightningDataModule | None = None,
     ) -> None:
         self.module, self.protected, self.precision = module, protected, precision
         self.device, self.score_fn = device, score_fn

@@ -9,11 +9,12 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils import data
 
+from np_lightning.heldout.datamodule import split_digest
+from np_lightning.runtime.compat import Loader
 from np_lightning.stats.binomial import Ints
-from np_lightning.training.datamodule import split_digest
 
 
-def random_items(loader: Any, indices: Ints | None) -> list[str]:
+def random_items(loader: data.DataLoader, indices: Ints) -> list[str]:
     """Warn if reading an item twice gives two inputs, as under training augmentation."""
 
     def tensors(index: int) -> list[torch.Tensor]:
@@ -22,7 +23,7 @@ def random_items(loader: Any, indices: Ints | None) -> list[str]:
         return [tensor.nan_to_num() for tensor in found if not tensor.is_sparse]
 
     # With workers, a data set may not be ready for use in this process.
-    if indices is None or loader.batch_sampler is None or (loader.num_workers and loader.worker_init_fn):
+    if loader.batch_sampler is None or (loader.num_workers and loader.worker_init_fn):
         return []
     with isolate_rng():
         pairs = (
@@ -38,7 +39,7 @@ def random_items(loader: Any, indices: Ints | None) -> list[str]:
     ]
 
 
-def subset_identity(loader: Any) -> list[Any] | None:
+def subset_identity(loader: Loader) -> list[Any] | None:
     """For a `Subset`: the whole data set's size, its own, and a digest of its indices."""
     subset = getattr(loader, "dataset", None)
     if type(subset) is not data.Subset:
@@ -51,7 +52,7 @@ def identity_in(checkpoint: Mapping[str, Any]) -> list[Any] | None:
     return next((state.get("subset") for key, state in states if "NoisyNPCalibration" in str(key)), None)
 
 
-def redrawn_split(earlier: list[Any] | None, loader: Any) -> list[str]:
+def redrawn_split(earlier: list[Any] | None, loader: Loader) -> list[str]:
     """Warn of a subset with the same sizes as in training but other items, as from an unseeded split."""
     now = subset_identity(loader)
     if not (earlier and now and earlier[:2] == now[:2] and earlier != now):

@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import nn
 
 from np_lightning.stats.errors import CalibrationError
@@ -83,7 +84,7 @@ def weights_as(module: nn.Module, dtype: torch.dtype) -> Iterator[None]:
 
 
 @contextmanager
-def evaluating(module: nn.Module, trainer: Any = None) -> Iterator[None]:
+def evaluating(module: nn.Module, trainer: Trainer | None = None) -> Iterator[None]:
     """Eval mode for the module; and for the trainer, which batch hooks ask before they augment."""
     modes = [(part, part.training) for part in module.modules()]
     module.eval()

@@ -8,10 +8,10 @@ import lightning
 import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
+from np_lightning.scoring.batches import read_labels
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import protected_labels, to_numpy
 from np_lightning.stats.split import PAPER_SHARES, split_indices
-from np_lightning.training.batches import read_labels
 
 
 class SplitPart(Subset):
@@ -133,7 +133,9 @@ def split_digest(train_items: Any) -> str:
     return hashlib.sha256("\n".join(map(str, train_items)).encode(errors="backslashreplace")).hexdigest()
 
 
-def require_same_split(saved: dict[str, Any], current: dict[str, Any], trainer: Any) -> None:
+def require_same_split(
+    saved: dict[str, Any], current: dict[str, Any], trainer: lightning.Trainer | None
+) -> None:
     """Refuse to resume or recalibrate on another split, whose held-out items may have been trained on."""
     only_evaluating = trainer is not None and trainer.state.fn in ("validate", "test", "predict")
     if saved["split"] != current["split"] and not only_evaluating:

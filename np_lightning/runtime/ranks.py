@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import torch.distributed as dist
+from lightning.pytorch import Trainer
 
+from np_lightning.runtime.compat import classes
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.training.compat import classes
 
 T = TypeVar("T")
 
 
-def require_whole_model(trainer: Any) -> None:
+def require_whole_model(trainer: Trainer) -> None:
     """Refuse strategies under which no process holds all the weights."""
     strategy = trainer.strategy
     sharded = classes("strategies", "FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
@@ -31,6 +32,10 @@ class Ranks:
     rank: int = 0
     size: int = 1
 
+    @classmethod
+    def of(cls, trainer: Trainer) -> "Ranks":
+        return cls(trainer.global_rank, trainer.world_size)
+
     def gather(self, step: Callable[[], T]) -> list[T]:
         """Run `step` on every rank and give all results to all. If it fails on one, it raises on all."""
         if self.size == 1:
@@ -48,6 +53,12 @@ class Ranks:
             if message:
                 raise CalibrationError(f"Process {rank} failed with {message}")
         return [result for result, _ in outcomes]
+
+    def on_each(self, step: Callable[[], T]) -> T:
+        """Run `step` on every rank. Each keeps its own result; only a failure travels."""
+        own: list[T] = []
+        self.gather(lambda: own.append(step()))
+        return own[0]
 
     def on_first(self, step: Callable[[], T]) -> T:
         """Run `step` on rank 0 alone and give its result, or its failure, to all."""

@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from lightning.pytorch.plugins import CheckpointIO
+
 from np_lightning.files import PathLike
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.training.storage import read_checkpoint
-from np_lightning.training.weights import fingerprint
+from np_lightning.storage.checkpoint_files import read_checkpoint
+from np_lightning.storage.weights import fingerprint
 
 KEY = "np_calibration"
 _SELECTORS = ("name", "alpha", "delta", "rule", "m0", "m1")
@@ -58,7 +60,7 @@ def select(calibrations: Sequence[Calibration], wanted: Mapping[str, Any]) -> Ca
 
 
 def load_calibration(
-    path: PathLike, *, weights_only: bool = True, checkpoint_io: Any = None, **which: Any
+    path: PathLike, *, weights_only: bool = True, checkpoint_io: CheckpointIO | None = None, **which: Any
 ) -> Calibration:
     """The calibration stored for a checkpoint's weights.
 

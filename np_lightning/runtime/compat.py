@@ -6,19 +6,28 @@ their classes are unrelated to `isinstance`.
 
 import logging
 import warnings
+from collections.abc import Iterable
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import lightning.pytorch
 import pytorch_lightning
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning_fabric.utilities.distributed import DistributedSamplerWrapper as TwinSamplerWrapper
+from torch.utils.data import DataLoader
+from typing_extensions import TypeIs
 
 _PACKAGES = ("lightning.pytorch", "pytorch_lightning")
 
+Loader = DataLoader | Iterable[Any]
 
-class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
-    """A callback that either package's Trainer and LightningCLI accept."""
+if TYPE_CHECKING:  # annotations name lightning.pytorch's classes, and mean either package's
+    Callback = lightning.pytorch.Callback
+else:
+
+    class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
+        """A callback that either package's Trainer and LightningCLI accept."""
 
 
 def classes(submodule: str, *names: str) -> tuple[type[Any], ...]:
@@ -27,12 +36,28 @@ def classes(submodule: str, *names: str) -> tuple[type[Any], ...]:
     return tuple(getattr(module, name) for module in modules for name in names)
 
 
+def is_datamodule(thing: object) -> TypeIs[LightningDataModule]:
+    return isinstance(thing, classes("core", "LightningDataModule"))
+
+
 def overrides(instance: object, hook: str) -> bool:
     """Whether `instance` has a `hook` of its own, rather than Lightning's default or none."""
     defaults = classes("core", "LightningModule", "LightningDataModule")
     method = getattr(instance, hook, None)
     function = getattr(method, "__func__", method)
     return method is not None and all(function is not getattr(base, hook, None) for base in defaults)
+
+
+def callbacks_of(trainer: Trainer) -> list[Callback]:
+    return trainer.callbacks  # type: ignore[attr-defined]  # public, but missing from Lightning's annotations
+
+
+def datamodule_of(trainer: Trainer) -> LightningDataModule | None:
+    return trainer.datamodule  # type: ignore[attr-defined]
+
+
+def is_fast_dev_run(trainer: Trainer) -> bool:
+    return bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
 
 
 def quieten_lightning() -> None:
@@ -48,7 +73,7 @@ def quieten_lightning() -> None:
         warnings.filterwarnings("ignore", f".*{advice}")
 
 
-def given_loaders(trainer: Any, stage: str) -> Any:
+def given_loaders(trainer: Trainer, stage: str) -> Loader | None:
     """The "validate" or "test" loaders as the user gave them, or None.
 
     The public `trainer.val_dataloaders` will not do: it is unset before training and under

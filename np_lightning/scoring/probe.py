@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from np_lightning.stats.calibration import Scoring
+from np_lightning.scoring.batch_scorer import BatchScorer
+from np_lightning.scoring.modes import autocast, evaluating
+from np_lightning.scoring.outputs import to_scores
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.training.batches import to_scores
-from np_lightning.training.modes import autocast, evaluating
-from np_lightning.training.scorer import Scorer
+from np_lightning.stats.record import Scoring
 
 RANDOM_SCORES = (
     "The model scores the same input differently each time, even in eval mode. The promise then holds only "
@@ -22,7 +23,7 @@ RANDOM_SCORES = (
 )
 
 
-def _probe(scorer: Scorer, scoring: Scoring, trainer: object) -> np.ndarray:
+def _probe(scorer: BatchScorer, scoring: Scoring, trainer: Trainer | None) -> np.ndarray:
     """The scores of two inputs, each given twice."""
     dtype, shape = getattr(torch, scoring.input_dtype), (2, *scoring.input_shape)
     # RandomState's stream is frozen across NumPy releases, which stored probes depend on.
@@ -42,7 +43,7 @@ def _agree(first: np.ndarray, second: np.ndarray, precision: str) -> bool:
     return bool(np.allclose(first, second, rtol=tolerance, atol=tolerance))
 
 
-def with_probe(scorer: Scorer, scoring: Scoring, trainer: object) -> tuple[Scoring, list[str]]:
+def with_probe(scorer: BatchScorer, scoring: Scoring, trainer: Trainer | None) -> tuple[Scoring, list[str]]:
     """`scoring` with a probe, where one can be taken, and any warning."""
     if not scoring.input_dtype:
         return scoring, []
@@ -57,7 +58,7 @@ def with_probe(scorer: Scorer, scoring: Scoring, trainer: object) -> tuple[Scori
     return replace(scoring, probe=tuple(scores[:2].tolist())), []
 
 
-def check_probe(scorer: Scorer, scoring: Scoring, trainer: object) -> None:
+def check_probe(scorer: BatchScorer, scoring: Scoring, trainer: Trainer | None) -> None:
     if scoring.probe and not _agree(
         _probe(scorer, scoring, trainer)[:2], np.array(scoring.probe), scorer.precision
     ):

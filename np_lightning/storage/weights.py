@@ -2,8 +2,6 @@
 
 import copy
 import hashlib
-import inspect
-import io
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,11 +11,11 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
+from np_lightning.runtime.compat import overrides
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.training.compat import overrides
 
 
-def _plain_name(name: str) -> str:
+def plain_name(name: str) -> str:
     return name.replace("_orig_mod.", "")  # torch.compile's wrapper
 
 
@@ -39,7 +37,7 @@ def fingerprint(state_dict: Mapping[str, Any]) -> str:
             return _digest(value)
         if isinstance(value, Mapping):
             return sorted(
-                ([_plain_name(str(key)), describe(item)] for key, item in value.items()),
+                ([plain_name(str(key)), describe(item)] for key, item in value.items()),
                 key=lambda pair: pair[0],
             )
         if isinstance(value, list | tuple):
@@ -63,10 +61,10 @@ def load_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
     checkpoint = {**checkpoint, "state_dict": copy.copy(checkpoint["state_dict"])}  # the hook may edit it
     if _has_load_hook(module, checkpoint):
         module.on_load_checkpoint(checkpoint)  # type: ignore[operator]
-    own_names = {_plain_name(name): name for name in module.state_dict()}
+    own_names = {plain_name(name): name for name in module.state_dict()}
     weights = checkpoint["state_dict"]
     for name in list(weights):
-        weights[own_names.get(_plain_name(name), name)] = weights.pop(name)
+        weights[own_names.get(plain_name(name), name)] = weights.pop(name)
     try:
         module.load_state_dict(weights, strict=getattr(module, "strict_loading", True) is not False)
     except RuntimeError as error:
@@ -92,32 +90,3 @@ def borrowed_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> Iterat
         if own_extras is not None:
             module.on_load_checkpoint(own_extras)  # type: ignore[operator]
         module.load_state_dict(own)
-
-
-def build_module(model: Any, checkpoint: Mapping[str, Any], init_args: Mapping[str, Any]) -> nn.Module:
-    """`model` itself if it is an instance; else the one that Lightning makes of the class and checkpoint."""
-    if isinstance(model, nn.Module):
-        if init_args:
-            raise CalibrationError(
-                f"{sorted(init_args)} can be used only with a class, not with an instance."
-            )
-        return getattr(model, "_orig_mod", model)
-    if not hasattr(model, "load_from_checkpoint"):
-        raise CalibrationError(f"model must be a LightningModule class or a module, not {model!r}.")
-    options = dict(init_args)
-    if "weights_only" in inspect.signature(model.load_from_checkpoint).parameters:  # Lightning 2.6 and later
-        options["weights_only"] = (
-            False  # what it unpickles is written just below, from objects already loaded
-        )
-    if any(name != _plain_name(name) for name in checkpoint["state_dict"]):
-        options["strict"] = False  # `load_weights` follows, which is strict but knows compiled names
-    buffer = io.BytesIO()
-    torch.save({key: value for key, value in checkpoint.items() if key != "optimizer_states"}, buffer)
-    buffer.seek(0)
-    try:
-        return model.load_from_checkpoint(buffer, map_location="cpu", **options)
-    except (TypeError, RuntimeError) as error:
-        raise CalibrationError(
-            f"{model.__name__} cannot be built from the checkpoint ({error}). Check the class, or pass an "
-            "instance."
-        ) from error

@@ -6,12 +6,14 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+from lightning.pytorch.utilities.seed import isolate_rng
 from torch.utils import data
 
+from np_lightning.runtime.compat import Loader, sampler_before_ddp
+from np_lightning.runtime.ranks import Ranks
+from np_lightning.scoring.full_pass import RankBatches
 from np_lightning.stats.binomial import Ints
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.training.compat import sampler_before_ddp
-from np_lightning.training.ranks import Ranks
 
 _FIX = "Give the held-out data a plain DataLoader."
 
@@ -45,7 +47,7 @@ def _flat(draws: Iterable[Any]) -> Ints:
     return np.sort(flat)
 
 
-def held_out_indices(loader: Any, ranks: Ranks) -> Ints | None:
+def held_out_indices(loader: Loader, ranks: Ranks) -> Ints | None:
     """The sorted indices of a map-style loader's items; None for a stream."""
     if not isinstance(loader, data.DataLoader) or isinstance(loader.dataset, data.IterableDataset):
         return None
@@ -90,8 +92,8 @@ class _Batches:
         )
 
 
-def single_pass(loader: Any, ranks: Ranks) -> tuple[Iterable[Any], bool]:
-    """This rank's batches, and whether they are its share of the items rather than a whole stream."""
+@isolate_rng()  # looking at a sampler draws from it
+def single_pass(loader: Loader, ranks: Ranks) -> RankBatches:
     if isinstance(loader, Iterator) or not isinstance(loader, Iterable) or isinstance(loader, data.Dataset):
         raise CalibrationError(
             "The held-out data must be batches that can be read more than once, not a "
@@ -99,13 +101,13 @@ def single_pass(loader: Any, ranks: Ranks) -> tuple[Iterable[Any], bool]:
         )
     indices = held_out_indices(loader, ranks)
     if not isinstance(loader, data.DataLoader):
-        return loader, False
+        return RankBatches(loader)
     if type(loader).__iter__ is not data.DataLoader.__iter__:
-        return loader, False  # a subclass that changes its batches cannot be rebuilt
+        return RankBatches(loader)  # a subclass that changes its batches cannot be rebuilt
     options: dict[str, Any] = {"collate_fn": loader.collate_fn, "pin_memory": loader.pin_memory}
     if indices is None:
         # No workers: each would repeat a stream that does not shard itself.
-        return data.DataLoader(loader.dataset, batch_size=loader.batch_size, **options), False
+        return RankBatches(data.DataLoader(loader.dataset, batch_size=loader.batch_size, **options))
 
     if loader.num_workers:
         names = "num_workers", "worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout"
@@ -114,8 +116,10 @@ def single_pass(loader: Any, ranks: Ranks) -> tuple[Iterable[Any], bool]:
     if loader.batch_sampler is not None:
         size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None)
         size = size or len(next(iter(loader.batch_sampler)))
-        return data.DataLoader(loader.dataset, batch_sampler=_Batches(own, size), **options), True
+        return RankBatches(
+            data.DataLoader(loader.dataset, batch_sampler=_Batches(own, size), **options), True
+        )
     # Without automatic batching, the data set makes a batch from an index or from a list of them.
     first: Any = next(iter(loader.sampler), 0)
     sampler = _Batches(own, len(first)) if np.ndim(first) else own.tolist()
-    return data.DataLoader(loader.dataset, batch_size=None, sampler=sampler, **options), True
+    return RankBatches(data.DataLoader(loader.dataset, batch_size=None, sampler=sampler, **options), True)

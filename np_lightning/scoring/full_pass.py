@@ -1,4 +1,4 @@
-"""Score a whole loader, shared among ranks."""
+"""Score every held-out item once, and put the ranks' shares together."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,13 +11,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from np_lightning.runtime.context import RunContext
+from np_lightning.scoring.batch_scorer import BatchScorer, flat_labels
+from np_lightning.scoring.batches import named_fields, read_labels
+from np_lightning.scoring.modes import evaluating
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import as_labels, to_numpy
-from np_lightning.training.batches import named_fields, read_labels
-from np_lightning.training.modes import evaluating
-from np_lightning.training.ranks import Ranks
-from np_lightning.training.sampling import single_pass
-from np_lightning.training.scorer import Scorer, flat_labels
 
 
 class _Column:
@@ -47,8 +46,16 @@ class _Column:
         return self.host_parts if self.values is None else [to_numpy(self.values[: self.length])]
 
 
+@dataclass(frozen=True)
+class RankBatches:
+    """What one rank reads: its share of the items if they are `shared_out`, or else a whole stream."""
+
+    batches: Iterable[Any]
+    shared_out: bool = False
+
+
 @dataclass
-class Scored:
+class ScoredItems:
     scores: NDArray
     labels: NDArray
     columns: int | None = None
@@ -57,14 +64,14 @@ class Scored:
     warnings: tuple[str, ...] = ()
 
 
-def _input_form(scorer: Scorer, batch: Any) -> tuple[tuple[int, ...], str]:
+def _input_form(scorer: BatchScorer, batch: Any) -> tuple[tuple[int, ...], str]:
     x = batch[0] if scorer.score_fn is None and named_fields(batch) is None else None
     if isinstance(x, Tensor) and (x.is_floating_point() or x.dtype == torch.uint8):
         return tuple(x.shape[1:]), str(x.dtype).removeprefix("torch.")
     return (), ""
 
 
-def _score_batches(scorer: Scorer, batches: Iterable[Any], trial: bool) -> Scored | None:
+def _score_batches(scorer: BatchScorer, batches: Iterable[Any], trial: bool) -> ScoredItems | None:
     scores, labels, columns, named = _Column(), _Column(), None, False
     for index, raw in enumerate(batches):
         batch = scorer.prepare(raw)
@@ -78,33 +85,33 @@ def _score_batches(scorer: Scorer, batches: Iterable[Any], trial: bool) -> Score
         labels.append(batch_labels)
     if not scores.length:
         return None
-    return Scored(np.concatenate(scores.to_host()), np.concatenate(labels.to_host()), columns, named, form)
+    return ScoredItems(
+        np.concatenate(scores.to_host()), np.concatenate(labels.to_host()), columns, named, form
+    )
 
 
-def score_loader(
-    scorer: Scorer,
-    loader: Any,
-    ranks: Ranks,
-    trainer: Any = None,
-    *,
-    progress: bool = False,
-    trial: bool = False,
-) -> Scored:
+def score_all(scorer: BatchScorer, own: RankBatches, context: RunContext, trial: bool = False) -> ScoredItems:
     """Every item's score and label, in data set order and on every rank.
 
     A `trial` reads every label but runs the model as little as it can. It comes before training, so it
     avoids inference mode: tensors that a lazy module makes there could never be trained.
     """
-    with isolate_rng(), evaluating(scorer.module, trainer):
-        batches, shared_out = single_pass(loader, ranks)
+    title = "Checking held-out data" if trial else "Calibrating"
+    with (
+        isolate_rng(),
+        evaluating(scorer.module, context.trainer),
+        tqdm(own.batches, title, leave=False, disable=not context.progress or context.ranks.rank > 0) as bar,
+    ):
 
-        def score_own() -> Scored | None:
-            title = "Checking held-out data" if trial else "Calibrating"
-            bar = tqdm(batches, title, leave=False, disable=not progress or ranks.rank > 0)
-            with bar, torch.no_grad() if trial else torch.inference_mode():
+        def score_own() -> ScoredItems | None:
+            with torch.no_grad() if trial else torch.inference_mode():
                 return _score_batches(scorer, bar, trial)
 
-        parts = [part for part in ranks.gather(score_own) if part is not None]
+        parts = context.ranks.gather(score_own)
+    return _join([part for part in parts if part is not None], own.shared_out, trial)
+
+
+def _join(parts: list[ScoredItems], shared_out: bool, trial: bool) -> ScoredItems:
     if not parts:
         raise CalibrationError("The held-out loader gave no items. Check that it is not empty or used up.")
     first = parts[0]
@@ -121,7 +128,7 @@ def score_loader(
     return first
 
 
-def _same_items(first: Scored, second: Scored) -> bool:
+def _same_items(first: ScoredItems, second: ScoredItems) -> bool:
     return len(first.scores) == len(second.scores) and np.allclose(
         np.sort(first.scores), np.sort(second.scores), atol=1e-4
     )

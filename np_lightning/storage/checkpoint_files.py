@@ -9,20 +9,21 @@ from typing import Any
 import torch
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
+from lightning.pytorch.plugins import CheckpointIO
 
 from np_lightning.files import PathLike, atomic_path
+from np_lightning.runtime.compat import classes
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.training.compat import classes
 
 
-def writes_later(checkpoint_io: Any) -> bool:
+def writes_later(checkpoint_io: CheckpointIO | None) -> bool:
     return isinstance(checkpoint_io, classes("plugins", "AsyncCheckpointIO"))
 
 
-def _custom(checkpoint_io: Any) -> Any:
+def _custom(checkpoint_io: CheckpointIO | None) -> CheckpointIO | None:
     """The plugin that decides the file's form, or None for a plain torch file."""
     while writes_later(checkpoint_io):
-        checkpoint_io = checkpoint_io.checkpoint_io
+        checkpoint_io = checkpoint_io.checkpoint_io  # type: ignore[union-attr]
     return None if type(checkpoint_io) in classes("plugins", "TorchCheckpointIO") else checkpoint_io
 
 
@@ -32,7 +33,9 @@ def resolve(path: PathLike) -> str:
     return os.path.realpath(inner) if isinstance(filesystem, LocalFileSystem) else os.fspath(path)
 
 
-def read_checkpoint(path: PathLike, weights_only: bool = True, checkpoint_io: Any = None) -> dict[str, Any]:
+def read_checkpoint(
+    path: PathLike, weights_only: bool = True, checkpoint_io: CheckpointIO | None = None
+) -> dict[str, Any]:
     plugin = _custom(checkpoint_io)
     checkpoint = _load_with(plugin, path, weights_only) if plugin else _load(path, weights_only)
     if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
@@ -40,9 +43,10 @@ def read_checkpoint(path: PathLike, weights_only: bool = True, checkpoint_io: An
     return checkpoint
 
 
-def _load_with(plugin: Any, path: PathLike, weights_only: bool) -> Any:
+def _load_with(plugin: CheckpointIO, path: PathLike, weights_only: bool) -> Any:
     takes_flag = "weights_only" in inspect.signature(plugin.load_checkpoint).parameters
-    return plugin.load_checkpoint(os.fspath(path), **({"weights_only": weights_only} if takes_flag else {}))
+    options: dict[str, Any] = {"weights_only": weights_only} if takes_flag else {}
+    return plugin.load_checkpoint(os.fspath(path), **options)
 
 
 def _load(path: PathLike, weights_only: bool) -> Any:
@@ -65,7 +69,9 @@ def _load(path: PathLike, weights_only: bool) -> Any:
             ) from error
 
 
-def write_checkpoint(checkpoint: dict[str, Any], path: PathLike, checkpoint_io: Any = None) -> None:
+def write_checkpoint(
+    checkpoint: dict[str, Any], path: PathLike, checkpoint_io: CheckpointIO | None = None
+) -> None:
     """Write beside `path` and rename, so that a crash leaves the old file whole."""
     plugin = _custom(checkpoint_io)
     filesystem, inner = url_to_fs(os.fspath(path))

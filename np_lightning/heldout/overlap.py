@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from torch.utils import data
 
+from np_lightning.heldout.sampling import item_sampler, known_indices
+from np_lightning.runtime.compat import Loader, classes
 from np_lightning.stats.binomial import Ints
-from np_lightning.training.compat import classes
-from np_lightning.training.sampling import item_sampler, known_indices
 
 Items = dict[Hashable, Ints]
 
 
-def each_loader(loaders: Any) -> list[Any]:
+def each_loader(loaders: Loader | None) -> list[Loader]:
     """The loaders in any nesting that Lightning accepts. A list of batches counts as one loader."""
     if loaders is None:
         return []
@@ -51,7 +51,7 @@ def _trace(dataset: Any, indices: Ints) -> Iterator[tuple[Hashable, Ints]]:
         yield id(dataset), indices % max(len(dataset), 1)
 
 
-def visible_items(loaders: Any, indices: Ints | None = None) -> Items:
+def visible_items(loaders: Loader | None, indices: Ints | None = None) -> Items:
     """The items of some loaders, by source. `indices` stands in for the sampler of a single loader."""
     items: Items = {}
     for loader in each_loader(loaders):

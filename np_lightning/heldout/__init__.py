@@ -1,0 +1,1 @@
+"""Which items to calibrate on, and whether they are fit for it."""

@@ -1,0 +1,108 @@
+"""Find the held-out data of a run or of a checkpoint."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.pytorch import LightningDataModule, Trainer
+from torch import nn
+
+from np_lightning.heldout.checks import check_held_out
+from np_lightning.heldout.overlap import count_shared, each_loader, visible_items
+from np_lightning.heldout.stability import identity_in
+from np_lightning.runtime.compat import Loader, callbacks_of, classes, datamodule_of, given_loaders, overrides
+from np_lightning.runtime.ranks import Ranks
+from np_lightning.stats.errors import CalibrationError
+
+_HOLD_OUT_OTHERS = "Hold out separate items, through calibration_dataloader() or dataloader=...."
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    loader: Loader
+    warnings: tuple[str, ...] = ()
+
+
+def held_out_of_run(
+    trainer: Trainer, given: Loader | None, earlier_subset: list[Any] | None = None
+) -> HeldOut:
+    """The loader to calibrate on; an error if there is none or if training can be seen to share its items."""
+    ranks, choosers = Ranks.of(trainer), _choosers(trainer)
+
+    def look() -> tuple[Loader, Loader | None]:
+        own = _dedicated_loader(datamodule_of(trainer), trainer.lightning_module) if given is None else given
+        validation = given_loaders(trainer, "validate") if own is None or choosers else None
+        return _only_loader(validation if own is None else own), validation
+
+    loader, validation = ranks.on_each(look)
+    items, notes = check_held_out(loader, trainer.train_dataloader, earlier_subset, ranks)
+    is_validation = any(loader is other for other in each_loader(validation))
+    if choosers and (is_validation or count_shared(items, visible_items(validation))):
+        notes.append(
+            f"The held-out data is also the validation data that chose the model ({', '.join(choosers)}), so "
+            f"the type I error may be higher than promised. {_HOLD_OUT_OTHERS}"
+        )
+    return HeldOut(loader, tuple(notes))
+
+
+def held_out_of_checkpoint(
+    checkpoint: Mapping[str, Any],
+    given: Loader | None,
+    module: nn.Module,
+    datamodule: LightningDataModule | None,
+) -> HeldOut:
+    loader, training, notes = given, None, []
+    if given is None and datamodule is not None:
+        datamodule.prepare_data()
+        datamodule.setup("fit")
+        saved_state = checkpoint.get(type(datamodule).__qualname__)
+        if saved_state:  # as on a resume, since the state may fix the split
+            datamodule.load_state_dict(saved_state)
+        training = datamodule.train_dataloader() if overrides(datamodule, "train_dataloader") else None
+    if loader is None:
+        loader = _dedicated_loader(datamodule, module)
+    if loader is None and datamodule is not None and overrides(datamodule, "val_dataloader"):
+        loader = datamodule.val_dataloader()
+        notes.append(
+            "The held-out data is the validation data. If that chose this checkpoint, the type I error may "
+            f"be higher than promised. {_HOLD_OUT_OTHERS}"
+        )
+    loader = _only_loader(loader)
+    notes += check_held_out(loader, training, identity_in(checkpoint), Ranks())[1]
+    return HeldOut(loader, tuple(notes))
+
+
+def _only_loader(loaders: Loader | None) -> Loader:
+    found = each_loader(loaders)
+    if not found:
+        raise CalibrationError(
+            "There is no held-out data to calibrate on. Pass dataloader=..., define calibration_dataloader() "
+            "on the data module or the model, or give a validation loader. np_lightning.HeldOutDataModule "
+            "splits one data set for you."
+        )
+    if len(found) > 1:
+        raise CalibrationError(
+            f"There are {len(found)} loaders to calibrate on. Choose one with dataloader=...."
+        )
+    return found[0]
+
+
+def _dedicated_loader(*owners: object) -> Loader | None:
+    """What the first `calibration_dataloader()` among `owners` gives, or None."""
+    return next(
+        (owner.calibration_dataloader() for owner in owners if hasattr(owner, "calibration_dataloader")), None
+    )
+
+
+def _choosers(trainer: Trainer) -> list[str]:
+    """What picks or steers the model by a metric that may come from validation."""
+    watching = classes("callbacks", "EarlyStopping", "ModelCheckpoint")
+    watchers = [(type(c).__name__, c.monitor) for c in callbacks_of(trainer) if isinstance(c, watching)]
+    watchers += [
+        ("a plateau scheduler", c.monitor or "any")
+        for c in trainer.lr_scheduler_configs
+        if c.reduce_on_plateau
+    ]
+    return sorted(
+        {name for name, metric in watchers if metric and not metric.startswith(("train", "step", "epoch"))}
+    )

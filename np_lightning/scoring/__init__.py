@@ -1,0 +1,1 @@
+"""Batches in, scores out: the one path that calibration and serving share."""

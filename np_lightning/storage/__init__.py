@@ -1,0 +1,1 @@
+"""Checkpoint files, the calibration inside them, and their weights."""
