@@ -16,8 +16,9 @@ test: install
 # The lowest declared versions, on the lowest Python. ONNX export needs a later torch, so it goes second.
 OLDEST_PYTHON ?= python3.10
 OLDEST := $(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct
-# Old libraries meet the deprecations of the newer ones that they pull in.
-OLDEST_PYTEST := .venv-oldest/bin/pytest -q -n 2 -W ignore::DeprecationWarning -W ignore::FutureWarning
+# Old libraries meet the deprecations of newer ones that they pull in, and fixtures made with newer ones.
+OLDEST_PYTEST := .venv-oldest/bin/pytest -q -n 2 -W ignore::DeprecationWarning -W ignore::FutureWarning \
+	-W "ignore:The loaded checkpoint was produced with Lightning" -W "ignore:Attempted to insert a get_attr" -W "ignore:Node "
 
 test-oldest: install
 	$(BIN)/pip install --quiet "uv>=0.8"

@@ -2,9 +2,11 @@
 
 import io
 import json
+import re
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
 
+from np_lightning import CalibrationWarning
 from np_lightning.cli.main import main
 
 TARGET = ("--alpha", ".1", "--delta", ".1")
@@ -13,7 +15,8 @@ TARGET = ("--alpha", ".1", "--delta", ".1")
 def run(*arguments):
     out, err = io.StringIO(), io.StringIO()
     with redirect_stdout(out), redirect_stderr(err), warnings.catch_warnings():
-        warnings.simplefilter("default", UserWarning)
+        warnings.simplefilter("default", CalibrationWarning)
+        warnings.filterwarnings("default", ".* cannot be read")  # --skip-unreadable
         try:
             status = main(list(map(str, arguments)))
         except SystemExit as stop:
@@ -21,14 +24,16 @@ def run(*arguments):
     return status, out.getvalue(), err.getvalue()
 
 
-def ok(*arguments):
+def ok(*arguments, warns=None):
+    """The output of a command that succeeds, with no warning but those that match `warns`."""
     status, out, err = run(*arguments)
     assert status == 0, err
+    assert all(warns and re.search(warns, warning) for warning in re.findall(r"Warning: .*", err)), err
     return out
 
 
-def result(*arguments):
-    return json.loads(ok(*arguments, "--json"))
+def result(*arguments, warns=None):
+    return json.loads(ok(*arguments, "--json", warns=warns))
 
 
 def refusal(*arguments):

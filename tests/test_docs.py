@@ -12,6 +12,7 @@ from torch.utils.data import TensorDataset
 
 from tests.commands import ok
 from tests.draws import draw
+from tests.expect import needs_onnx
 from tests.pictures import ROOT, SHIPPED, make_folder
 from tests.training.toys import Net, points
 
@@ -22,6 +23,7 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@needs_onnx
 @pytest.mark.parametrize("page", PAGES)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PL_TRAINER_DEVICES", "1")

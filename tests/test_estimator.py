@@ -10,12 +10,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import np_lightning as npl
 from tests.draws import draw
+from tests.expect import CHANCE, may_warn
 
 SCORES, LABELS, TRUE = draw(np.random.default_rng(0), 900, 700)
 X = pd.DataFrame({"signal": SCORES, "noise": np.random.default_rng(1).normal(size=1600)})
 
 
 @parametrize_with_checks([npl.NoisyNPClassifier(LogisticRegression(), alpha=0.5, delta=0.5, rule="exact")])
+@may_warn(CHANCE)
+@may_warn("invalid value encountered in cast", category="RuntimeWarning")
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

@@ -66,7 +66,9 @@ class ImageCLI(LightningCLI):
             raise ValueError("The config is not UTF-8 text. Save it as UTF-8.") from None
         except (ArgumentError, TypeError, MisconfigurationException) as error:
             # jsonargparse buries this commonest of mistakes in a long account of what it tried.
-            absent = re.search(r"required: (?:data\.)?(?:init_args\.)?(protected|root)\b", str(error))
+            absent = re.search(
+                r'(?:required: |Key ")(?:data\.)?(?:init_args\.)?(protected|root)\b', str(error)
+            )
             cause = f"--data.{absent[1]} is required." if absent else error
             raise ValueError(
                 f"{cause}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see "

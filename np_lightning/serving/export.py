@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from np_lightning.files import PathLike, atomic_path, require_extra
@@ -70,9 +71,11 @@ def export(
     ):
         warnings.simplefilter("ignore", FutureWarning)  # from inside torch's exporters
         warnings.filterwarnings("ignore", "No complete tensor found")  # about channels-last weights
+        warnings.filterwarnings(
+            "ignore", "(Attempted to insert a get_attr|Node .* target)"
+        )  # torch 2.6, on constants
         program = torch.export.export(graph, (example,), dynamic_shapes=shapes, strict=False)
-        program.example_inputs = None  # the user's data stays out of the file
-        _drop_source_paths(program)
+        _drop_private_data(program)
         with atomic_path(path) as scratch:
             if suffix == ".pt2":
                 torch.export.save(program, scratch, extra_files=metadata)
@@ -83,6 +86,9 @@ def export(
             converted.save(scratch)
 
 
-def _drop_source_paths(program: torch.export.ExportedProgram) -> None:
+def _drop_private_data(program: torch.export.ExportedProgram) -> None:
+    """The user's example and the paths of their code stay out of the file."""
+    # Zeros in place, since torch 2.6 has no way to remove the example. It is our own copy.
+    apply_to_collection(program.example_inputs, Tensor, Tensor.zero_)
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)

@@ -83,7 +83,8 @@ def umbrella(
     With clean labels (`m0=1`) this is the original umbrella rule on `t`. Since it is the literal algorithm,
     scores that point the wrong way get a warning here, where `calibrate` refuses them.
 
-    >>> umbrella(range(100), range(100), range(80, 180), alpha=0.1, delta=0.1, m0=0.9, m1=0.1).threshold
+    >>> zeros, ones = [*range(90), *range(100, 200, 10)], [*range(0, 100, 10), *range(100, 190)]
+    >>> umbrella(zeros, zeros, ones, alpha=0.1, delta=0.1, m0=0.9, m1=0.1).threshold
     85.0
     """
     settings = read_settings(**settings_among(locals()))

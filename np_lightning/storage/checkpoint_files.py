@@ -4,12 +4,13 @@ import inspect
 import os
 import pickle
 import uuid
-from typing import Any
+from typing import IO, Any
 
 import torch
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 from lightning.pytorch.plugins import CheckpointIO
+from torch.optim.swa_utils import SWALR
 
 from np_lightning.files import PathLike, atomic_path
 from np_lightning.runtime.compat import classes
@@ -55,7 +56,7 @@ def _load(path: PathLike, weights_only: bool) -> Any:
         raise FileNotFoundError(f"There is no checkpoint file at {path}.")
     with filesystem.open(inner, "rb") as stream:
         try:
-            return torch.load(stream, map_location="cpu", weights_only=weights_only)
+            return _unpickle(stream, weights_only)
         except Exception as error:  # a damaged file fails in many ways, depending on where it was cut
             if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
                 raise CalibrationError(
@@ -67,6 +68,24 @@ def _load(path: PathLike, weights_only: bool) -> Any:
             raise CalibrationError(
                 f"{path} is cut off, damaged or not a checkpoint. Copy or download it again."
             ) from error
+
+
+def _unpickle(stream: IO[bytes], weights_only: bool) -> Any:
+    try:
+        return torch.load(stream, map_location="cpu", weights_only=weights_only)
+    except pickle.UnpicklingError as error:
+        if "GLOBAL builtins.getattr" not in str(error):
+            raise
+    # Older torch saves the annealing function in weight averaging's scheduler, as getattr(SWALR, name).
+    stream.seek(0)
+    with torch.serialization.safe_globals([SWALR, (_annealing_function, "builtins.getattr")]):
+        return torch.load(stream, map_location="cpu", weights_only=True)
+
+
+def _annealing_function(owner: object, name: str) -> object:
+    if owner is not SWALR or name not in ("_cosine_anneal", "_linear_anneal"):
+        raise pickle.UnpicklingError("Unsupported global: builtins.getattr")
+    return getattr(SWALR, name)
 
 
 def write_checkpoint(

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,7 +59,10 @@ def _build_module(
     torch.save({key: value for key, value in checkpoint.items() if key != "optimizer_states"}, buffer)
     buffer.seek(0)
     try:
-        return model.load_from_checkpoint(buffer, map_location="cpu", **options)
+        with warnings.catch_warnings():
+            if options.get("strict") is False:
+                warnings.filterwarnings("ignore", "Found keys that are")
+            return model.load_from_checkpoint(buffer, map_location="cpu", **options)
     except (TypeError, RuntimeError) as error:
         raise CalibrationError(
             f"{model.__name__} cannot be built from the checkpoint ({error}). Check the class, or pass an "

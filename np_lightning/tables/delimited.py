@@ -22,6 +22,10 @@ _MARKS = (
 )
 _DELIMITERS = ",;\t|"
 _SAMPLE_BYTES = 2**18
+# Before 3.1, pandas rounds the last digit unless asked not to.
+_EXACT_FLOATS = (
+    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
+)
 
 
 def _as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, list[str]]:
@@ -95,8 +99,8 @@ def read_delimited(path: Path, wanted: Sequence[str], as_text: bool, encoding: s
             skip_blank_lines=False,
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT_FLOATS,
         )
     except pd.errors.ParserError as error:
         raise TableError(

@@ -12,6 +12,7 @@ import np_lightning as npl
 from np_lightning.vision.images import read_image
 from np_lightning.vision.model import ImageClassifier
 from tests.commands import TARGET, ok, refusal, result, run
+from tests.expect import TIES, needs_onnx
 from tests.pictures import SHIPPED, make_cifar, make_folder
 from tests.training import toys
 
@@ -89,7 +90,7 @@ def test_audit_and_recalibrate_a_checkpoint(trained):
 
 
 def test_recalibrating_keeps_settings_and_other_checkpoints(trained):
-    ok("calibrate", trained["checkpoint"], "--alpha", ".2", "--m0", ".99", "--out", "copy.ckpt")
+    ok("calibrate", trained["checkpoint"], "--alpha", ".2", "--m0", ".99", "--out", "copy.ckpt", warns=TIES)
     again = result("calibrate", "copy.ckpt", "--delta", ".2")
     assert (again["alpha"], again["m0"], again["delta"]) == (0.2, 0.99, 0.2)
     assert npl.load_calibration(trained["checkpoint"]).alpha == 0.1
@@ -183,7 +184,7 @@ def test_cifar_command_resumes_and_never_overwrites(tmp_path, monkeypatch):
     assert result(*command)["checkpoint"] == str(Path("checkpoints/cifar10-vehicles-v1.ckpt"))
 
 
-@pytest.mark.parametrize("suffix", [".onnx", ".pt2"])
+@pytest.mark.parametrize("suffix", [pytest.param(".onnx", marks=needs_onnx), ".pt2"])
 def test_export_takes_any_batch_and_size(images, trained, suffix):
     ok("export", trained["checkpoint"], "--out", f"m{suffix}")
     for size, count in (((16, 16), 1), ((45, 31), 6), ((9, 12), 2)):
@@ -215,6 +216,7 @@ def test_shipped_checkpoint(images):
     assert Path("r.html").exists()
 
 
+@needs_onnx
 def test_onnx_agrees_on_the_cifar_test_images(cifar_test_images):
     ours = pd.DataFrame(result("predict", SHIPPED, cifar_test_images))
     ok("export", SHIPPED, "--out", "m.onnx")

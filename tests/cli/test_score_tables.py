@@ -13,6 +13,7 @@ from np_lightning.cli import arguments
 from np_lightning.stats.rules import RULES
 from tests.commands import TARGET, ok, refusal, result, run
 from tests.draws import draw
+from tests.expect import NOISE_MODEL, may_warn
 
 SCORES, LABELS, TRUE = draw(np.random.default_rng(0), 600, 600)
 NOISE = ("--m0", ".95", "--m1", ".05")
@@ -78,6 +79,7 @@ def test_named_columns_and_classes_through_to_decisions():
         "VEHICLE",
         "--out",
         "c.json",
+        warns="Higher scores were taken to mean",
     )
     decided = pd.read_csv(io.StringIO(ok("predict", "c.json", "n.csv")), dtype=str)
     wanted = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1).predict(SCORES)
@@ -106,6 +108,7 @@ def filled_sheet(rule, name="audit.csv"):
 
 
 @pytest.mark.parametrize(("rule", "name"), [("umbrella", "audit.csv"), ("audited", "audit.xlsx")])
+@may_warn(NOISE_MODEL)  # a false alarm, which this one draw sets off
 def test_audit_round_trip_through_a_spreadsheet(rule, name):
     sheet = filled_sheet(rule, name)
     if name.endswith("xlsx"):
@@ -114,7 +117,8 @@ def test_audit_round_trip_through_a_spreadsheet(rule, name):
         sheet.astype({"true_label": float}).to_csv(name, sep=";", decimal=",", encoding="utf-16")
     audit = {p: TRUE[p] for p in npl.choose_audit(LABELS, 300, rule)}
     wanted = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule=rule, audit=audit)
-    assert result("calibrate", "s.csv", *TARGET, "--rule", rule, "--audit", name) == wanted.to_dict()
+    found = result("calibrate", "s.csv", *TARGET, "--rule", rule, "--audit", name, warns=NOISE_MODEL)
+    assert found == wanted.to_dict()
     assert "may hold someone's answers" in refusal("audit", "s.csv", "--budget", 5, "--out", name)
 
 
@@ -123,7 +127,7 @@ def test_audit_sheets_that_cannot_be_trusted():
     assert "is empty" in refusal(*command[:-1], "audit.csv")
     sheet.assign(true_label=[None] * 3 + sheet["true_label"].tolist()[3:]).to_csv("a.csv")
     assert "3 of the audit's 300 items were left blank" in run(*command)[2]
-    assert "left blank" in result(*command)["warnings"][0]
+    assert "left blank" in result(*command, warns=f"left blank|{NOISE_MODEL}")["warnings"][0]
     for edited, message in [
         (sheet[3:], "3 of the sheet's 300 rows were deleted"),
         (pd.concat([sheet, sheet[:1]]), "twice"),

@@ -3,10 +3,12 @@
 import json
 import pickle
 import shutil
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 import torch
+from packaging.version import Version
 
 import np_lightning as npl
 from tests.commands import TARGET, ok, result
@@ -21,6 +23,13 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
 def stored(name):
     return json.loads((STORED / f"{name}.json").read_text())
+
+
+def made_with(package, release):
+    """Other libraries read their own older files, but not their newer ones."""
+    return pytest.mark.skipif(
+        Version(version(package)) < Version(release), reason=f"needs {package} {release}"
+    )
 
 
 OUTCOMES = stored("outcomes")
@@ -93,6 +102,7 @@ def test_training_resumes():
     toys.assert_right(run.checkpoint_callback.best_model_path)
 
 
+@made_with("lightning", "2.6")
 def test_checkpoint_config_and_audit_sheet_of_fit():
     make_folder(Path("photos"), results.PHOTOS, size=16)
     for name in ("images.ckpt", "images.config.yaml"):
@@ -107,6 +117,7 @@ def test_checkpoint_config_and_audit_sheet_of_fit():
 
 
 # The pickle holds scikit-learn's own estimator, of the version that was current at the release.
+@made_with("scikit-learn", "1.9")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_pickles():
     estimator = pickle.loads((STORED / "estimator.pickle").read_bytes())

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 import np_lightning as npl
 from np_lightning.report import plot_milder_noise, plot_scores, write_report
 from tests.draws import draw
+from tests.expect import CHANCE, PICKED, TIES, may_warn
 
 SCORES, LABELS, TRUE = draw(np.random.default_rng(0), 600, 600)
 AUDIT = {position: TRUE[position] for position in range(0, 1200, 3)}
@@ -22,6 +23,7 @@ AUDIT = {position: TRUE[position] for position in range(0, 1200, 3)}
         (SCORES * 0, {}, 2),
     ],
 )
+@may_warn(PICKED, TIES, CHANCE)
 def test_page_is_offline_and_keeps_names_as_text(scores, options, pictures):
     calibration = npl.calibrate(scores, LABELS, alpha=0.1, delta=0.1, **options)
     named = replace(calibration, class_names=("<script>a</script>", r"$\oops$"), warnings=("<b>mind</b>",))

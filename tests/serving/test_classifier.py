@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import np_lightning as npl
+from tests.expect import needs_onnx
 from tests.training.toys import Net, X, callback, fit, loader, read, scores_of, trainer
 
 
@@ -60,7 +61,10 @@ def test_refuses_another_precision_or_model():
         npl.NPClassifier.from_checkpoint(path, Net(3))
 
 
-@pytest.mark.parametrize(("suffix", "outputs"), [(".pt2", 3), (".onnx", 2), (".onnx", 3)])
+@pytest.mark.parametrize(
+    ("suffix", "outputs"),
+    [(".pt2", 3), *(pytest.param(".onnx", outputs, marks=needs_onnx) for outputs in (2, 3))],
+)
 def test_export_of_a_users_model(suffix, outputs):
     classifier = npl.NPClassifier.from_checkpoint(saved(Net(outputs), protected=1), Net)
     npl.export(classifier, X[:1], f"model{suffix}")

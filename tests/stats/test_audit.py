@@ -4,6 +4,7 @@ from scipy import stats
 
 import np_lightning as npl
 from tests.draws import draw, has_warning, sampling_error
+from tests.expect import CLAIM, NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 
@@ -21,6 +22,7 @@ def hard_items_mislabelled(rng, n=3000):
 
 
 @pytest.mark.parametrize("rule", ["umbrella", "exact"])
+@may_warn(UNRELIABLE, NOISE_MODEL, PICKED)
 def test_bounds_keep_the_promise_and_beat_ignoring_the_noise(rule):
     rng, repeats, thresholds = np.random.default_rng(0), 300, []
     for seed in range(repeats):
@@ -59,6 +61,7 @@ def test_exact_rule_does_not_count_the_items_that_bound_the_noise():
     )
 
 
+@may_warn(OVERSTATED, UNRELIABLE)
 def test_audited_rule_holds_where_known_levels_do_not():
     rng, repeats, violations = np.random.default_rng(2), 500, []
     for seed in range(repeats):
@@ -80,6 +83,7 @@ def test_audited_rule_is_the_original_rule_on_the_true_labels():
     assert audited(scores, labels, true, "audited").threshold == floor.threshold
 
 
+@may_warn(OVERSTATED, NOISE_MODEL, CLAIM, PICKED, "left blank")
 def test_warnings():
     rng = np.random.default_rng(4)
     assert has_warning(

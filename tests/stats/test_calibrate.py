@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 import np_lightning as npl
 from tests.draws import example, has_warning
+from tests.expect import CHANCE, TIES, may_warn
 
 SETTINGS = {"alpha": 0.1, "delta": 0.1, "m0": 0.95, "m1": 0.05}
 SCORES, LABELS = example()
@@ -54,6 +55,7 @@ def test_leaves_inputs_and_global_random_state_alone():
 
 
 @pytest.mark.parametrize("rule", ["umbrella", "original", "exact"])
+@may_warn(TIES)
 def test_protected_one_mirrors_the_rule_ties_included(rule):
     scores = SCORES.round(1)
     plain = npl.calibrate(scores, LABELS, rule=rule, **SETTINGS)
@@ -67,6 +69,7 @@ def test_protected_one_mirrors_the_rule_ties_included(rule):
     ("names", "sign", "turned"),
     [(["ill", "well"], 1, False), (["tumour", "benign"], -1, False), (["tumour", "benign"], 1, True)],
 )
+@may_warn("Higher scores were taken to mean")
 def test_text_labels(names, sign, turned):
     c = npl.calibrate(sign * SCORES, pd.Series(np.array(names)[LABELS]), protected=names[0], **SETTINGS)
     assert np.array_equal(c.predict(sign * SCORES), np.array(names)[BASE.predict(SCORES)])
@@ -142,6 +145,7 @@ def test_bad_input(change, message):
     ("alpha", "delta", "n"), [(0.05, 0.05, 59), (0.1, 0.1, 22), (0.1, 0.81, 2), (0.5, 0.125, 3)]
 )
 @pytest.mark.parametrize("rule", ["umbrella", "original", "exact"])
+@may_warn(CHANCE)
 def test_min_sample_size_is_the_smallest_that_works(alpha, delta, n, rule):
     n *= 2 if rule == "umbrella" else 1
     assert npl.min_sample_size(alpha, delta, rule) == n

@@ -5,6 +5,7 @@ from scipy import stats
 import np_lightning as npl
 from np_lightning.stats.roc import milder_noise
 from tests.draws import draw, example, sampling_error
+from tests.expect import NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn
 
 ALPHAS = np.array([0.02, 0.1, 0.3])
 
@@ -19,6 +20,7 @@ ALPHAS = np.array([0.02, 0.1, 0.3])
         (1000, 2000, (0.85, 0.1), "audited", 400),
     ],
 )
+@may_warn(UNRELIABLE, OVERSTATED, NOISE_MODEL, PICKED)
 def test_coverage_of_the_interval_and_the_band(n0, n1, noise, rule, budget):
     rng, repeats, covered, errors, widths = np.random.default_rng(0), 400, [], [], []
     curve = stats.norm.cdf(stats.norm.isf(ALPHAS) - 2)

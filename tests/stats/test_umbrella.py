@@ -9,6 +9,7 @@ from scipy import stats
 import np_lightning as npl
 from np_lightning.stats.rules.umbrella import random_half
 from tests.draws import draw, example, sampling_error
+from tests.expect import CHANCE, OVERSTATED, TIES, UNRELIABLE, may_warn
 
 
 def literal_bound(k, n, delta):
@@ -43,6 +44,7 @@ scores = st.one_of(st.integers(-3, 3).map(float), st.floats(-3, 3))
     m1=st.floats(0, 0.45),
     epsilon=st.sampled_from([0, 1e-4, 0.14]),
 )
+@may_warn(TIES, CHANCE, UNRELIABLE, OVERSTATED, "point the wrong way")
 def test_equals_literal_algorithm(t, e0, e1, shift, **settings):
     e1 = [score + shift for score in e1]
     expected = literal_algorithm_1(t, e0, e1, **settings)
@@ -55,6 +57,7 @@ def test_equals_literal_algorithm(t, e0, e1, shift, **settings):
 
 @pytest.mark.parametrize("m0", [0.95, 0.6, 0.52])
 @pytest.mark.parametrize("digits", [1, 9])
+@may_warn(TIES, UNRELIABLE)
 def test_block_search_equals_a_full_scan_at_large_n(m0, digits):
     n, rng = 8000, np.random.default_rng(1)
     bounds = stats.beta.ppf(0.9, n - np.arange(n), np.arange(1, n + 1))

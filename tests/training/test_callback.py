@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 import np_lightning as npl
 from tests.draws import has_warning
+from tests.expect import CLAIM, may_warn
 from tests.training.toys import (
     QUIET,
     SETTINGS,
@@ -69,6 +70,7 @@ def test_a_checkpoint_callback_given_to_fit_replaces_the_default():
 
 @pytest.mark.parametrize("rule", ["umbrella", "original", "exact", "audited"])
 @pytest.mark.parametrize("protected", [0, 1])
+@may_warn(CLAIM)
 def test_equals_calibrate_on_the_held_out_scores(rule, protected):
     settings = {"rule": rule, "protected": protected, "seed": 3}
     if rule != "original":
@@ -133,6 +135,7 @@ def test_logs_prints_and_shows_progress(capsys):
     assert "Calibrating" in shown.err
 
 
+@may_warn("in eval mode at the start of training", category="UserWarning")
 def test_leaves_training_modes_and_random_state_as_found():
     class Frozen(Net):
         def __init__(self):
@@ -334,6 +337,7 @@ def test_lazy_modules_still_train():
         ("32-true", "bf16-true", "bf16-true", torch.bfloat16),
     ],
 )
+@may_warn("can fail in another precision")
 def test_calibrates_as_the_model_will_be_served(trained, asked, served, dtype):
     run = fit(
         callback(precision=asked), cb.ModelCheckpoint(monitor="val_loss"), val=val_loader(), precision=trained
@@ -375,6 +379,7 @@ def test_two_callbacks():
     assert npl.load_calibration(path, name="b").seed == 1
 
 
+@may_warn("chose the model")
 def test_pytorch_lightning_package():
     class Twin(Steps, pl.LightningModule):
         pass

@@ -13,7 +13,7 @@ from lightning.pytorch import strategies
 from torch.utils.data import SubsetRandomSampler
 
 import np_lightning as npl
-from np_lightning.training.compat import given_loaders, sampler_before_ddp
+from np_lightning.runtime.compat import given_loaders, sampler_before_ddp
 from tests.draws import has_warning
 from tests.training.toys import PROBE_ITEMS, X, Y, assert_same, callback, expected, fit, loader, read
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.optim.swa_utils import SWALR
 from torch.utils.data import DataLoader, TensorDataset
 
 import np_lightning as npl
@@ -103,7 +104,8 @@ def fit(*callbacks, model=None, val=None, ckpt_path=None, **options):
 
 
 def read(path):
-    with fsspec.open(str(path)) as stream:
+    # Older torch pickles a function in weight averaging's scheduler.
+    with fsspec.open(str(path)) as stream, torch.serialization.safe_globals([getattr, SWALR]):
         return torch.load(stream, weights_only=True)
 
 

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import np_lightning as npl
 from tests.draws import has_warning
+from tests.expect import may_warn
 from tests.training.toys import (
     SETTINGS,
     Net,
@@ -155,6 +156,7 @@ class Hooks:
 
 
 @pytest.mark.parametrize("owner", ["model", "datamodule"])
+@may_warn("You have overridden", category="UserWarning")
 def test_transfer_hooks_run_without_training_augmentation_here_and_in_serving(owner):
     class HookedNet(Hooks, Net):
         pass
@@ -304,6 +306,7 @@ def test_the_split_and_the_callback_must_protect_the_same_class():
         trainer(callback(dataloader=None)).fit(Net(), datamodule=npl.HeldOutDataModule(WHOLE, protected=1))
 
 
+@may_warn("as under training augmentation", "same input differently")
 def test_warns_of_augmented_held_out_items_and_random_models():
     class Jittery(Net):
         def forward(self, x):
@@ -317,6 +320,7 @@ def test_warns_of_augmented_held_out_items_and_random_models():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@may_warn("Seed the split")
 def test_warns_of_a_split_that_was_drawn_again(seed):
     def held_out(seed):
         return DataLoader(data.random_split(ITEMS, [300, 101], torch.Generator().manual_seed(seed))[0], 50)

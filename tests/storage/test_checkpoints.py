@@ -13,9 +13,11 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.plugins import AsyncCheckpointIO, CheckpointIO
+from torch.optim.swa_utils import SWALR
 
 import np_lightning as npl
-from np_lightning.training.weights import fingerprint
+from np_lightning.storage.weights import fingerprint
+from tests.expect import may_warn
 from tests.training.toys import (
     PROBE_ITEMS,
     SETTINGS,
@@ -228,7 +230,7 @@ def test_a_kill_in_mid_write_leaves_the_old_file(uncalibrated):
     before = uncalibrated.read_bytes()
     program = f"""
 import resource, signal
-from np_lightning.training.storage import read_checkpoint, write_checkpoint
+from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
 checkpoint = read_checkpoint({str(uncalibrated)!r})
 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
@@ -265,6 +267,15 @@ def test_each_refusal_has_its_own_message():
         npl.load_calibration("absent.ckpt")
 
 
+def test_of_pickled_functions_only_weight_averagings_own_is_let_in():
+    path = fit(callback()).checkpoint_callback.best_model_path
+    torch.save({**read(path), "lr_schedulers": [{"anneal_func": SWALR._cosine_anneal}]}, "averaged.ckpt")
+    assert npl.load_calibration("averaged.ckpt") == npl.load_calibration(path)
+    torch.save({**read(path), "lr_schedulers": [{"anneal_func": SWALR.get_lr}]}, "other.ckpt")
+    with pytest.raises(ValueError, match="weights_only=False"):
+        npl.load_calibration("other.ckpt")
+
+
 def test_a_run_whose_hyperparameters_are_objects_is_still_calibrated():
     model, calibrating = Net(), callback()
     model.hparams["ratio"] = Fraction(1, 3)
@@ -278,6 +289,7 @@ class Crash(Callback):
 
 
 @pytest.mark.parametrize("folder", ["first", "elsewhere"])
+@may_warn("The dirpath has changed", category="UserWarning")
 def test_a_run_killed_before_calibration_ends_calibrated(folder):
     with pytest.raises(RuntimeError, match="crash"):
         fit(callback(), Crash(), ModelCheckpoint("first", save_last=True))
