@@ -3,6 +3,7 @@
 import inspect
 import os
 import pickle
+import re
 import uuid
 from typing import IO, Any
 
@@ -74,7 +75,7 @@ def _unpickle(stream: IO[bytes], weights_only: bool) -> Any:
     try:
         return torch.load(stream, map_location="cpu", weights_only=weights_only)
     except pickle.UnpicklingError as error:
-        if "GLOBAL builtins.getattr" not in str(error):
+        if not re.search(r"GLOBAL (builtins\.)?getattr ", str(error)):
             raise
     # Older torch saves the annealing function in weight averaging's scheduler, as getattr(SWALR, name).
     stream.seek(0)

@@ -91,7 +91,7 @@ def test_audit_and_recalibrate_a_checkpoint(trained):
 
 def test_recalibrating_keeps_settings_and_other_checkpoints(trained):
     ok("calibrate", trained["checkpoint"], "--alpha", ".2", "--m0", ".99", "--out", "copy.ckpt", warns=TIES)
-    again = result("calibrate", "copy.ckpt", "--delta", ".2")
+    again = result("calibrate", "copy.ckpt", "--delta", ".2", warns=TIES)
     assert (again["alpha"], again["m0"], again["delta"]) == (0.2, 0.99, 0.2)
     assert npl.load_calibration(trained["checkpoint"]).alpha == 0.1
     assert "another model" in refusal("calibrate", trained["checkpoint"], "--out", "copy.ckpt")
