@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,31 @@ from typing import Any
 PathLike = str | os.PathLike[str]
 
 
+def file_to_replace(path: PathLike) -> Path:
+    """The file behind any links; but the last link itself if its target is read-only, as in a DVC cache."""
+    file = Path(os.path.realpath(os.path.dirname(path)), os.path.basename(path))
+    target = Path(os.path.realpath(file))
+    if not (target.is_file() and file.is_symlink()) or target.stat().st_mode & 0o222:
+        return target
+    step = file.parent / os.readlink(file)
+    return file_to_replace(step) if step.is_symlink() and step.parent == file.parent else file
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """The owner, group, mode and access lists, as far as this user may set them."""
+    facts = old.stat()
+    for owner in (facts.st_uid, -1) if hasattr(os, "chown") else ():
+        with suppress(OSError):
+            os.chown(new, owner, facts.st_gid)
+            break
+    shutil.copystat(old, new)
+    os.utime(new)
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path of the same name; what is written there replaces `path` only once it is whole."""
-    target = Path(os.path.realpath(path))
+    target = file_to_replace(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     # A folder rather than a file: writers that add side files, or look at the extension, still work.
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as scratch:
@@ -24,8 +45,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             final = target.with_name(written.name)
             with open(written, "rb+") as stream:
                 os.fsync(stream.fileno())
-            if final.exists():
-                shutil.copymode(final, written)
+            if final.exists() and not final.is_symlink():
+                _copy_access(final, written)
             os.replace(written, final)
 
 

@@ -102,3 +102,14 @@ class ImageCLI(LightningCLI):
             raise ValueError(
                 "Name the protected classes with --data.protected; the data module codes them as 0."
             )
+
+
+class ImageDataCLI(ImageCLI):
+    """Builds no Trainer, since the config's may ask for the devices, loggers and cluster of another machine."""
+
+    def before_instantiate_classes(self) -> None:
+        super().before_instantiate_classes()
+        self.config["trainer"] = self.parser.get_defaults()["trainer"]
+
+    def instantiate_trainer(self, **_: Any) -> Any:
+        return None

@@ -9,7 +9,7 @@ from typing import Any
 
 from jsonargparse import ArgumentParser
 
-from np_lightning.cli.config import ImageCLI, find_config
+from np_lightning.cli.config import ImageDataCLI, find_config
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
 from np_lightning.runtime.compat import classes, quieten_lightning
@@ -42,11 +42,7 @@ class ImageRun:
                 "The protected classes of a checkpoint were fixed in training. Leave --protected out."
             )
         checkpoint = read_checkpoint(args.file)
-        cli = ImageCLI(
-            ["--config", _config_file(args), *args.config_options],
-            enable_checkpointing=False,
-            accelerator="cpu",
-        )
+        cli = ImageDataCLI(["--config", _config_file(args), *args.config_options])
         self.settings = {
             key: value for key, value in vars(cli.config["calibration"]).items() if key not in _NOT_SETTINGS
         }
@@ -105,8 +101,11 @@ class OwnRun:
             for key, value in c.get("init_args", {}).items()
             if key not in _NOT_SETTINGS
         }
-        if self.settings.get("score_fn"):
-            self.settings["score_fn"] = pkgutil.resolve_name(self.settings["score_fn"])
+        for name in ("score_fn", "scores_from", "labels_from"):
+            if "." in str(
+                self.settings.get(name)
+            ):  # a function's import path, not a method's or field's name
+                self.settings[name] = pkgutil.resolve_name(self.settings[name])
         if args.protected:
             self.settings["protected"] = [normalise_label(label) for label in args.protected]
 

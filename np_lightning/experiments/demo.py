@@ -5,6 +5,7 @@ from pathlib import Path
 
 import lightning
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
@@ -55,6 +56,7 @@ def run_demo(seed: int) -> tuple[Calibration, dict[str, dict[str, float]]]:
         trainer = Trainer(
             max_epochs=40,
             devices=1,
+            plugins=[LightningEnvironment()],  # one process, even inside a cluster's job
             default_root_dir=folder,
             logger=False,
             enable_progress_bar=False,

@@ -8,7 +8,7 @@ import lightning
 import numpy as np
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
-from np_lightning.scoring.batches import read_labels
+from np_lightning.scoring.batches import find_label_field, read_field
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import protected_labels, to_numpy
 from np_lightning.stats.split import PAPER_SHARES, split_indices
@@ -57,7 +57,8 @@ def dataset_labels(dataset: Any) -> Any:
         and dataset.target_transform is None
     ):
         return dataset.targets
-    return np.array([to_numpy(read_labels(dataset[index])) for index in range(len(dataset))])
+    items = (dataset[index] for index in range(len(dataset)))
+    return np.array([to_numpy(read_field(item, find_label_field(item))) for item in items])
 
 
 class HeldOutDataModule(lightning.LightningDataModule):

@@ -6,10 +6,10 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch.utils import data
 
 from np_lightning.runtime.compat import Loader, sampler_before_ddp
+from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.full_pass import RankBatches
 from np_lightning.stats.binomial import Ints
@@ -92,8 +92,12 @@ class _Batches:
         )
 
 
-@isolate_rng()  # looking at a sampler draws from it
 def single_pass(loader: Loader, ranks: Ranks) -> RankBatches:
+    with same_random_state():  # looking at a sampler draws from it
+        return _own_batches(loader, ranks)
+
+
+def _own_batches(loader: Loader, ranks: Ranks) -> RankBatches:
     if isinstance(loader, Iterator) or not isinstance(loader, Iterable) or isinstance(loader, data.Dataset):
         raise CalibrationError(
             "The held-out data must be batches that can be read more than once, not a "

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.utilities.seed import isolate_rng
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch.utils import data
 
 from np_lightning.heldout.datamodule import split_digest
 from np_lightning.runtime.compat import Loader
+from np_lightning.runtime.randomness import same_random_state
+from np_lightning.scoring.batches import tensors_in
 from np_lightning.stats.binomial import Ints
 
 
@@ -18,14 +18,17 @@ def random_items(loader: data.DataLoader, indices: Ints) -> list[str]:
     """Warn if reading an item twice gives two inputs, as under training augmentation."""
 
     def tensors(index: int) -> list[torch.Tensor]:
-        found: list[torch.Tensor] = []
-        apply_to_collection(loader.dataset[index], torch.Tensor, found.append, allow_frozen=True)
-        return [tensor.nan_to_num() for tensor in found if not tensor.is_sparse]
+        found = tensors_in(loader.dataset[index])
+        return [
+            tensor.as_subclass(torch.Tensor).nan_to_num()
+            for tensor in found
+            if tensor.layout == torch.strided
+        ]
 
     # With workers, a data set may not be ready for use in this process.
     if loader.batch_sampler is None or (loader.num_workers and loader.worker_init_fn):
         return []
-    with isolate_rng():
+    with same_random_state():
         pairs = (
             pair
             for index in indices[:8].tolist()

@@ -14,6 +14,8 @@ import lightning.pytorch
 import pytorch_lightning
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning_fabric.utilities.distributed import DistributedSamplerWrapper as TwinSamplerWrapper
 from torch.utils.data import DataLoader
 from typing_extensions import TypeIs
@@ -24,10 +26,14 @@ Loader = DataLoader | Iterable[Any]
 
 if TYPE_CHECKING:  # annotations name lightning.pytorch's classes, and mean either package's
     Callback = lightning.pytorch.Callback
+    Module = lightning.pytorch.LightningModule
 else:
 
     class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):
         """A callback that either package's Trainer and LightningCLI accept."""
+
+    class Module(lightning.pytorch.LightningModule, pytorch_lightning.LightningModule):
+        """A module that either package's Trainer accepts."""
 
 
 def classes(submodule: str, *names: str) -> tuple[type[Any], ...]:
@@ -58,6 +64,33 @@ def datamodule_of(trainer: Trainer) -> LightningDataModule | None:
 
 def is_fast_dev_run(trainer: Trainer) -> bool:
     return bool(trainer.fast_dev_run)  # type: ignore[attr-defined]
+
+
+def allows_inference_mode(trainer: Trainer | None) -> bool:
+    return trainer is None or trainer.predict_loop.inference_mode
+
+
+def uploads_checkpoints(logger: Logger) -> bool:
+    return bool(getattr(logger, "_log_model", False))
+
+
+def lone_trainer() -> Trainer:
+    """A silent Trainer for this process alone, whatever cluster variables and devices it finds."""
+    notices = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    disabled, notices.disabled = notices.disabled, True
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return Trainer(
+                accelerator="cpu",
+                devices=1,
+                plugins=[LightningEnvironment()],
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+            )
+    finally:
+        notices.disabled = disabled
 
 
 def quieten_lightning() -> None:

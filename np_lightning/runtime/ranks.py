@@ -1,9 +1,11 @@
 """Work shared among the processes of a DDP run. With one process, each step is a plain call."""
 
+import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 
@@ -11,6 +13,7 @@ from np_lightning.runtime.compat import classes
 from np_lightning.stats.errors import CalibrationError
 
 T = TypeVar("T")
+_PIECE_BYTES = 2**25
 
 
 def require_whole_model(trainer: Trainer) -> None:
@@ -68,3 +71,27 @@ class Ranks:
         self.gather(lambda: box.__setitem__(0, step()) if self.rank == 0 else None)
         dist.broadcast_object_list(box, src=0)
         return box[0]
+
+    def share_tensors(self, step: Callable[[], T]) -> T:
+        """As `on_first`, for a result that holds weights.
+
+        Pickling would send a storage once for each of its views, and NCCL stages a message on the device.
+        So they go in `torch.save`'s form, a piece at a time.
+        """
+        if self.size == 1:
+            return step()
+        buffer, own = io.BytesIO(), []
+
+        def pack() -> int:
+            own.append(step())
+            torch.save(own[0], buffer)
+            size = buffer.tell()
+            buffer.seek(0)
+            return size
+
+        for _ in range(0, self.on_first(pack), _PIECE_BYTES):
+            piece = self.on_first(lambda: buffer.read(_PIECE_BYTES))
+            if not own:
+                buffer.write(piece)
+        buffer.seek(0)
+        return self.on_each(lambda: own[0] if own else torch.load(buffer, "cpu", weights_only=False))

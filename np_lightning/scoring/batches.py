@@ -1,65 +1,139 @@
-"""The default way to read a batch."""
+"""The fields of a batch, and where its labels are."""
 
+import copy
 import dataclasses
-import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
 from typing import Any
 
-from torch import nn
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
 
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import as_labels, to_numpy
+from np_lightning.stats.scoring_record import FieldKey
+
+FieldSource = FieldKey | Callable[[Any], Any]
 
 LABEL_FIELDS = ("labels", "label", "y", "targets", "target")
-INPUT_FIELDS = ("x", "inputs", "input", "image", "images", "img", "pixel_values", "features")
-USE_SCORE_FN = "Pass score_fn=lambda module, batch: (scores, labels) to read it your own way."
+_OTHER_SPELLINGS = ("Y", "Label", "Labels", "Target", "Targets")
+NAME_THE_LABELS = (
+    "Say where they are with labels_from: a field's name, a position, or a function of the batch. Or pass "
+    "score_fn=lambda module, batch: (scores, labels)."
+)
 
 
 def named_fields(batch: Any) -> Mapping[str, Any] | None:
+    """The fields of a dict or a dataclass."""
     if dataclasses.is_dataclass(batch):
-        return {field.name: getattr(batch, field.name) for field in dataclasses.fields(batch)}
+        return {field.name: getattr(batch, field.name, None) for field in dataclasses.fields(batch)}
     return batch if isinstance(batch, Mapping) else None
 
 
-def read_labels(batch: Any) -> Any:
-    fields = named_fields(batch)
-    if fields is None:
-        if isinstance(batch, Sequence) and len(batch) >= 2:
-            return batch[1]
-        raise CalibrationError(
-            "A batch must be (x, y, ...), a dict or a dataclass, but no labels were found in this "
-            f"{type(batch).__name__}. {USE_SCORE_FN}"
-        )
-    found = [name for name in LABEL_FIELDS if name in fields]
-    if len(found) != 1:
-        raise CalibrationError(
-            f"A batch needs exactly one of the fields {', '.join(LABEL_FIELDS)}, but has {list(fields)}. "
-            f"{USE_SCORE_FN}"
-        )
-    return fields[found[0]]
+def is_positional(batch: Any) -> bool:
+    return isinstance(batch, Sequence) and not isinstance(batch, str | bytes)
 
 
-def run_model(module: nn.Module, batch: Any) -> Any:
-    fields = named_fields(batch)
-    if fields is None and not isinstance(batch[0], Mapping):
-        return module(batch[0])
-    parameters = inspect.signature(module.forward).parameters
-    named = [name for name, p in parameters.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    inputs = {
-        name: value
-        for name, value in (batch[0] if fields is None else fields).items()
-        if name not in LABEL_FIELDS
-    }
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    if (named and named[0] in inputs) or (takes_any and not named):
-        return module(**{name: value for name, value in inputs.items() if takes_any or name in named})
-    if fields is None:
-        return module(batch[0])
-    if named[:1] == ["batch"]:
-        return module(batch)
-    candidates = [name for name in INPUT_FIELDS if name in inputs] or list(inputs)
-    if len(candidates) != 1:
+def fields_of(batch: Any) -> dict[Any, Any]:
+    """A batch's fields by name or else by position; none for an object that is not a container."""
+    if is_positional(batch):
+        return dict(zip(getattr(batch, "_fields", range(len(batch))), batch, strict=True))
+    return dict(named_fields(batch) or {})
+
+
+def with_fields(batch: Any, changed: Mapping[Any, Any]) -> Any:
+    """A shallow copy of a container, of the same type, with some fields set."""
+    if is_positional(batch):
+        values = [*(fields_of(batch) | dict(changed)).values()]
+        if hasattr(batch, "_fields"):
+            return type(batch)(*values)
+        return tuple(values) if isinstance(batch, tuple) else values
+    if isinstance(batch, Mapping):
+        batch = copy.copy(batch) if isinstance(batch, MutableMapping) else dict(batch)
+        batch.update(changed)
+        return batch
+    batch = copy.copy(batch)
+    for name, value in changed.items():
+        object.__setattr__(batch, name, value)  # it may be frozen
+    return batch
+
+
+def map_tensors(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """`batch` with its tensors changed. Whatever holds no changed tensor stays the very same object."""
+    if isinstance(batch, Tensor):
+        return change(batch)
+    fields = fields_of(batch)
+    changed = {key: new for key, old in fields.items() if (new := map_tensors(old, change)) is not old}
+    return with_fields(batch, changed) if changed else batch
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if isinstance(value, Tensor):
+        yield value
+    for inner in fields_of(value).values():
+        yield from tensors_in(inner)
+
+
+def spare_copy(batch: Any) -> Any:
+    """A copy to try things on, since hooks and models may change a batch in place."""
+    if isinstance(batch, Tensor):
+        return batch.detach().clone()
+    if is_positional(batch) or isinstance(batch, Mapping):
+        return with_fields(batch, {key: spare_copy(value) for key, value in fields_of(batch).items()})
+    try:
+        return copy.deepcopy(batch)
+    except Exception:  # such as an open file
+        return batch
+
+
+def field_key(batch: Any, wanted: FieldKey, argument: str) -> FieldKey:
+    """The key of the field or attribute that a user's name or position means."""
+    keys = list(fields_of(batch))
+    if wanted in keys:
+        return wanted
+    if isinstance(wanted, int) and is_positional(batch) and -len(keys) <= wanted < len(keys):
+        return keys[wanted]
+    if isinstance(wanted, str) and not is_positional(batch) and getattr(batch, wanted, None) is not None:
+        return wanted
+    raise CalibrationError(f"{argument}={wanted!r} is not in the batch, which is {outline(batch)}.")
+
+
+def read_field(batch: Any, source: FieldSource) -> Any:
+    if callable(source):
+        return source(batch)
+    if isinstance(source, int) or (isinstance(batch, Mapping) and source in batch):
+        return batch[source]
+    return getattr(batch, source)
+
+
+def outline(batch: Any) -> str:
+    keys = list(fields_of(batch))
+    return f"a {type(batch).__name__}" + (f" with the fields {keys}" if keys else "")
+
+
+def find_label_field(batch: Any) -> FieldKey:
+    """The field or attribute with one of the usual names, or else the second of a tuple."""
+    keys = list(fields_of(batch))
+    for names in (LABEL_FIELDS, _OTHER_SPELLINGS):
+        found = [name for name in names if (name in keys if keys else getattr(batch, name, None) is not None)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            break
+    if is_positional(batch) and len(keys) >= 2:
+        return keys[1]
+    amount = f"several fields that may be labels, {found}," if found else "no labels"
+    raise CalibrationError(f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}")
+
+
+def flat_labels(labels: Any) -> Tensor | NDArray:
+    if labels is None:
+        raise CalibrationError(f"The held-out batches have None for their labels. {NAME_THE_LABELS}")
+    if not isinstance(labels, Tensor):
+        return as_labels(np.atleast_1d(to_numpy(labels)))
+    if labels.ndim > 2 or labels.shape[1:].numel() != 1:
         raise CalibrationError(
-            f"forward({', '.join(named)}) does not say which of the fields {list(inputs)} it takes. "
-            f"{USE_SCORE_FN}"
+            f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or one-hot "
+            f"labels cannot be used. If the labels are elsewhere: {NAME_THE_LABELS}"
         )
-    return module(inputs[candidates[0]])
+    return labels.as_subclass(Tensor).reshape(-1)

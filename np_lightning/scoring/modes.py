@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
+from np_lightning.scoring.snapshot import restored
 from np_lightning.stats.errors import CalibrationError
 
 # Precision: the type of the weights, and the type that autocast computes in.
@@ -64,33 +65,37 @@ def weights_as(module: nn.Module, dtype: torch.dtype) -> Iterator[None]:
     if float_types(module) <= {dtype}:
         yield
         return
-    # Casting back could lose digits, so the original tensors are kept.
     original = weights_dtype(module)
-    weights = [(weight, weight.data) for weight in module.parameters()]
-    buffers = [
-        (part, name, buffer)
-        for part in module.modules()
-        for name, buffer in part.named_buffers(recurse=False)
-    ]
-    module.to(dtype=dtype)
+    # Casting back could lose digits, so the original values are kept.
+    with _gradients_aside(module), restored(module, copy=False):
+        try:
+            module.to(dtype=dtype)
+            yield
+        finally:
+            module.to(dtype=original)  # for what tracks its own type, as Lightning does
+
+
+@contextmanager
+def _gradients_aside(module: nn.Module) -> Iterator[None]:
+    """A cast would widen them too, on the device."""
+    gradients = [(weight, weight.grad.cpu()) for weight in module.parameters() if weight.grad is not None]
     try:
+        module.zero_grad(set_to_none=True)
         yield
     finally:
-        module.to(dtype=original)
-        for weight, values in weights:
-            weight.data = values
-        for part, name, buffer in buffers:
-            setattr(part, name, buffer)
+        for weight, gradient in gradients:
+            weight.grad = gradient.to(weight.device)
 
 
 @contextmanager
 def evaluating(module: nn.Module, trainer: Trainer | None = None) -> Iterator[None]:
     """Eval mode for the module; and for the trainer, which batch hooks ask before they augment."""
     modes = [(part, part.training) for part in module.modules()]
-    module.eval()
-    if trainer is not None:
-        stage, trainer.validating = trainer.state.stage, True
+    stage = trainer.state.stage if trainer else None
     try:
+        module.eval()
+        if trainer is not None:
+            trainer.validating = True
         yield
     finally:
         for part, mode in modes:

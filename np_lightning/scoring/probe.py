@@ -1,69 +1,129 @@
-"""The scores of a made-up input, stored to notice a model that was rebuilt differently.
+"""The scores of made-up items, stored to notice a scoring path that was rebuilt differently.
 
-The fingerprint covers the weights alone. An unsaved hyperparameter, a plain attribute or a change of code
-would otherwise move the scores away from the threshold in silence.
+The fingerprint covers saved weights alone. Frozen weights that are not saved, an attribute set in `setup`,
+another `score_fn` or a data module's statistics would otherwise move the scores in silence.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Trainer
-from lightning.pytorch.utilities.seed import isolate_rng
+from numpy.typing import ArrayLike
 
-from np_lightning.scoring.batch_scorer import BatchScorer
-from np_lightning.scoring.modes import autocast, evaluating
-from np_lightning.scoring.outputs import to_scores
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.record import Scoring
+from np_lightning.scoring.batches import fields_of, spare_copy, with_fields
+from np_lightning.scoring.layout import assemble, make_up
+from np_lightning.scoring.unlabelled import slot_filler
+from np_lightning.stats.binomial import Floats
+from np_lightning.stats.scoring_record import BatchPart, Scoring, ScoringPath
 
+PROBE_ITEMS = 4
 RANDOM_SCORES = (
     "The model scores the same input differently each time, even in eval mode. The promise then holds only "
     "if it is just as random when served. Pass training=self.training to functional dropout."
 )
 
-
-def _probe(scorer: BatchScorer, scoring: Scoring, trainer: Trainer | None) -> np.ndarray:
-    """The scores of two inputs, each given twice."""
-    dtype, shape = getattr(torch, scoring.input_dtype), (2, *scoring.input_shape)
-    # RandomState's stream is frozen across NumPy releases, which stored probes depend on.
-    values = torch.from_numpy(np.random.RandomState(0).random_sample(shape))
-    x = (values if dtype.is_floating_point else values * 256).to(dtype).to(scorer.device)
-    with (
-        isolate_rng(),
-        torch.inference_mode(),
-        evaluating(scorer.module, trainer),
-        autocast(scorer.precision, scorer.device),
-    ):
-        return to_scores(scorer.module(torch.cat([x, x])), scorer.protected, 4)[0].cpu().double().numpy()
+# From a batch as a loader gives it, to its scores on the host.
+Score = Callable[[Any], Floats]
 
 
-def _agree(first: np.ndarray, second: np.ndarray, precision: str) -> bool:
-    tolerance = 0.1 if "16" in precision else 0.02  # wide enough for another device's rounding
-    return bool(np.allclose(first, second, rtol=tolerance, atol=tolerance))
+def same_scores(found: ArrayLike, stored: ArrayLike, spread: float, precision: str) -> bool:
+    """Whether scores differ by no more than another device's rounding; `spread` is that of real scores."""
+    if np.shape(found) != np.shape(stored):
+        return False
+    return bool(np.allclose(found, stored, *tolerances(spread, precision)))
 
 
-def with_probe(scorer: BatchScorer, scoring: Scoring, trainer: Trainer | None) -> tuple[Scoring, list[str]]:
-    """`scoring` with a probe, where one can be taken, and any warning."""
-    if not scoring.input_dtype:
-        return scoring, []
-    try:
-        scores = _probe(scorer, scoring, trainer)
-    except Exception:  # a model is free to reject a made-up input
-        return scoring, []
-    if not np.isfinite(scores).all():
-        return scoring, []
-    if not _agree(scores[:2], scores[2:], scorer.precision):
-        return scoring, [RANDOM_SCORES]
-    return replace(scoring, probe=tuple(scores[:2].tolist())), []
+def tolerances(spread: float, precision: str) -> tuple[float, float]:
+    """Relative and absolute."""
+    share = 0.05 if "16" in precision else 0.004
+    return share, share * max(spread, 0.1)
 
 
-def check_probe(scorer: BatchScorer, scoring: Scoring, trainer: Trainer | None) -> None:
-    if scoring.probe and not _agree(
-        _probe(scorer, scoring, trainer)[:2], np.array(scoring.probe), scorer.precision
-    ):
-        raise CalibrationError(
-            "This model does not score as the calibrated one did, so the threshold does not hold for it. Its "
-            "weights, code, or a setting that the checkpoint lacks must differ. Pass unsaved constructor "
-            "arguments as init_args={...}, or an instance built as in training; or calibrate again."
+def made_up_batches(path: ScoringPath) -> list[Any]:
+    random = np.random.RandomState(0)
+    return [make_up(path.batch, path.batch_size, random) for _ in range(0, PROBE_ITEMS, path.batch_size)]
+
+
+def probe_scores(score: Score, path: ScoringPath) -> Floats:
+    return np.concatenate([score(batch) for batch in made_up_batches(path)])
+
+
+def matches_format_1_probe(run_forward: Score, scoring: Scoring) -> bool:
+    """Format 1 gave `forward` two inputs between 0 and 1, or of any bytes, each twice."""
+    dtype = getattr(torch, scoring.input_dtype)
+    values = torch.from_numpy(np.random.RandomState(0).random_sample((2, *scoring.input_shape)))
+    x = (values if dtype.is_floating_point else values * 256).to(dtype)
+    tolerance = 0.1 if "16" in scoring.precision else 0.02
+    return bool(np.allclose(run_forward(torch.cat([x, x]))[:2], scoring.probe, tolerance, tolerance))
+
+
+class Trials:
+    """Scores variants of a batch, to learn what serving must supply. A model may reject any of them."""
+
+    def __init__(self, score: Score, spread: float, precision: str) -> None:
+        self.score, self.spread, self.precision = score, spread, precision
+
+    def attempt(self, batch: Any) -> Floats | None:
+        try:
+            scores = self.score(spare_copy(batch))
+        except Exception:
+            return None
+        return scores if np.isfinite(scores).all() else None
+
+    def same(self, first: Floats | None, second: Floats) -> bool:
+        return first is not None and same_scores(first, second, self.spread, self.precision)
+
+    def examine(
+        self, path: ScoringPath, real: Any, reads_whole_batch: bool
+    ) -> tuple[ScoringPath, Floats | None]:
+        """`path` with what the trials show, and the probe if one can be taken. `real` is a held-out batch."""
+        batches = made_up_batches(path) if path.batch.parts or path.batch.kind == "tensor" else []
+        results = [self.attempt(batch) for batch in batches]
+        usable = [scores for scores in results if scores is not None and len(scores) >= path.batch_size]
+        probe = np.concatenate(usable) if usable and len(usable) == len(results) else None
+        batch, scores = (real, self.attempt(real)) if probe is None else (batches[0], usable[0])
+        if scores is None:
+            return path, None
+        if not self.same(self.attempt(batch), scores):
+            return replace(path, repeatable=False), None
+        parts = tuple(
+            self._with_role(part, path, batch, scores, reads_whole_batch) for part in path.batch.parts
         )
+        label = next((part for part in parts if part.key == path.label_field), None)
+        slot = self._label_slot(label, path, batch, scores) if label and reads_whole_batch else "nothing"
+        return replace(path, batch=replace(path.batch, parts=parts), label_slot=slot), probe
+
+    def _with_role(
+        self, part: BatchPart, path: ScoringPath, batch: Any, scores: Floats, reads_whole_batch: bool
+    ) -> BatchPart:
+        inputs = [p for p in path.batch.parts if p.key != path.label_field and p.kind != "none"]
+        if part not in inputs:
+            return part
+        takes_first = path.takes == "usual" and path.batch.kind not in ("dict", "dataclass")
+        if len(inputs) == 1 or (takes_first and not reads_whole_batch):
+            return replace(part, role="required" if part is inputs[0] else "")
+        without = self.attempt(_without(batch, path.batch, part))
+        return replace(
+            part, role="required" if without is None else "" if self.same(without, scores) else "used"
+        )
+
+    def _label_slot(self, label: BatchPart, path: ScoringPath, batch: Any, scores: Floats) -> str:
+        def filled(value: Any) -> Floats | None:
+            return self.attempt(with_fields(batch, {label.key: value}))
+
+        if label.kind == "tensor":
+            zeros = torch.zeros_like(fields_of(batch)[label.key])
+            others = (filled(zeros), filled(torch.ones_like(zeros)))
+            if any(other is not None and not self.same(other, scores) for other in others):
+                return "labels"
+        if self.same(self.attempt(_without(batch, path.batch, label)), scores):
+            return "nothing"
+        return "empty" if self.same(filled(slot_filler(label, "empty", batch)), scores) else "zeros"
+
+
+def _without(batch: Any, layout: BatchPart, part: BatchPart) -> Any:
+    if layout.kind != "dict":
+        return with_fields(batch, {part.key: None})
+    return assemble(layout, {key: value for key, value in batch.items() if key != part.key})

@@ -1,9 +1,10 @@
 """A model and its threshold, as one module that gives decisions."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-import lightning
 import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
@@ -11,26 +12,36 @@ from lightning.pytorch.plugins import CheckpointIO
 from torch import Tensor, nn
 
 from np_lightning.files import PathLike
-from np_lightning.runtime.compat import datamodule_of
-from np_lightning.scoring.batch_scorer import BatchScorer, ScoreFn
-from np_lightning.scoring.batches import named_fields
+from np_lightning.heldout.sampling import single_pass
+from np_lightning.runtime.compat import Loader, Module, datamodule_of
+from np_lightning.runtime.randomness import same_random_state
+from np_lightning.runtime.ranks import Ranks
+from np_lightning.scoring.batch_scorer import BatchScorer
+from np_lightning.scoring.batches import is_positional, named_fields
 from np_lightning.scoring.hooks import has_batch_hooks, idle_trainer
-from np_lightning.scoring.modes import PRECISIONS, evaluating, float_types
-from np_lightning.scoring.probe import check_probe
+from np_lightning.scoring.modes import PRECISIONS, autocast, evaluating, float_types
+from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
+from np_lightning.scoring.routes import Route, ScoreFn, ScoresFrom, stored_route
+from np_lightning.scoring.unlabelled import complete_batch, count_items
+from np_lightning.serving.checks import check_on_loading, verify_scores
+from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.record import Scoring
+from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.scoring_record import Scoring
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import select, stored_calibrations
 from np_lightning.storage.restore import restore_module
 
 
-class NPClassifier(lightning.LightningModule):
+class NPClassifier(Module):
     """Scores as the calibration did (same hooks, precision and reduction) and applies its threshold.
 
-    Get one with `from_checkpoint`. It is a LightningModule, so `trainer.predict(classifier, loader)` gives
-    decisions batch by batch.
+    Get one with `from_checkpoint`, or from any module and the result of `calibrate` on its outputs. It is a
+    LightningModule, so `trainer.predict(classifier, loader)` gives decisions batch by batch.
     """
+
+    scores_from: ScoresFrom | None = None
 
     def __init__(
         self,
@@ -38,24 +49,24 @@ class NPClassifier(lightning.LightningModule):
         calibration: Calibration,
         score_fn: ScoreFn | None = None,
         datamodule: LightningDataModule | None = None,
+        *,
+        scores_from: ScoresFrom | None = None,
     ) -> None:
         super().__init__()
         self.model, self.calibration = model, calibration
         self.scoring = calibration.scoring or Scoring()
-        if self.scoring.custom and score_fn is None:
-            raise CalibrationError(
-                "The threshold was found on the scores of a score_fn. Pass the same score_fn=...."
-            )
-        if score_fn is not None and calibration.scoring and not self.scoring.custom:
-            raise CalibrationError("The threshold was found without a score_fn, so it does not hold for one.")
         if self.scoring.datamodule_hooks and datamodule is None:
             raise CalibrationError(
                 "The threshold was found on batches that a data module's transfer hooks had prepared. Pass "
                 "the same kind of datamodule=..., so that they run here too."
             )
-        self.score_fn, self.hooks_from = score_fn, datamodule
+        self.score_fn, self.scores_from, self.hooks_from = score_fn, scores_from, datamodule
+        self.scorer()
         self.eval()
-        check_probe(self.scorer(), self.scoring, idle_trainer(model, datamodule))
+        with same_random_state():
+            notes = check_on_loading(calibration, model, self._host_scores, self._forward_scores)
+        for note in notes:
+            warnings.warn(note, CalibrationWarning, stacklevel=2)
 
     @classmethod
     def from_checkpoint(
@@ -63,6 +74,7 @@ class NPClassifier(lightning.LightningModule):
         path: PathLike,
         model: nn.Module | type[LightningModule],
         *,
+        scores_from: ScoresFrom | None = None,
         score_fn: ScoreFn | None = None,
         datamodule: LightningDataModule | None = None,
         init_args: Mapping[str, Any] | None = None,
@@ -75,7 +87,8 @@ class NPClassifier(lightning.LightningModule):
         Args:
             path: A calibrated checkpoint.
             model: The LightningModule class, with any `init_args`, or an instance to load into.
-            score_fn, datamodule: Required if they shaped the scores during calibration.
+            scores_from, score_fn, datamodule: Required if a function, or a data module's hooks, shaped
+                the scores during calibration.
 
         The other arguments are those of `load_calibration`.
         """
@@ -83,7 +96,8 @@ class NPClassifier(lightning.LightningModule):
         calibration = select(stored_calibrations(checkpoint, path), which)
         scoring = calibration.scoring or Scoring()
         module = restore_module(model, checkpoint, init_args or {}, getattr(torch, scoring.weights_dtype))
-        return cls(module.to(dtype=PRECISIONS[scoring.precision][0]), calibration, score_fn, datamodule)
+        module.to(dtype=PRECISIONS[scoring.precision][0])
+        return cls(module, calibration, score_fn, datamodule, scores_from=scores_from)
 
     def scorer(self) -> BatchScorer:
         precision = self.scoring.precision
@@ -93,27 +107,70 @@ class NPClassifier(lightning.LightningModule):
                 "with the precision that you serve in."
             )
         device = next((weight.device for weight in self.model.parameters()), self.device)
-        return BatchScorer(
-            self.model, self.calibration.coding.protected, precision, device, self.score_fn, self.hooks_from
-        )
+        return BatchScorer(self.model, precision, device, self._route(), self.hooks_from)
+
+    def _route(self) -> Route:
+        if self.calibration.scoring is not None:
+            return stored_route(self.scoring, self.score_fn, self.scores_from)
+        if self.score_fn is not None:
+            return Route(self.score_fn, "score_fn")
+        whole = callable(self.scores_from) or self.scores_from == "predict_step"
+        return Route(self.scores_from or "forward", "batch" if whole else "usual")
+
+    @contextmanager
+    def serving(self) -> Iterator[BatchScorer]:
+        """The scorer, with the model in the state that it needs."""
+        scorer = self.scorer()
+        with evaluating(self.model, idle_trainer(self.model, self.hooks_from, scorer.route.method)):
+            yield scorer
 
     def score(self, x: Any) -> Tensor:
-        """The scores of inputs without labels: what comes first in an `(x, y)` batch, or a dict of fields."""
-        return self.score_batch(self.as_batch(x))
+        """The scores of items without labels: the model's input, or a batch that may lack its labels."""
+        return self._scores(self.as_batch(x))
 
     def score_batch(self, batch: Any) -> Tensor:
-        """The scores of a whole batch, shaped like those of the held-out loader."""
-        scorer = self.scorer()
-        with torch.no_grad(), evaluating(self.model, idle_trainer(self.model, self.hooks_from)):
-            return scorer.score(scorer.prepare(batch), _batch_size(batch))[0]
+        """The scores of a batch like those of the held-out loader, with or without its labels."""
+        return self._scores(self._complete(batch, is_batch=True))
 
     def as_batch(self, x: Any) -> Any:
-        """Hooks and `score_fn` expect labels beside the inputs, so zeros stand in for them."""
-        if self.scoring.named_batches and named_fields(x) is not None:
+        """`x` in the form of the held-out loader's batches."""
+        return self._complete(x, is_batch=False)
+
+    def verify(self, dataloader: Loader) -> None:
+        """Raise unless the held-out items get the scores that they got in the calibration."""
+        with same_random_state():
+            batches = single_pass(dataloader, Ranks()).batches
+            verify_scores(self.calibration, batches, lambda batch: to_numpy(self.score_batch(batch)))
+
+    def _complete(self, x: Any, is_batch: bool) -> Any:
+        dtype = PRECISIONS[self.scoring.precision][0]
+        if self.scoring.path is not None:
+            return complete_batch(x, self.scoring.path, dtype, is_batch)
+        # Without a record of the batches: they were (x, y, ...) or had named fields.
+        if callable(self.scores_from) or (named_fields(x) is not None and self.scoring.named_batches):
             return x
+        if is_batch and is_positional(x):
+            if len(x) > 1:
+                return x
+            [x] = x
         if isinstance(x, np.ndarray):
-            x = torch.tensor(x, dtype=PRECISIONS[self.scoring.precision][0] if x.dtype.kind == "f" else None)
-        return [x, torch.zeros(_batch_size(x), dtype=torch.long)]
+            x = torch.tensor(x, dtype=dtype if x.dtype.kind == "f" else None)
+        handles_labels = self.score_fn is not None or self.scorer().has_hooks
+        if is_batch and named_fields(x) is not None:
+            return x
+        return [x, torch.zeros(count_items(x), dtype=torch.long) if handles_labels else None]
+
+    def _scores(self, batch: Any) -> Tensor:
+        with self.serving() as scorer:
+            return scorer.scores(batch, self.calibration.coding.protected, self.calibration.coding.columns)
+
+    def _host_scores(self, batch: Any) -> Floats:
+        return to_numpy(self._scores(batch))
+
+    def _forward_scores(self, x: Tensor) -> Floats:
+        with self.serving() as scorer, torch.no_grad(), autocast(scorer.precision, scorer.device):
+            logits = by_item(output_tensor(self.model(x.to(scorer.device))), len(x))
+        return to_numpy(to_scores(logits, self.calibration.coding.protected))
 
     def decide(self, scores: Tensor) -> Any:
         """A tensor of the user's labels; an array, if they are text."""
@@ -134,20 +191,7 @@ class NPClassifier(lightning.LightningModule):
             )
 
     def predict_step(self, batch: Any, *_: Any) -> Any:
-        if isinstance(batch, list | tuple):
-            return self.decide(self.score_batch(batch)) if len(batch) > 1 else self(batch[0])
-        return self(batch)
+        return self.decide(self.score_batch(batch))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # the scorer moves it, between the model's own hooks
-
-
-def _batch_size(batch: Any) -> int:
-    fields = named_fields(batch)
-    if fields is not None:
-        return _batch_size(
-            next((value for value in fields.values() if isinstance(value, Tensor)), list(fields.values()))
-        )
-    if isinstance(batch, list | tuple) and batch and not isinstance(batch[0], str | int | float):
-        return _batch_size(batch[0])
-    return batch.shape[0] if isinstance(batch, Tensor) else len(batch)

@@ -2,19 +2,25 @@
 
 import json
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from np_lightning.files import PathLike, atomic_path, require_extra
-from np_lightning.scoring.hooks import idle_trainer
-from np_lightning.scoring.modes import evaluating
+from np_lightning.scoring.batches import (
+    fields_of,
+    is_positional,
+    map_tensors,
+    outline,
+    spare_copy,
+    tensors_in,
+)
 from np_lightning.serving.classifier import NPClassifier
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.scoring_record import ScoringPath
 from np_lightning.stats.wording import side_names
 from np_lightning.storage.entry import KEY
 
@@ -22,23 +28,29 @@ FORMATS = (".onnx", ".pt2")
 
 
 class _Graph(nn.Module):
+    """Takes what `NPClassifier.score` takes, with the members of a tuple as separate arguments."""
+
     def __init__(self, classifier: NPClassifier, preprocess: nn.Module | None) -> None:
         super().__init__()
         self.model, self.preprocess = classifier.model, preprocess or nn.Identity()
-        self.scorer, self.calibration = classifier.scorer(), classifier.calibration
+        self.as_batch, self.scorer = classifier.as_batch, classifier.scorer()
+        self.calibration = classifier.calibration
         protected, other = classifier.calibration.coding.decisions
         self.answers = (0, 1) if isinstance(protected, str) else (int(protected), int(other))
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        batch = [self.preprocess(x), x.new_zeros(x.shape[0], dtype=torch.long)]
-        scores = self.scorer.score(self.scorer.prepare(batch), x.shape[0])[0]
+    def forward(self, *inputs: Any) -> tuple[Tensor, Tensor]:
+        batch, coding = (
+            self.as_batch(self.preprocess(inputs if len(inputs) > 1 else inputs[0])),
+            self.calibration.coding,
+        )
+        scores = self.scorer.scores(batch, coding.protected, coding.columns)
         kept = self.calibration.keeps_protected(scores) | scores.isnan()
         return scores, torch.where(kept, *self.answers)
 
 
 def export(
     classifier: NPClassifier,
-    example: Tensor,
+    example: Tensor | Mapping[str, Any] | Sequence[Any],
     path: PathLike,
     *,
     preprocess: nn.Module | None = None,
@@ -49,7 +61,8 @@ def export(
     The metadata holds the calibration under `np_calibration` and the decisions' names under `decisions`.
 
     Args:
-        example: A batch of inputs. The batch size is free in the graph, and so are `free_axes`.
+        example: A batch of inputs: a tensor, a dict of them, or several. Labels in it are left out of the
+            graph. The batch size is free, and so are `free_axes` in each tensor that has them.
         preprocess: Steps before the model that the held-out data also went through.
     """
     suffix = Path(path).suffix.lower()
@@ -63,32 +76,70 @@ def export(
         KEY: json.dumps(classifier.calibration.to_dict()),
         "decisions": json.dumps(dict(zip(graph.answers, side_names(classifier.calibration), strict=True))),
     }
-    example = torch.cat([example[:1]] * 3)  # sizes 0 and 1 would be taken for fixed
-    shapes: Any = (dict.fromkeys((0, *free_axes), torch.export.Dim.DYNAMIC),)  # type: ignore[attr-defined]
-    with (
-        evaluating(classifier.model, idle_trainer(classifier.model, classifier.hooks_from)),
-        warnings.catch_warnings(),
-    ):
+    inputs = _graph_inputs(example, classifier.scoring.path)
+    traced = map_tensors(
+        inputs, lambda tensor: torch.cat([tensor.as_subclass(Tensor)[:1]] * 3)
+    )  # 1 would be fixed
+    shapes = torch.export.ShapesCollection()
+    for tensor in tensors_in(traced):
+        shapes[tensor] = {axis: torch.export.Dim.DYNAMIC for axis in (0, *free_axes) if axis < tensor.ndim}
+    with classifier.serving(), warnings.catch_warnings():
+        graph(*spare_copy(traced))  # a mistake in the example gets its own message, not the tracer's
         warnings.simplefilter("ignore", FutureWarning)  # from inside torch's exporters
         warnings.filterwarnings("ignore", "No complete tensor found")  # about channels-last weights
         warnings.filterwarnings(
             "ignore", "(Attempted to insert a get_attr|Node .* target)"
         )  # torch 2.6, on constants
-        program = torch.export.export(graph, (example,), dynamic_shapes=shapes, strict=False)
+        program = torch.export.export(graph, traced, dynamic_shapes=shapes, strict=False)
         _drop_private_data(program)
         with atomic_path(path) as scratch:
             if suffix == ".pt2":
                 torch.export.save(program, scratch, extra_files=metadata)
                 return
-            names: Any = {"input_names": ["input"], "output_names": ["score", "decision"]}
+            names: Any = {"input_names": _input_names(inputs), "output_names": ["score", "decision"]}
             converted: Any = torch.onnx.export(program, dynamo=True, verbose=False, **names)
             converted.model.metadata_props.update(metadata)
             converted.save(scratch)
 
 
+def _graph_inputs(example: Any, path: ScoringPath | None) -> tuple[Any, ...]:
+    """The graph's arguments: the example without its labels, or other fields that the scores do not use."""
+    fields = fields_of(example)
+    if path and fields:
+        calibrated = {part.key: part for part in path.batch.parts}
+        is_whole_batch = list(fields) == list(calibrated) if is_positional(example) else True
+        unused = {key for key, part in calibrated.items() if key == path.label_field or not part.role}
+        if is_whole_batch and any(part.role for part in calibrated.values()):
+            fields = {key: value for key, value in fields.items() if key not in unused}
+    inputs = tuple(fields.values()) if is_positional(example) else (fields or example,)
+    if not all(_only_tensors(value) for value in inputs):
+        raise CalibrationError(
+            "Only tensors, and dicts or tuples of them, can be a graph's input, but the example is "
+            f"{outline(example)}. Serve such a model in Python, with NPClassifier."
+        )
+    return inputs
+
+
+def _only_tensors(value: Any) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return all(map(_only_tensors, fields_of(value).values()))
+    return isinstance(value, Tensor)
+
+
+def _input_names(inputs: tuple[Any, ...]) -> list[str]:
+    def names(value: Any, prefix: str) -> list[str]:
+        if isinstance(value, Tensor):
+            return [prefix]
+        own = "" if isinstance(value, dict) and prefix == "input" else f"{prefix}_"
+        return [name for key, inner in fields_of(value).items() for name in names(inner, f"{own}{key}")]
+
+    return names(inputs if len(inputs) > 1 else inputs[0], "input")
+
+
 def _drop_private_data(program: torch.export.ExportedProgram) -> None:
     """The user's example and the paths of their code stay out of the file."""
     # Zeros in place, since torch 2.6 has no way to remove the example. It is our own copy.
-    apply_to_collection(program.example_inputs, Tensor, Tensor.zero_)
+    for tensor in tensors_in(program.example_inputs):
+        tensor.zero_()
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)

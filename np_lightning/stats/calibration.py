@@ -5,22 +5,20 @@ import math
 import textwrap
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats.audit import AuditCounts
+from np_lightning.stats.binomial import Floats
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import Coding, as_labels, as_scores, is_among
+from np_lightning.stats.labels import as_labels, as_scores, is_among
 from np_lightning.stats.record import Record
-from np_lightning.stats.record import Scoring as Scoring  # released pickles look for it here
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.summary import ScoreSummary
+from np_lightning.stats.scoring_record import Scoring as Scoring  # released pickles look for it here
+from np_lightning.stats.stored_form import FORMAT_VERSION, from_plain, to_plain
 from np_lightning.stats.wording import describe
-
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -61,20 +59,24 @@ class Calibration(Record):
                 "you serve in."
             )
             warnings.warn(message, CalibrationWarning, stacklevel=2)
-        return np.where(self.keeps_protected(self.coding.reduce(as_scores(scores))), *self.coding.decisions)
+        return np.where(self.keeps_protected(self._reduce(scores)), *self.coding.decisions)
 
     def errors(self, scores: Any, labels: Any) -> dict[str, float]:
         """The `type1` and `type2` error on test data, taking its labels as true; NaN for a class it lacks."""
-        kept = self.keeps_protected(self.coding.reduce(as_scores(scores)))
+        kept = self.keeps_protected(self._reduce(scores))
         is_protected = is_among(as_labels(labels), self.coding.protected)
         if kept.shape != is_protected.shape:
             raise CalibrationError(f"There are {kept.size} scores but {is_protected.size} labels.")
         mistakes = {"type1": ~kept[is_protected], "type2": kept[~is_protected]}
         return {name: float(wrong.mean()) if len(wrong) else math.nan for name, wrong in mistakes.items()}
 
+    def _reduce(self, scores: Any) -> Floats:
+        path = self.scoring.path if self.scoring else None
+        return self.coding.reduce(as_scores(scores), path is not None and path.output == "probabilities")
+
     def to_dict(self) -> dict[str, Any]:
         """Plain Python types that are also strict JSON."""
-        return json.loads(json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, allow_nan=False))
+        return json.loads(json.dumps(to_plain(self), allow_nan=False))
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
@@ -87,18 +89,13 @@ class Calibration(Record):
                 f"({FORMAT_VERSION}). Upgrade np-lightning."
             )
         try:
-            values = _with_tuples({name: stored[name] for name in cls.__dataclass_fields__})
-            for name, part in _PARTS.items():
-                if values[name] is not None or name in ("coding", "summary"):
-                    values[name] = part(**_with_tuples(values[name]))
-            calibration = cls(**values)
-            if not math.isfinite(calibration.threshold):
-                raise ValueError("its threshold is not finite")
+            calibration: Calibration = from_plain(cls, stored)
             find_rule(calibration.rule)
             calibration.counts_at_threshold()  # an edited threshold is not among the summary's cutoffs
-        except (KeyError, TypeError, AttributeError, ValueError) as error:
+        except (IndexError, ValueError) as error:
             raise CalibrationError(
-                f"The stored calibration is damaged or was edited ({error!r}). Calibrate again."
+                f"The stored calibration is damaged or was edited ({str(error).rstrip('.')}). Calibrate "
+                "again."
             ) from None
         return calibration
 
@@ -116,10 +113,3 @@ class Calibration(Record):
             textwrap.fill(text, 100, initial_indent=f"{title + ':':<12}", subsequent_indent=" " * 12)
             for title, text in lines
         )
-
-
-_PARTS = {"coding": Coding, "summary": ScoreSummary, "audit": AuditCounts, "scoring": Scoring}
-
-
-def _with_tuples(values: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: tuple(value) if isinstance(value, list) else value for name, value in values.items()}

@@ -118,6 +118,10 @@ def check_classes(classes: list[Label], protected: tuple[Label, ...]) -> None:
         )
 
 
+def are_probabilities(columns: Floats, rounding: float = 1e-5) -> bool:
+    return bool(columns.min() >= 0 and np.allclose(columns.sum(axis=1), 1, rtol=0, atol=rounding))
+
+
 @dataclass(frozen=True)
 class Coding:
     """How scores and decisions relate to the user's labels.
@@ -136,16 +140,21 @@ class Coding:
     grouped: bool = False
     columns: int | None = None
 
-    def reduce(self, scores: Floats) -> Floats:
-        """One score per item, from scores that may be one logit per class."""
+    def reduce(self, scores: Floats, probabilities: bool = False) -> Floats:
+        """One score per item, from scores that may have a column per class: logits, or `probabilities`."""
         if scores.ndim <= 1:
             return scores
         if scores.shape[1:] != (self.columns,):
             raise CalibrationError(f"Expected one score per item, but the scores have shape {scores.shape}.")
-        if scores.size and scores.min() >= 0 and np.allclose(scores.sum(axis=1), 1):
+        if scores.size and not probabilities and are_probabilities(scores):
             raise CalibrationError(
                 "Scores with a column per class must be logits, but these are probabilities. Pass the "
                 "column of label 1 for two classes, or their logarithm for more."
+            )
+        if scores.size and probabilities and not are_probabilities(scores, rounding=0.02):
+            raise CalibrationError(
+                "The threshold was found on a column of probabilities per class, but these are not "
+                "probabilities. Pass the model's output as it is, or score with NPClassifier."
             )
         if self.columns == 2:
             return scores[:, 1] - scores[:, 0]

@@ -1,5 +1,6 @@
 """A calibration in plain words, for the terminal and the report."""
 
+from np_lightning.stats.labels import Label
 from np_lightning.stats.record import Record
 from np_lightning.stats.rules.interface import find_rule
 
@@ -29,6 +30,7 @@ def describe(calibration: Record) -> dict[str, str]:
     return {
         "Threshold": f"{c.threshold!r}. A score {side} it means {other}; any other means {protected}."
         f"{precision}",
+        **_sources(c),
         "Promise": f"With probability {about}{_percent(1 - c.delta)}, at most {_percent(c.alpha)} of the "
         f"items that are truly {protected} are missed (the type I error).",
         "Cost": f"An estimated {c.type2:.1%} of the other items are taken for {protected} (the type II "
@@ -38,6 +40,26 @@ def describe(calibration: Record) -> dict[str, str]:
         "Assumes": f"{rule.assumptions(c)} Held-out items are independent, played no part in training, and "
         "are drawn like future ones.",
     }
+
+
+def score_in_words(columns: int | None, protected: tuple[Label, ...], output: str = "logits") -> str:
+    """What `Coding.reduce` makes of an output."""
+    if columns is None:
+        return "the output"
+    if columns == 2:
+        column = output.replace("ies", "y").removesuffix("s")
+        return f"{column} 1 minus {column} 0"
+    own = ", ".join(map(str, protected))
+    meaning = "the log-sum-exp" if output == "probabilities" else "the log-odds"
+    return f"{meaning} of the other classes against class {own}, from the {columns} {output}"
+
+
+def _sources(c: Record) -> dict[str, str]:
+    if c.scoring and c.scoring.path:
+        return {"Score": f"It is {c.scoring.path.score}. The labels came from {c.scoring.path.labels}."}
+    if c.coding.columns and not c.scoring:
+        return {"Score": f"It is {score_in_words(c.coding.columns, c.coding.protected)}."}
+    return {}
 
 
 def _number_type(precision: str) -> str:

@@ -1,20 +1,24 @@
 """Checkpoint files, local or remote: safe reading and atomic rewriting."""
 
+import errno
 import inspect
 import os
 import pickle
 import re
 import uuid
+from contextlib import suppress
 from typing import IO, Any
 
 import torch
+from fsspec import AbstractFileSystem
 from fsspec.core import url_to_fs
 from fsspec.implementations.local import LocalFileSystem
 from lightning.pytorch.plugins import CheckpointIO
 from torch.optim.swa_utils import SWALR
 
-from np_lightning.files import PathLike, atomic_path
+from np_lightning.files import PathLike, atomic_path, file_to_replace
 from np_lightning.runtime.compat import classes
+from np_lightning.runtime.other_loops import RECIPE
 from np_lightning.stats.errors import CalibrationError
 
 
@@ -32,7 +36,7 @@ def _custom(checkpoint_io: CheckpointIO | None) -> CheckpointIO | None:
 def resolve(path: PathLike) -> str:
     """One name per file, whatever links lead to it."""
     filesystem, inner = url_to_fs(os.fspath(path))
-    return os.path.realpath(inner) if isinstance(filesystem, LocalFileSystem) else os.fspath(path)
+    return str(file_to_replace(inner)) if isinstance(filesystem, LocalFileSystem) else os.fspath(path)
 
 
 def read_checkpoint(
@@ -41,7 +45,7 @@ def read_checkpoint(
     plugin = _custom(checkpoint_io)
     checkpoint = _load_with(plugin, path, weights_only) if plugin else _load(path, weights_only)
     if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
-        raise CalibrationError(f"{path} is not a Lightning checkpoint: it has no state_dict.")
+        raise CalibrationError(f"{path} is not a Lightning checkpoint: it has no state_dict. {RECIPE}")
     return checkpoint
 
 
@@ -51,11 +55,27 @@ def _load_with(plugin: CheckpointIO, path: PathLike, weights_only: bool) -> Any:
     return plugin.load_checkpoint(os.fspath(path), **options)
 
 
+def _is_file(filesystem: AbstractFileSystem, name: str) -> bool:
+    """Unlike fsspec's `isfile`, this does not take a refusal or an outage for an absent file."""
+    filesystem.invalidate_cache()
+    try:
+        return filesystem.info(name)["type"] != "directory"
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+
+
+def _is_safetensors(start: bytes) -> bool:
+    return start[5:10] == b'\0\0\0{"'  # the length of a JSON header, and then that header
+
+
 def _load(path: PathLike, weights_only: bool) -> Any:
     filesystem, inner = url_to_fs(os.fspath(path))
-    if not filesystem.isfile(inner):
+    if not _is_file(filesystem, inner):
         raise FileNotFoundError(f"There is no checkpoint file at {path}.")
     with filesystem.open(inner, "rb") as stream:
+        if _is_safetensors(stream.read(10)):
+            raise CalibrationError(f"{path} is a safetensors file, which holds weights alone. {RECIPE}")
+        stream.seek(0)
         try:
             return _unpickle(stream, weights_only)
         except Exception as error:  # a damaged file fails in many ways, depending on where it was cut
@@ -64,7 +84,9 @@ def _load(path: PathLike, weights_only: bool) -> Any:
                     f"{path} holds Python objects, and loading them could run code. If you trust the file, "
                     "pass weights_only=False."
                 ) from error
-            if isinstance(error, ImportError | MemoryError):
+            # torch seeks before the start of a file that is too short, which is EINVAL.
+            unreachable = isinstance(error, OSError) and error.errno != errno.EINVAL
+            if unreachable or isinstance(error, ImportError | MemoryError):
                 raise
             raise CalibrationError(
                 f"{path} is cut off, damaged or not a checkpoint. Copy or download it again."
@@ -104,7 +126,7 @@ def write_checkpoint(
             with store.open(name, "wb") as stream:
                 torch.save(checkpoint, stream)
 
-    if plugin and not filesystem.isfile(inner):
+    if plugin and not _is_file(filesystem, inner):
         save(os.fspath(path))  # the plugin has a store or a naming scheme of its own
     elif isinstance(filesystem, LocalFileSystem):
         with atomic_path(inner) as scratch:
@@ -113,7 +135,10 @@ def write_checkpoint(
         suffix = f".partial-{uuid.uuid4().hex}"
         try:
             save(os.fspath(path) + suffix)
-            filesystem.mv(inner + suffix, inner)
+            try:
+                filesystem.cp_file(inner + suffix, inner)  # `mv` would read brackets as a pattern
+            except NotImplementedError:
+                filesystem.mv(inner + suffix, inner)
         finally:
-            if filesystem.exists(inner + suffix):
-                filesystem.rm(inner + suffix)
+            with suppress(OSError):  # gone already, or out of reach like the file itself
+                filesystem.rm_file(inner + suffix)

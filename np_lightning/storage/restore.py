@@ -2,8 +2,12 @@
 
 import inspect
 import io
+import os
+import pickle
+import tempfile
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -49,22 +53,38 @@ def _build_module(
     if not hasattr(model, "load_from_checkpoint"):
         raise CalibrationError(f"model must be a LightningModule class or a module, not {model!r}.")
     options = dict(init_args)
-    if "weights_only" in inspect.signature(model.load_from_checkpoint).parameters:  # Lightning 2.6 and later
-        options["weights_only"] = (
-            False  # what it unpickles is written just below, from objects already loaded
-        )
     if any(name != plain_name(name) for name in checkpoint["state_dict"]):
         options["strict"] = False  # `load_weights` follows, which is strict but knows compiled names
-    buffer = io.BytesIO()
-    torch.save({key: value for key, value in checkpoint.items() if key != "optimizer_states"}, buffer)
-    buffer.seek(0)
+    # What is unpickled here was just written, from objects that were loaded on the user's terms.
+    trusting = {**options, "weights_only": False}
+    content = {key: value for key, value in checkpoint.items() if key != "optimizer_states"}
     try:
-        with warnings.catch_warnings():
-            if options.get("strict") is False:
-                warnings.filterwarnings("ignore", "Found keys that are")
-            return model.load_from_checkpoint(buffer, map_location="cpu", **options)
-    except (TypeError, RuntimeError) as error:
+        if "weights_only" in inspect.signature(model.load_from_checkpoint).parameters:
+            return _load_as_lightning_does(model, content, trusting)
+        try:
+            return _load_as_lightning_does(model, content, options)
+        except pickle.UnpicklingError:  # an override that hands its keywords on to Lightning's method
+            return _load_as_lightning_does(model, content, trusting)
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:
         raise CalibrationError(
-            f"{model.__name__} cannot be built from the checkpoint ({error}). Check the class, or pass an "
-            "instance."
+            f"{model.__name__} cannot be built from the checkpoint ({type(error).__name__}: {error}). Check "
+            "the class, give the arguments that the checkpoint lacks as init_args={...}, or pass an instance."
         ) from error
+
+
+def _load_as_lightning_does(
+    model: type[LightningModule], checkpoint: Mapping[str, Any], options: Mapping[str, Any]
+) -> nn.Module:
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        warnings.filterwarnings("ignore", "Found keys that are")  # `load_weights` judges those
+        source: Any = io.BytesIO()
+        if model.load_from_checkpoint.__module__.split(".")[0] not in ("lightning", "pytorch_lightning"):
+            # A class's own method may want a path, or read it twice.
+            source = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "model.ckpt")
+        torch.save(checkpoint, source)
+        if isinstance(source, io.BytesIO):
+            source.seek(0)
+        return model.load_from_checkpoint(source, map_location="cpu", **options)

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
 from np_lightning.runtime.compat import overrides
+from np_lightning.scoring.snapshot import restored
 from np_lightning.stats.errors import CalibrationError
 
 
@@ -47,8 +47,46 @@ def fingerprint(state_dict: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(describe(state_dict)).encode()).hexdigest()
 
 
-def cpu_copy(state_dict: Mapping[str, Any]) -> Any:
-    return apply_to_collection(state_dict, Tensor, lambda tensor: tensor.detach().to("cpu", copy=True))
+def parameters_digest(module: nn.Module) -> str:
+    """A SHA-256 of all the parameters' values, under whatever names, whether or not checkpoints hold them."""
+    return hashlib.sha256("".join(sorted(map(_digest, module.parameters()))).encode()).hexdigest()
+
+
+def cpu_copy(state_dict: Mapping[str, Any], copies: Mapping[Any, Tensor] | None = None) -> Any:
+    """`copies` are those that exist already, by `_place`."""
+
+    def copied(tensor: Tensor) -> Tensor:
+        known = (copies or {}).get(_place(tensor))
+        return tensor.detach().to("cpu", copy=True) if known is None else known
+
+    state = copy.copy(state_dict)  # keeps `_metadata`, which tells modules the version of their entries
+    for name, value in state_dict.items():
+        state[name] = copied(value) if isinstance(value, Tensor) else copy.deepcopy(value)  # type: ignore[index]
+    return state
+
+
+def _place(tensor: Tensor) -> Any:
+    if tensor.layout != torch.strided or not tensor.data_ptr():
+        return id(tensor)
+    return tensor.device, tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
+
+
+def saved_weights(module: nn.Module, checkpoint: dict[str, Any]) -> Mapping[str, Any]:
+    """The weights that a checkpoint will hold once the module's own `on_save_checkpoint` has had it."""
+    if not overrides(module, "on_save_checkpoint"):
+        return checkpoint["state_dict"]
+    trial = _copy_containers(checkpoint)
+    module.on_save_checkpoint(trial)  # type: ignore[operator]
+    return trial.get("state_dict", {})
+
+
+def _copy_containers(value: Any) -> Any:
+    if not isinstance(value, dict | list):
+        return value
+    copied = copy.copy(value)
+    for key in list(value) if isinstance(value, dict) else range(len(value)):
+        copied[key] = _copy_containers(value[key])
+    return copied
 
 
 def _has_load_hook(module: nn.Module, checkpoint: Mapping[str, Any]) -> bool:
@@ -76,17 +114,21 @@ def load_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
 @contextmanager
 def borrowed_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> Iterator[None]:
     """Give `module` a checkpoint's weights for a while. Its own wait on the CPU, to spare device memory."""
-    own = cpu_copy(module.state_dict())
-    # Modules may keep state of their own in a checkpoint; save and restore that the same way.
-    own_extras = None
-    if _has_load_hook(module, checkpoint):
-        own_extras = copy.deepcopy({key: value for key, value in checkpoint.items() if key != "state_dict"})
-        own_extras["state_dict"] = copy.copy(own)
-        module.on_save_checkpoint(own_extras)  # type: ignore[operator]
-    try:
-        load_weights(module, checkpoint)
-        yield
-    finally:
-        if own_extras is not None:
-            module.on_load_checkpoint(own_extras)  # type: ignore[operator]
-        module.load_state_dict(own)
+    with restored(module) as snapshot:
+        own = cpu_copy(module.state_dict(), {_place(tensor): values for tensor, _, values in snapshot.values})
+        # Modules may keep state of their own in a checkpoint; save and restore that the same way.
+        own_extras = None
+        if _has_load_hook(module, checkpoint):
+            own_extras = copy.deepcopy(
+                {key: value for key, value in checkpoint.items() if key != "state_dict"}
+            )
+            own_extras["state_dict"] = copy.copy(own)
+            module.on_save_checkpoint(own_extras)  # type: ignore[operator]
+        try:
+            load_weights(module, checkpoint)
+            yield
+        finally:
+            # For state that is not a parameter or a buffer. Those go back even if this fails.
+            if own_extras is not None:
+                module.on_load_checkpoint(own_extras)  # type: ignore[operator]
+            module.load_state_dict(own, strict=False)

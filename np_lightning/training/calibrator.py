@@ -1,122 +1,134 @@
 """Calibrate one module on one loader: the step that the callback and `calibrate_checkpoint` share."""
 
-from collections.abc import Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
+from torch.nn.parameter import is_lazy
 
 from np_lightning.heldout.checks import check_split
 from np_lightning.heldout.find import HeldOut
 from np_lightning.heldout.sampling import single_pass
-from np_lightning.runtime.compat import Loader
+from np_lightning.runtime.compat import Loader, allows_inference_mode
 from np_lightning.runtime.context import RunContext
-from np_lightning.scoring.batch_scorer import BatchScorer, ScoreFn
-from np_lightning.scoring.batches import USE_SCORE_FN
-from np_lightning.scoring.full_pass import ScoredItems, score_all
+from np_lightning.scoring.batch_scorer import BatchScorer
+from np_lightning.scoring.description import describe_scoring
+from np_lightning.scoring.doubts import doubts
+from np_lightning.scoring.full_pass import FullPass, Protected, ScoredItems
 from np_lightning.scoring.hooks import has_batch_hooks
 from np_lightning.scoring.modes import (
     PRECISIONS,
     check_precision,
-    on_device,
     plain_precision,
-    weights_as,
     weights_dtype,
 )
-from np_lightning.scoring.probe import with_probe
+from np_lightning.scoring.reading import Reading
+from np_lightning.scoring.routes import Route
 from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.record import Scoring
+from np_lightning.stats.scoring_record import Scoring
 from np_lightning.stats.settings import Settings
-from np_lightning.storage.weights import borrowed_weights
+from np_lightning.storage.weights import parameters_digest
+from np_lightning.training.serving_state import in_serving_state
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class ScoringPass:
+    """The result of reading the held-out data with one set of weights. Calibrations may share it."""
+
+    items: ScoredItems
+    scoring: dict[Protected, Scoring]
+    warnings: dict[Protected, list[str]]
 
 
 @dataclass(frozen=True)
 class Calibrator:
+    """One calibration's arguments.
+
+    Attributes:
+        precision: As the user gave it.
+        rehearsed: The precision and the route that were seen to work before training.
+    """
+
     settings: Settings
-    score_fn: ScoreFn | None = None
+    reading: Reading = field(default_factory=Reading)
     precision: str | None = None
     name: str | None = None
+    rehearsed: tuple[str, Route] | None = None
 
     def __post_init__(self) -> None:
         check_precision(self.precision)
-        if self.score_fn is not None and not callable(self.score_fn):
-            raise CalibrationError("score_fn must be a function: (module, batch) -> (scores, labels).")
 
     @property
     def label(self) -> str:
         return _label(self.name, self.settings)
 
-    def _scorer(self, module: nn.Module, context: RunContext, precision: str) -> BatchScorer:
-        return BatchScorer(
-            module, self.settings.protected, precision, context.device, self.score_fn, context.datamodule
+    def scores_like(self, other: "Calibrator") -> bool:
+        return (self.reading, self.precision, self.rehearsed) == (
+            other.reading,
+            other.precision,
+            other.rehearsed,
         )
 
-    def score(
-        self, module: nn.Module, loader: Loader, context: RunContext, precision: str, trial: bool = False
-    ) -> ScoredItems:
+    def rehearse(
+        self, module: nn.Module, loader: Loader, context: RunContext
+    ) -> tuple["Calibrator", list[str]]:
+        """Raise or warn of whatever does not depend on the trained weights, and settle how to score."""
         check_split(loader, self.settings)
-        scorer = self._scorer(module, context, precision)
-        return score_all(scorer, single_pass(loader, context.ranks), context, trial)
+        protected = [self.settings.protected]
+        unsettled = replace(self, rehearsed=None)
+        if any(map(is_lazy, module.parameters())):  # they take their shapes from a batch, and cannot be cast
+            unsettled._score(module, loader, context, _training_precision(module, context), protected, True)
 
-    def rehearse(self, module: nn.Module, loader: Loader, context: RunContext) -> None:
-        """Raise now whatever does not depend on the trained weights."""
-        # Not in the serving precision: changing the weights' type would detach DDP's gradient hooks.
-        dtype = weights_dtype(module)
-        mixed = context.trainer.precision if context.trainer and "mixed" in context.trainer.precision else ""
-        precision = mixed if mixed in PRECISIONS and dtype == torch.float32 else plain_precision(dtype)
-        try:
-            scored = self.score(module, loader, context, precision, trial=True)
-        except CalibrationError:
-            raise
-        except Exception as error:
-            fix = (
-                "Check score_fn."
-                if self.score_fn
-                else f"The default calls module(x) on each batch. {USE_SCORE_FN}"
-            )
-            raise CalibrationError(
-                f"The held-out data cannot be scored ({type(error).__name__}: {error}). {fix}"
-            ) from error
+        def attempt(precision: str) -> tuple["Calibrator", ScoredItems, list[str]]:
+            with in_serving_state(module, precision, context, rehearsal=True):
+                scorer, scored = unsettled._score(
+                    module, loader, context, precision, protected, rehearsal=True
+                )
+                notes = context.ranks.on_first(lambda: list(doubts(scorer, self.reading, scored)))
+            return replace(self, rehearsed=(precision, scorer.route)), scored, notes
+
+        settled, scored, notes = _first_that_works(attempt, unsettled._precisions(module, context))
         check_labels(scored.labels, self.settings, scored.columns)
+        return settled, notes
 
-    def calibrate(
+    def score(
         self,
         module: nn.Module,
-        held_out: HeldOut,
+        loader: Loader,
         context: RunContext,
+        protected: Sequence[Protected],
         checkpoint: Mapping[str, Any] | None = None,
-    ) -> Calibration:
-        """The calibration of `checkpoint`'s weights, or of the module's own, which it keeps either way."""
-        trained = weights_dtype(module)
-        precision = self.precision or ("64-true" if trained == torch.float64 else "32-true")
-        with ExitStack() as stack:
-            stack.enter_context(on_device(module, context.device))
-            stack.enter_context(weights_as(module, PRECISIONS[precision][0]))
-            if checkpoint is not None:
-                context.ranks.gather(lambda: stack.enter_context(borrowed_weights(module, checkpoint)))
-            scored = self.score(module, held_out.loader, context, precision)
-            form = Scoring(
-                precision,
-                str(trained).removeprefix("torch."),
-                scored.named_batches,
-                self.score_fn is not None,
-                has_batch_hooks(context.datamodule),
-                *scored.input_form,
-            )
-            scorer = self._scorer(module, context, precision)
-            scoring, randomness = context.ranks.on_first(lambda: with_probe(scorer, form, context.trainer))
-        calibration = calibrate_quietly(scored.scores, scored.labels, self.settings, scored.columns)
+    ) -> ScoringPass:
+        """Score with `checkpoint`'s weights, or with the module's own, which it keeps either way."""
+        trained = str(weights_dtype(module)).removeprefix("torch.")
 
-        notes = [*calibration.warnings, *held_out.warnings, *scored.warnings, *randomness]
-        if self.precision is None and plain_precision(trained) != precision:
+        def attempt(precision: str) -> ScoringPass:
+            with in_serving_state(module, precision, context, checkpoint):
+                scorer, scored = self._score(module, loader, context, precision, protected)
+                given = Scoring(precision, trained, datamodule_hooks=has_batch_hooks(context.datamodule))
+                described = context.ranks.on_first(lambda: self._describe(scorer, scored, given))
+            return ScoringPass(replace(scored, first=None), *described)
+
+        return _first_that_works(attempt, self._precisions(module, context))
+
+    def calibrate(self, scored: ScoringPass, held_out: HeldOut, context: RunContext) -> Calibration:
+        items, protected = scored.items, self.settings.protected
+        calibration = calibrate_quietly(items.scores[protected], items.labels, self.settings, items.columns)
+        scoring = scored.scoring[protected]
+        notes = [*calibration.warnings, *held_out.warnings, *items.warnings, *scored.warnings[protected]]
+        trained = plain_precision(getattr(torch, scoring.weights_dtype))
+        if self.precision is None and scoring.precision == "32-true" != trained:
             notes.append(
-                f"The model was trained in {plain_precision(trained)} but calibrated in 32-true, which is "
-                "what load_from_checkpoint and NPClassifier give. The threshold can fail in another "
-                "precision; set precision=... to the one that you will serve in."
+                f"The model was trained in {trained} but calibrated in 32-true, which is what "
+                "load_from_checkpoint and NPClassifier give. The threshold can fail in another precision; "
+                "set precision=... to the one that you will serve in."
             )
         names = getattr(context.datamodule, "decision_names", None)
         return replace(
@@ -126,6 +138,69 @@ class Calibrator:
             name=self.name,
             class_names=names and tuple(names),
         )
+
+    def score_only(self, module: nn.Module, loader: Loader, context: RunContext) -> ScoredItems:
+        """The scores of other data, such as test data, as `rehearsed` says."""
+        [precision] = self._precisions(module, context)
+        with in_serving_state(module, precision, context):
+            return self._score(module, loader, context, precision, [self.settings.protected])[1]
+
+    def _precisions(self, module: nn.Module, context: RunContext) -> list[str]:
+        if self.rehearsed is not None:
+            return [self.rehearsed[0]]
+        if self.precision is not None:
+            return [self.precision]
+        # Some kernels exist in half precision alone. Such a model can only be served as it was trained.
+        full = "64-true" if weights_dtype(module) == torch.float64 else "32-true"
+        return list(dict.fromkeys([full, _training_precision(module, context)]))
+
+    def _score(
+        self,
+        module: nn.Module,
+        loader: Loader,
+        context: RunContext,
+        precision: str,
+        protected: Sequence[Protected],
+        rehearsal: bool = False,
+    ) -> tuple[BatchScorer, ScoredItems]:
+        # Tensors that a module makes in inference mode could never be trained.
+        inference = not rehearsal and allows_inference_mode(context.trainer)
+        route = self.rehearsed[1] if self.rehearsed else Route()
+        scorer = BatchScorer(module, precision, context.device, route, context.datamodule, inference)
+        full_pass = FullPass(scorer, self.reading, protected, self.rehearsed is not None, rehearsal)
+        return scorer, full_pass.run(single_pass(loader, context.ranks), context)
+
+    def _describe(
+        self, scorer: BatchScorer, scored: ScoredItems, given: Scoring
+    ) -> tuple[dict[Protected, Scoring], dict[Protected, list[str]]]:
+        parameters, scoring, notes = parameters_digest(scorer.module), {}, {}
+        # Again, since an untrained head may give every item the same score, which hides a difference.
+        doubted = list(doubts(scorer, self.reading, scored))
+        for protected in scored.scores:
+            scoring[protected], found = describe_scoring(
+                scorer, self.reading, scored, protected, given, parameters
+            )
+            notes[protected] = [*doubted, *found]
+        return scoring, notes
+
+
+def _training_precision(module: nn.Module, context: RunContext) -> str:
+    dtype, chosen = weights_dtype(module), context.trainer.precision if context.trainer else ""
+    return (
+        chosen
+        if "mixed" in chosen and chosen in PRECISIONS and dtype == torch.float32
+        else plain_precision(dtype)
+    )
+
+
+def _first_that_works(attempt: Callable[[str], T], precisions: list[str]) -> T:
+    try:
+        return attempt(precisions[0])
+    except CalibrationError as error:
+        if len(precisions) > 1:
+            with suppress(CalibrationError):
+                return attempt(precisions[1])
+        raise error
 
 
 def label_of(calibration: Calibration) -> str:

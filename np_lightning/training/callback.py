@@ -1,7 +1,8 @@
 """The callback: it decides when to calibrate, and leaves the work to its neighbours."""
 
-from collections.abc import Callable, Mapping
-from functools import cache, partial
+import warnings
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -10,20 +11,21 @@ from np_lightning.heldout.find import held_out_of_run
 from np_lightning.heldout.stability import subset_identity
 from np_lightning.runtime.compat import Callback, Loader, callbacks_of, is_fast_dev_run
 from np_lightning.runtime.context import RunContext
+from np_lightning.runtime.other_loops import RECIPE
 from np_lightning.runtime.ranks import Ranks, require_whole_model
+from np_lightning.scoring.reading import Reading
 from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.settings import settings_among
 from np_lightning.stats.validation import read_settings
 from np_lightning.storage.checkpoint_files import writes_later
-from np_lightning.storage.entry import KEY, make_entry
-from np_lightning.storage.weights import fingerprint
-from np_lightning.training import reporting
+from np_lightning.storage.weights import fingerprint, saved_weights
+from np_lightning.training import kept_files, reporting
 from np_lightning.training.calibrator import Calibrator
-from np_lightning.training.kept_files import all_tracked, best_and_last
+from np_lightning.training.end_of_run import EndOfRun, Request, stamp
 from np_lightning.training.mailbox import Mailbox
-from np_lightning.training.rescue import rescue
 from np_lightning.training.run_results import RunResults
+from np_lightning.training.weights_watch import WeightsWatch
 
 
 class NoisyNPCalibration(Callback):
@@ -44,7 +46,10 @@ class NoisyNPCalibration(Callback):
         higher: The label that higher scores point to, if that is not the larger of two labels.
         dataloader: The held-out data. By default `calibration_dataloader()` of the data module or the
             model, or else the validation loader.
-        score_fn: `(module, batch) -> (scores, labels)`, for batches that the default cannot read.
+        scores_from: The name of the module's method that gives the scores, or `(module, batch) -> output`.
+            By default `forward`, or `predict_step` if that cannot read the batches.
+        labels_from: The labels' field name or position in a batch, or `batch -> labels`.
+        score_fn: `(module, batch) -> (scores, labels)`, in place of those two.
         precision: The precision that the model will be served in. By default 32-true.
         all_checkpoints: Calibrate every checkpoint that is kept, not only the best and the last.
         name: Tells apart several calibrations in one run.
@@ -71,6 +76,8 @@ class NoisyNPCalibration(Callback):
         audit: dict[int, Any] | None = None,
         higher: Any = None,
         dataloader: Loader | None = None,
+        scores_from: str | Callable | None = None,
+        labels_from: int | str | Callable | None = None,
         score_fn: Callable | None = None,
         precision: str | None = None,
         all_checkpoints: bool = False,
@@ -78,17 +85,26 @@ class NoisyNPCalibration(Callback):
         verbose: bool = True,
     ) -> None:
         settings = read_settings(**settings_among(locals()))
-        self._calibrator = Calibrator(settings, score_fn, precision, name)
+        self._calibrator = Calibrator(settings, Reading(score_fn, scores_from, labels_from), precision, name)
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
         self._run, self._mailbox = RunResults(), Mailbox()
         self._files_seen: dict[str, None] = {}
         self._subset: list[Any] | None = None
         self._trained = self._finished = False
+        self._forewarned: list[str] = []
+        self._watch = WeightsWatch()
 
     @property
     def calibration(self) -> Calibration | None:
         """The calibration of the weights that the model ended the last `fit` with."""
-        return self._results().get(self._run.final or "")
+        if self._watch.changed():
+            message = (
+                "callback.calibration is for the weights that fit ended with, but the model has had others "
+                "since, as when the best checkpoint is loaded. For those of a file, use "
+                "np_lightning.load_calibration(path)."
+            )
+            warnings.warn(message, CalibrationWarning, stacklevel=2)
+        return self._results().by_weights.get(self._run.final or "")
 
     @property
     def state_key(self) -> str:
@@ -116,14 +132,18 @@ class NoisyNPCalibration(Callback):
         others = [callback for callback in callbacks_of(trainer) if callback not in ours]
         trainer.callbacks = [*others, *ours]  # type: ignore[attr-defined]
         self._run, self._files_seen, self._trained, self._finished = RunResults(), {}, False, False
+        self._watch = WeightsWatch()
         self._subset = self._subset if trainer.global_step else None
         self._mailbox.send(self._run)  # so that the parent forgets an earlier run's results too
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         held_out = held_out_of_run(trainer, self._dataloader, self._subset)
         self._subset = self._subset or subset_identity(held_out.loader)
-        self._calibrator.rehearse(pl_module, held_out.loader, RunContext.of(trainer))
-        reporting.forewarn(trainer, held_out.warnings)
+        self._calibrator, doubts = self._calibrator.rehearse(
+            pl_module, held_out.loader, RunContext.of(trainer)
+        )
+        self._forewarned = [*held_out.warnings, *doubts]
+        reporting.warn(trainer, self._forewarned)  # while there is time to stop
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
@@ -132,7 +152,7 @@ class NoisyNPCalibration(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         if self._all_checkpoints:  # without a monitor, ModelCheckpoint remembers only its latest file
-            self._files_seen.update(dict.fromkeys(all_tracked(trainer)))
+            self._files_seen.update(dict.fromkeys(kept_files.all_tracked(trainer)))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # The last hook before Lightning moves the model to the CPU.
@@ -148,10 +168,11 @@ class NoisyNPCalibration(Callback):
             return
         reporting.log_calibration(trainer, self.calibration, self._prefix(trainer))
         if self._verbose and trainer.is_global_zero:
-            reporting.print_summary(self.calibration, self._run.written)
-        reporting.warn(
-            trainer, [note for result in self._run.by_weights.values() for note in result.warnings]
-        )
+            reporting.print_summary(
+                self.calibration, [path for path, done in self._run.written.items() if done]
+            )
+        notes = [note for result in self._run.by_weights.values() for note in result.warnings]
+        reporting.warn(trainer, [note for note in notes if note not in self._forewarned])
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit" and self._finished and self._run.final:
@@ -160,43 +181,58 @@ class NoisyNPCalibration(Callback):
                 reporting.warn(
                     trainer, ["The weights changed in on_fit_end, so callback.calibration is None."]
                 )
+            self._watch = WeightsWatch(pl_module)
             if trainer.local_rank == 0:
                 self._mailbox.send(self._run)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        if self._results():
-            stamp(trainer, checkpoint, fingerprint(checkpoint["state_dict"]))
+        ours = _ours(trainer)
+        results = [callback._results() for callback in ours]
+        if self is not ours[0] or not any(known.by_weights for known in results):
+            return
+        weights = fingerprint(checkpoint["state_dict"])
+        if any(weights in known.by_weights for known in results):
+            # The module's own hook comes later, and may leave out weights that are frozen.
+            saved = saved_weights(pl_module, checkpoint)
+            stamp(
+                checkpoint, weights, results, "" if saved is checkpoint["state_dict"] else fingerprint(saved)
+            )
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not is_fast_dev_run(trainer):
-            reporting.log_test_errors(trainer, self._calibrator, self._results(), self._prefix(trainer))
+            reporting.log_test_errors(
+                trainer, self._calibrator, self._results().by_weights, self._prefix(trainer)
+            )
+
+    def on_after_setup(self, **_: Any) -> None:
+        """Fabric's hook."""
+        warnings.warn(
+            f"Under Fabric this callback calibrates nothing. {RECIPE}", CalibrationWarning, stacklevel=2
+        )
+
+    def on_init_end(self, *_: Any, **__: Any) -> None:
+        """The first hook that Hugging Face's Trainer calls."""
+        raise CalibrationError(f"NoisyNPCalibration is a callback for Lightning's Trainer. {RECIPE}")
 
     def _calibrate(self, trainer: Trainer, with_files: bool) -> None:
-        if is_fast_dev_run(trainer):
-            return
-        held_out = cache(lambda: held_out_of_run(trainer, self._dataloader, self._subset))
+        ours = _ours(trainer)
+        if self is ours[0] and not is_fast_dev_run(trainer):  # for all, so that they share the work
+            EndOfRun(trainer, [callback._request(trainer) for callback in ours]).calibrate(with_files)
 
-        def calibrate(checkpoint: Mapping[str, Any] | None) -> Calibration:
-            context = RunContext.of(trainer)
-            return self._calibrator.calibrate(trainer.lightning_module, held_out(), context, checkpoint)
-
-        paths = (
-            [*self._files_seen, *all_tracked(trainer)] if self._all_checkpoints else best_and_last(trainer)
-        )
+    def _request(self, trainer: Trainer) -> Request:
+        paths = [*kept_files.best_and_last(trainer), *kept_files.newest_if_uploaded(trainer)]
+        if self._all_checkpoints:
+            paths += [*self._files_seen, *kept_files.all_tracked(trainer)]
         if not self._trained and trainer.ckpt_path:
             paths.append(str(trainer.ckpt_path))
-        try:
-            self._run.calibrate_live(trainer, calibrate)
-            if with_files:
-                self._run.calibrate_files(trainer, paths, calibrate, partial(stamp, trainer))
-        except Exception as error:
-            raise rescue(trainer, error) from error
+        held_out = cache(lambda: held_out_of_run(trainer, self._dataloader, self._subset))
+        return Request(self._calibrator, self._dataloader, held_out, paths, self._run)
 
-    def _results(self) -> dict[str, Calibration]:
+    def _results(self) -> RunResults:
         self._mailbox.deliver(self._run)
-        return self._run.by_weights
+        return self._run
 
     def _prefix(self, trainer: Trainer) -> str:
         alone = len(_ours(trainer)) == 1 and not self._calibrator.name
@@ -205,10 +241,3 @@ class NoisyNPCalibration(Callback):
 
 def _ours(trainer: Trainer) -> list[NoisyNPCalibration]:
     return [callback for callback in callbacks_of(trainer) if isinstance(callback, NoisyNPCalibration)]
-
-
-def stamp(trainer: Trainer, checkpoint: dict[str, Any], weights: str) -> None:
-    """Write every callback's calibration for these weights into a checkpoint."""
-    found = [callback._results()[weights] for callback in _ours(trainer) if weights in callback._results()]
-    if found:
-        checkpoint[KEY] = make_entry(found, weights)

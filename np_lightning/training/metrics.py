@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from np_lightning.scoring.outputs import to_scores
+from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import protected_labels
@@ -46,10 +46,11 @@ class _ErrorRate(Metric):
 
     def update(self, scores: Tensor, labels: Tensor) -> None:
         labels = labels.reshape(-1)
-        scores, columns = to_scores(scores, self.protected, len(labels))
+        logits = by_item(output_tensor(scores), len(labels))
+        scores = to_scores(logits, self.protected)
         if scores.isnan().any() or (labels.is_floating_point() and (labels != labels.round()).any()):
             raise CalibrationError("Scores must not be NaN, and labels must be hard classes.")
-        mirrored = self.mirrored and (columns or 2) == 2
+        mirrored = self.mirrored and logits.shape[1] <= 2
         released = scores < self.threshold if mirrored else scores > self.threshold
         is_protected = torch.stack([labels.eq(int(label)) for label in self.protected]).any(0)
         groups = torch.stack([is_protected, ~is_protected])

@@ -1,6 +1,7 @@
 """Calibrate a checkpoint that already exists."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,11 +10,14 @@ from lightning.pytorch.plugins import CheckpointIO
 from torch import nn
 
 from np_lightning.files import PathLike
+from np_lightning.heldout.checks import check_split
 from np_lightning.heldout.find import held_out_of_checkpoint
 from np_lightning.runtime.compat import Loader, is_datamodule
 from np_lightning.runtime.context import RunContext
-from np_lightning.scoring.batch_scorer import ScoreFn
+from np_lightning.scoring.batches import FieldSource
 from np_lightning.scoring.hooks import idle_trainer
+from np_lightning.scoring.reading import Reading
+from np_lightning.scoring.routes import ScoreFn, ScoresFrom
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.validation import read_settings
 from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
@@ -32,6 +36,8 @@ def calibrate_checkpoint(
     out: PathLike | None = None,
     keep: bool = False,
     device: torch.device | str | None = None,
+    scores_from: ScoresFrom | None = None,
+    labels_from: FieldSource | None = None,
     score_fn: ScoreFn | None = None,
     precision: str | None = None,
     name: str | None = None,
@@ -49,25 +55,35 @@ def calibrate_checkpoint(
         dataloader: Data that these weights were not trained on. Without it, `datamodule` is asked.
         keep: Add to the calibrations in the file, instead of replacing them.
         device: Where to score. By default a GPU if there is one.
-        settings: `alpha`, `delta` and the other arguments of `calibrate`. Only `protected` carries
-            over from a calibration that the file already has.
+        settings: `alpha`, `delta` and the other arguments of `calibrate`. Only `protected`, and names
+            given as `scores_from` and `labels_from`, carry over from a calibration that the file has.
 
     The other arguments are those of `NoisyNPCalibration` and `load_calibration`.
     """
     if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
-    calibrator = Calibrator(read_settings(**_protected_in(checkpoint) | settings), score_fn, precision, name)
+    reading = Reading(score_fn, scores_from, labels_from)
+    if score_fn is None:
+        reading = replace(
+            reading, **{k: v for k, v in _reading_in(checkpoint).items() if getattr(reading, k) is None}
+        )
+    calibrator = Calibrator(read_settings(**_protected_in(checkpoint) | settings), reading, precision, name)
     weights = fingerprint(checkpoint["state_dict"])
     earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
     device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     context = RunContext(
-        device, trainer=idle_trainer(module, datamodule), datamodule=datamodule, progress=progress
+        device,
+        trainer=idle_trainer(module, datamodule, reading.scores_from),
+        datamodule=datamodule,
+        progress=progress,
     )
 
     held_out = held_out_of_checkpoint(checkpoint, dataloader, module, datamodule)
-    calibration = calibrator.calibrate(module, held_out, context)
+    check_split(held_out.loader, calibrator.settings)
+    scored = calibrator.score(module, held_out.loader, context, [calibrator.settings.protected])
+    calibration = calibrator.calibrate(scored, held_out, context)
     kept = [c for c in earlier if label_of(c) != label_of(calibration)]
     checkpoint[KEY] = make_entry([*kept, calibration], weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
@@ -79,5 +95,14 @@ def _protected_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     """Falling back to class 0 would quietly bound the opposite error."""
     try:
         return {"protected": checkpoint[KEY]["coding"]["protected"]}
+    except (KeyError, TypeError):
+        return {}
+
+
+def _reading_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """Falling back to the default would quietly calibrate another score, or on other labels."""
+    try:
+        path = checkpoint[KEY]["scoring"]["path"]
+        return {name: path[name] for name in ("scores_from", "labels_from")}
     except (KeyError, TypeError):
         return {}

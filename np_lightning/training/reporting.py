@@ -1,6 +1,5 @@
 """Tell the user and the loggers about a calibration, and about its errors on test data."""
 
-import logging
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,10 +9,10 @@ from lightning.pytorch import Trainer
 from np_lightning.heldout.overlap import each_loader
 from np_lightning.runtime.compat import given_loaders
 from np_lightning.runtime.context import RunContext
-from np_lightning.scoring.modes import PRECISIONS, weights_as
+from np_lightning.scoring.routes import stored_route
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.record import Scoring
+from np_lightning.stats.scoring_record import Scoring
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import select, stored_calibrations
 from np_lightning.storage.weights import fingerprint
@@ -25,12 +24,6 @@ _LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
 def warn(trainer: Trainer, messages: Iterable[str]) -> None:
     for message in dict.fromkeys(messages) if trainer.is_global_zero else ():
         warnings.warn(message, CalibrationWarning, stacklevel=2)
-
-
-def forewarn(trainer: Trainer, messages: Iterable[str]) -> None:
-    """Log, while there is time to stop, what the result will raise as a warning."""
-    for message in messages if trainer.is_global_zero else ():
-        logging.getLogger("np_lightning").warning("The calibration will carry a warning. %s", message)
 
 
 def log_calibration(trainer: Trainer, calibration: Calibration, prefix: str) -> None:
@@ -82,15 +75,15 @@ def log_test_errors(
     loaders = each_loader(given_loaders(trainer, "test"))
     try:
         calibration = context.ranks.on_first(lambda: calibration_under_test(trainer, calibrator, known))
-        protected = calibration.coding.protected
-        calibrator = replace(calibrator, settings=replace(calibrator.settings, protected=protected))
-        precision = (calibration.scoring or Scoring()).precision
-        with weights_as(module, PRECISIONS[precision][0]):
-            results = [calibrator.score(module, loader, context, precision) for loader in loaders]
+        scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
+        route = stored_route(scoring, calibrator.reading.score_fn, calibrator.reading.scores_from)
+        settings = replace(calibrator.settings, protected=protected)
+        calibrator = replace(calibrator, settings=settings, rehearsed=(scoring.precision, route))
+        results = [calibrator.score_only(module, loader, context) for loader in loaders]
     except CalibrationError as error:
         warn(trainer, [f"No type I and II errors are logged. {error}"])
         return
     for index, scored in enumerate(results):
         suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""
-        for key, error_rate in calibration.errors(scored.scores, scored.labels).items():
+        for key, error_rate in calibration.errors(scored.scores[protected], scored.labels).items():
             module.log(f"{prefix}/test_{key}{suffix}", error_rate, sync_dist=True)

@@ -3,17 +3,19 @@
 import os
 import tempfile
 import uuid
+from contextlib import suppress
 
 from lightning.pytorch import Trainer
 
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.storage.entry import HOW_TO_CALIBRATE
+from np_lightning.storage.weights import fingerprint
 from np_lightning.training.kept_files import best_and_last
 
 
-def rescue(trainer: Trainer, error: Exception) -> CalibrationError:
-    """Save the trained weights after a failed calibration, and make the error that says where they are."""
+def rescue(trainer: Trainer, cause: str, trained: str | None) -> CalibrationError:
+    """Save the weights whose fingerprint is `trained`, and make the error that says where they are."""
     name = f"trained-step{trainer.global_step}-{uuid.uuid4().hex[:8]}.ckpt"
     where = (
         f"The final weights could not be saved either; the run's checkpoints are {best_and_last(trainer)}."
@@ -25,10 +27,18 @@ def rescue(trainer: Trainer, error: Exception) -> CalibrationError:
         except Exception:
             continue
         where = f"The trained weights are safe in {path}"
+        if trained and Ranks.of(trainer).on_first(lambda: _fingerprint(trainer)) not in (None, trained):
+            where += "\nBut the module's own loading code failed, so its extra state may be a checkpoint's."
         break
     return CalibrationError(
-        f"Calibration failed after training. {error}\n{where}\nFinish with {HOW_TO_CALIBRATE}."
+        f"Calibration failed after training. {cause}\n{where}\nFinish with {HOW_TO_CALIBRATE}."
     )
+
+
+def _fingerprint(trainer: Trainer) -> str | None:
+    with suppress(Exception):  # nothing may hide where the weights are
+        return fingerprint(trainer.lightning_module.state_dict())
+    return None
 
 
 def _save_everywhere(trainer: Trainer, path: str) -> None:

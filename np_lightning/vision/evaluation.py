@@ -7,13 +7,16 @@ from torch.utils.data import DataLoader
 
 from np_lightning.runtime.context import RunContext
 from np_lightning.scoring.batch_scorer import BatchScorer
-from np_lightning.scoring.full_pass import RankBatches, score_all
+from np_lightning.scoring.full_pass import FullPass, RankBatches
 from np_lightning.scoring.modes import on_device, weights_as
+from np_lightning.scoring.reading import Reading
+from np_lightning.scoring.routes import Route
 
 
 def scores_and_labels(model: nn.Module, loader: DataLoader, device: torch.device) -> tuple[NDArray, NDArray]:
+    full_pass = FullPass(
+        BatchScorer(model, "32-true", device, Route(), inference_mode=True), Reading(), [(0,)]
+    )
     with on_device(model, device), weights_as(model, torch.float32):
-        scored = score_all(
-            BatchScorer(model, (0,), "32-true", device), RankBatches(loader), RunContext(device)
-        )
-    return scored.scores, scored.labels
+        scored = full_pass.run(RankBatches(loader), RunContext(device))
+    return scored.scores[(0,)], scored.labels

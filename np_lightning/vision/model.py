@@ -11,8 +11,9 @@ from torch.nn import functional
 from np_lightning.runtime.compat import datamodule_of
 from np_lightning.stats.noise import flip_rates
 from np_lightning.vision.augment import augment
-from np_lightning.vision.networks import COMPACT, build_network, load_pretrained
+from np_lightning.vision.networks import COMPACT, build_network
 from np_lightning.vision.optimizer import FilterMuon
+from np_lightning.vision.pretrained import INPUT_SCALE, INPUT_SHIFT, load_pretrained
 
 _WARM_UP = 0.1
 
@@ -91,7 +92,7 @@ class ImageClassifier(lightning.LightningModule):
         if stage != "fit":
             return
         if self.hparams["pretrained"] and not self.trainer.global_step:
-            load_pretrained(self.network, self.hparams["architecture"], self.hparams["pretrained"])
+            self._start_from(self.hparams["pretrained"])
         if self.hparams["loss_noise"]:
             m0, m1 = self.hparams["loss_noise"]
             labels = getattr(datamodule_of(self.trainer), "train_labels", None)
@@ -100,6 +101,14 @@ class ImageClassifier(lightning.LightningModule):
                     "loss_noise needs a data module with train_labels, to know the classes' shares."
                 )
             self.flips = flip_rates(m0, m1, share=m1 + (m0 - m1) * float((labels == 0).mean()))
+
+    def _start_from(self, pretrained: str) -> None:
+        if load_pretrained(self.network, self.hparams["architecture"], pretrained):
+            # Folded into the saved buffers, so that the conversion travels with the weights.
+            given = (self.hparams["mean"], self.hparams["std"], INPUT_SCALE, INPUT_SHIFT)
+            mean, std, scale, shift = (torch.tensor(values).view(3, 1, 1) for values in given)
+            self.std.copy_(255 * std / scale)
+            self.mean.copy_(255 * (mean - shift * std / scale))
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         images, labels = batch

@@ -1,10 +1,8 @@
 """Networks that map normalised images to one logit."""
 
-import os
 from collections.abc import Sequence
 from itertools import pairwise
 
-import torch
 from torch import nn
 
 COMPACT = "cnn"
@@ -55,26 +53,3 @@ def build_network(architecture: str, widths: Sequence[int], image_size: int) -> 
     elif architecture.startswith("vit_"):
         options = {"image_size": image_size}
     return models.get_model(architecture, num_classes=1, **options)
-
-
-def load_pretrained(network: nn.Module, architecture: str, source: str) -> None:
-    """Start from a state dict file, or from named torchvision weights. The head keeps its own."""
-    if os.path.isfile(source):
-        weights = torch.load(source, map_location="cpu", weights_only=True)
-    else:
-        from torchvision import models
-
-        named = {} if architecture == COMPACT else models.get_model_weights(architecture).__members__
-        if source not in named:
-            raise ValueError(f"pretrained must be a state dict file or one of {list(named)}, not {source!r}.")
-        weights = named[source].get_state_dict(check_hash=True)
-    own = network.state_dict()
-    fitting = {
-        name: value for name, value in weights.items() if name in own and own[name].shape == value.shape
-    }
-    if len(fitting) < len(own) / 2:
-        raise ValueError(
-            f"Only {len(fitting)} of {architecture}'s {len(own)} tensors are in {source}. Check the "
-            "architecture."
-        )
-    network.load_state_dict(fitting, strict=False)

@@ -12,6 +12,7 @@ from packaging.version import Version
 
 import np_lightning as npl
 from tests.commands import TARGET, ok, result
+from tests.expect import may_warn
 from tests.pictures import make_folder
 from tests.released import results, surface
 from tests.released.results import FEATURES, SCORES
@@ -86,6 +87,7 @@ def test_calibration_files_and_the_audit_sheet(rule):
         ("hooks", {"datamodule": results.Doubling()}),
     ],
 )
+@may_warn("could not check such a model")
 def test_checkpoints_of_the_callback(name, options):
     path, x = STORED / f"{name}.ckpt", toys.X + 0.01
     classifier = npl.NPClassifier.from_checkpoint(path, toys.Net, **options)

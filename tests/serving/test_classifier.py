@@ -66,7 +66,9 @@ def test_refuses_another_precision_or_model():
     [(".pt2", 3), *(pytest.param(".onnx", outputs, marks=needs_onnx) for outputs in (2, 3))],
 )
 def test_export_of_a_users_model(suffix, outputs):
-    classifier = npl.NPClassifier.from_checkpoint(saved(Net(outputs), protected=1), Net)
+    classifier = npl.NPClassifier.from_checkpoint(
+        saved(Net(outputs), protected=1, scores_from="forward"), Net
+    )
     npl.export(classifier, X[:1], f"model{suffix}")
     if suffix == ".pt2":
         metadata = {"np_calibration": ""}

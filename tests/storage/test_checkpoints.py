@@ -255,7 +255,7 @@ def test_each_refusal_has_its_own_message():
 
     refused(lambda c: c["state_dict"]["net.1.running_mean"].add_(1e-4), "do not match the fingerprint")
     refused(lambda c: c.pop("np_calibration"), "no calibration.*calibrate_checkpoint")
-    refused(lambda c: c["np_calibration"].update(format_version=2), "version 2.*Upgrade")
+    refused(lambda c: c["np_calibration"].update(format_version=99), "version 99.*Upgrade")
     refused(lambda c: c.pop("state_dict"), "not a Lightning checkpoint")
     refused(lambda c: c.update(extra=Fraction(1, 2)), "weights_only=False")
     assert npl.load_calibration("edited.ckpt", weights_only=False) == npl.load_calibration(path)

@@ -176,10 +176,11 @@ def test_scores_before_teardown_in_eval_and_inference_mode():
             return super().cpu()
 
     fit(callback(), cb.ModelCheckpoint(monitor="val_loss", save_last=True), model=Watched(), val=val_loader())
-    # One rehearsal batch, then nine and a probe each for the final weights and the best.
-    assert events[1:] == [("scored", False, True)] * 20 + ["teardown"]
+    # One rehearsal batch, then nine and two of the probe each for the final weights and the best.
+    assert events[1:] == [("scored", False, True)] * 22 + ["teardown"]
 
 
+@may_warn("3 outputs per item")
 def test_the_loop_reads_no_value_on_the_host():
     class CountReads(TorchFunctionMode):
         reads = 0
@@ -398,6 +399,7 @@ def test_configure_callbacks():
     assert_right(fit(model=Configured()).checkpoint_callback.best_model_path)
 
 
+@may_warn("No seed found", category="UserWarning")
 def test_lightning_cli_config(monkeypatch):
     Path("run.yaml").write_text(
         "trainer:\n  max_epochs: 2\n  callbacks:\n  - class_path: np_lightning.NoisyNPCalibration\n"

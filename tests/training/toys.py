@@ -13,7 +13,7 @@ import np_lightning as npl
 
 SETTINGS = {"alpha": 0.1, "delta": 0.1, "m0": 0.95, "m1": 0.05}
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False, "accelerator": "cpu"}
-PROBE_ITEMS = 4
+PROBE_ITEMS = 8  # four made-up ones, twice
 
 
 def points(n, seed):

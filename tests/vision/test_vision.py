@@ -14,8 +14,9 @@ from np_lightning.vision.augment import augment
 from np_lightning.vision.cifar10 import CIFAR10DataModule
 from np_lightning.vision.images import read_image
 from np_lightning.vision.model import ImageClassifier
-from np_lightning.vision.networks import build_network, load_pretrained
+from np_lightning.vision.networks import build_network
 from np_lightning.vision.optimizer import orthogonalise
+from np_lightning.vision.pretrained import load_pretrained
 from tests.draws import sampling_error
 from tests.pictures import make_cifar
 

@@ -1,0 +1,77 @@
+"""Describe how a pass was scored, for the record."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from np_lightning.scoring.batch_scorer import BatchScorer
+from np_lightning.scoring.batches import FieldSource, fields_of, named_fields
+from np_lightning.scoring.full_pass import Protected, ScoredItems
+from np_lightning.scoring.layout import describe_batch
+from np_lightning.scoring.outputs import output_kind
+from np_lightning.scoring.probe import PROBE_ITEMS, RANDOM_SCORES, Trials
+from np_lightning.scoring.reading import Reading, field_holding
+from np_lightning.scoring.unlabelled import DEPENDS_ON_LABELS
+from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.scoring_record import Scoring, ScoringPath
+from np_lightning.stats.wording import score_in_words
+
+STORED_SCORES = 32
+
+
+def describe_scoring(
+    scorer: BatchScorer,
+    reading: Reading,
+    scored: ScoredItems,
+    protected: Protected,
+    given: Scoring,
+    parameters: str,
+) -> tuple[Scoring, list[str]]:
+    """`given`, with the scoring path and its probe; and any warnings that the probe raises."""
+    first, scores = scored.first, scored.scores[protected]
+    assert first is not None
+    route, n_items, output = first.route, len(first.labels), output_kind(first.logits)
+    batch = describe_batch(first.raw, n_items)
+    is_field = not callable(first.label_source) and first.label_source in fields_of(first.raw)
+    handles_labels = route.takes == "score_fn" or scorer.has_hooks
+    path = ScoringPath(
+        score=f"{score_in_words(scored.columns, protected, output)} of {route.name}",
+        labels=_labels_in_words(first.label_source),
+        method=route.method if isinstance(route.method, str) else "",
+        takes=route.takes,
+        withheld_field=route.label_field,
+        output=output,
+        label_field=route.label_field if is_field else field_holding(first.raw, first.labels),
+        label_slot="zeros" if handles_labels else "nothing",
+        batch=batch,
+        batch_size=min(n_items, PROBE_ITEMS),
+        first_scores=tuple(scores[:STORED_SCORES].tolist()),
+        parameters=parameters,
+        scores_from=None if callable(reading.scores_from) else reading.scores_from,
+        labels_from=None if callable(reading.labels_from) else reading.labels_from,
+    )
+    finite = scores[np.isfinite(scores)]
+    spread = float(np.ptp(np.quantile(finite, [0.1, 0.9]))) if len(finite) else 0.0
+    trials = Trials(
+        lambda batch: to_numpy(scorer.scores(batch, protected, scored.columns)), spread, given.precision
+    )
+    named = named_fields(first.raw) is not None
+    path, probe = trials.examine(path, first.raw, handles_labels or named or route.takes != "usual")
+    x = batch.parts[0] if batch.parts and not named else batch
+    scoring = replace(
+        given,
+        named_batches=named,
+        custom=not path.method,
+        input_shape=x.shape,
+        input_dtype=x.dtype,
+        probe=() if probe is None else tuple(probe.tolist()),
+        path=path,
+    )
+    notes = [RANDOM_SCORES] * (not path.repeatable) + [DEPENDS_ON_LABELS] * (path.label_slot == "labels")
+    return scoring, notes
+
+
+def _labels_in_words(source: FieldSource | None) -> str:
+    if source is None or callable(source):
+        return "score_fn" if source is None else "the function labels_from"
+    return f"{'position' if isinstance(source, int) else 'field'} {source!r} of each batch"

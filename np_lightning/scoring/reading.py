@@ -1,0 +1,151 @@
+"""How to read a module and its batches: what the user said, and what the first batch settles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from np_lightning.scoring.batch_scorer import BatchScorer
+from np_lightning.scoring.batches import (
+    FieldSource,
+    field_key,
+    fields_of,
+    find_label_field,
+    flat_labels,
+    read_field,
+    spare_copy,
+)
+from np_lightning.scoring.outputs import by_item
+from np_lightning.scoring.routes import NAME_THE_SCORES, Route, ScoreFn, ScoresFrom, candidate_routes
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.scoring_record import FieldKey
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The callback's arguments of the same names."""
+
+    score_fn: ScoreFn | None = None
+    scores_from: ScoresFrom | None = None
+    labels_from: FieldSource | None = None
+
+    def __post_init__(self) -> None:
+        if self.score_fn is not None and not callable(self.score_fn):
+            raise CalibrationError("score_fn must be a function: (module, batch) -> (scores, labels).")
+        if self.score_fn is not None and (self.scores_from, self.labels_from) != (None, None):
+            raise CalibrationError(
+                "score_fn gives both the scores and the labels. Pass it, or scores_from and labels_from."
+            )
+        if not (isinstance(self.scores_from, str | None) or callable(self.scores_from)):
+            raise CalibrationError(
+                "scores_from must be a method's name, or a function: (module, batch) -> output."
+            )
+        if not (isinstance(self.labels_from, str | int | None) or callable(self.labels_from)):
+            raise CalibrationError(
+                "labels_from must be a field's name, a position, or a function: batch -> labels."
+            )
+
+    def label_source(self, batch: Any) -> FieldSource:
+        if self.labels_from is None:
+            return find_label_field(batch)
+        return (
+            self.labels_from
+            if callable(self.labels_from)
+            else field_key(batch, self.labels_from, "labels_from")
+        )
+
+
+@dataclass(frozen=True)
+class FirstBatch:
+    """A pass's first batch, kept to describe and question how it was scored.
+
+    Attributes:
+        raw: As the loader gave it.
+        label_source: Where the labels are once hooks have run; None with a `score_fn`.
+        logits: As `by_item` gives them, and `output_type` the type that the model gave them in.
+    """
+
+    raw: Any
+    route: Route
+    label_source: FieldSource | None
+    labels: Tensor | NDArray
+    logits: Tensor
+    output_type: torch.dtype
+
+
+def read_first_batch(
+    scorer: BatchScorer, reading: Reading, raw: Any, settled: bool
+) -> tuple[FirstBatch, Any]:
+    """Also the prepared batch. Unless it is `settled`, `scorer.route` becomes the first route that works."""
+    spare = spare_copy(raw)
+    batch, source, labels = scorer.prepare(raw), None, None
+    if reading.score_fn is None:
+        source = reading.label_source(batch)
+        labels = _labels(batch, source)
+    if settled:
+        routes = [scorer.route]
+    elif reading.score_fn is not None:
+        routes = [Route(reading.score_fn, "score_fn")]
+    else:
+        field = field_holding(batch, labels) if callable(source) else source
+        routes = candidate_routes(scorer.module, reading.scores_from, field)
+
+    failures: list[tuple[Route, Exception]] = []
+    for scorer.route in routes:
+        try:
+            batch = scorer.prepare(spare_copy(spare)) if failures else batch
+            output, own_labels = scorer.run(batch)
+            found = flat_labels(own_labels) if labels is None else labels
+            if failures and reading.scores_from is None and not output.is_floating_point():
+                raise CalibrationError("It gives decisions, not scores.")
+            return FirstBatch(
+                spare, scorer.route, source, found, by_item(output, len(found)), output.dtype
+            ), batch
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            failures.append((scorer.route, error))
+    raise _unscorable(failures, reading) from failures[0][1]
+
+
+def _labels(batch: Any, source: FieldSource) -> Tensor | NDArray:
+    try:
+        return flat_labels(read_field(batch, source))
+    except CalibrationError as error:
+        others = [key for key, value in fields_of(batch).items() if key != source and _is_flat_whole(value)]
+        if not others:
+            raise
+        raise CalibrationError(f"{error} Here, labels_from={others[-1]!r} may be meant.") from None
+
+
+def _is_flat_whole(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim == 1 and not value.is_floating_point()
+
+
+def field_holding(batch: Any, labels: Any) -> FieldKey | None:
+    """The field that a function of the user's took `labels` from, as far as that can be told."""
+
+    def holds(value: Any) -> bool:
+        if not (isinstance(value, Tensor) and isinstance(labels, Tensor) and value.shape[:1] == labels.shape):
+            return False
+        columns = value.as_subclass(Tensor).cpu().reshape(len(labels), -1)
+        return value.ndim <= 2 and bool((columns == labels.cpu()[:, None]).all(0).any())
+
+    try:
+        usual = find_label_field(batch)
+    except CalibrationError:
+        usual = None
+    matching = [key for key, value in fields_of(batch).items() if holds(value)]
+    return usual if usual in matching or not matching else matching[-1]
+
+
+def _unscorable(failures: list[tuple[Route, Exception]], reading: Reading) -> CalibrationError:
+    causes: dict[str, str] = {}
+    for route, error in failures:
+        kind = "" if isinstance(error, CalibrationError) else f"{type(error).__name__}: "
+        causes.setdefault(route.name, f"{kind}{str(error).rstrip('.')}")
+    tried = " ".join(f"With {name}: {cause}." for name, cause in causes.items())
+    fix = "Check score_fn." if reading.score_fn else NAME_THE_SCORES
+    return CalibrationError(f"The held-out data cannot be scored. {tried} {fix}")

@@ -1,0 +1,98 @@
+"""Check that a rebuilt model scores as the calibrated one did."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from np_lightning.scoring.probe import Score, matches_format_1_probe, probe_scores, same_scores, tolerances
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.storage.weights import parameters_digest
+
+_DIFFERS = (
+    "This model does not score as the calibrated one did, so the threshold does not hold for it.{} Its "
+    "weights (those that the checkpoint leaves out too), its code, state made in setup(), the score_fn or "
+    "scores_from, or the data module's hooks must differ. Pass unsaved constructor arguments as "
+    "init_args={{...}}, or an instance built as in training; or calibrate again."
+)
+_VERIFY = "Run classifier.verify(held_out_loader) once, wherever you have that data."
+
+
+def _spread(calibration: Calibration) -> float:
+    summary = calibration.summary
+    below = 1 - np.add(*summary.counts()) / (summary.n0 + summary.n1)
+    return float(np.ptp(np.array(summary.cutoffs)[np.searchsorted(below, [0.1, 0.9])]))
+
+
+def check_on_loading(
+    calibration: Calibration, module: nn.Module, score: Score, run_forward: Score
+) -> list[str]:
+    """Refuse a scoring path that can be seen to differ, and give warnings where that cannot be seen."""
+    scoring = calibration.scoring
+    if scoring is None:  # calibrated on bare scores, so the user has just put the two together
+        return []
+    path = scoring.path
+    if path is None:
+        if scoring.probe and not matches_format_1_probe(run_forward, scoring):
+            raise CalibrationError(_DIFFERS.format(""))
+        if scoring.probe and not scoring.datamodule_hooks:
+            return []
+        return [f"This calibration is from a release that could not check such a model on loading. {_VERIFY}"]
+
+    same_parameters = parameters_digest(module) == path.parameters
+    if not scoring.probe:
+        if not same_parameters:
+            raise CalibrationError(_DIFFERS.format(" Some of its parameters have other values."))
+        unchecked = (
+            "No input could be made up for this model, so only its weights were checked on loading, and not "
+            f"its code, settings or preprocessing. {_VERIFY}"
+        )
+        return [unchecked] if path.repeatable else []  # a random model's record has its own warning
+    try:
+        found = probe_scores(score, path)
+    except Exception as error:
+        cause = f" It fails on input of the calibrated form ({type(error).__name__}: {error})."
+        raise CalibrationError(_DIFFERS.format(cause)) from error
+    if not same_scores(found, scoring.probe, _spread(calibration), scoring.precision):
+        raise CalibrationError(_DIFFERS.format(""))
+    if same_parameters:
+        return []
+    return [
+        f"Some parameters differ from the calibrated ones, though made-up inputs score the same. {_VERIFY}"
+    ]
+
+
+def verify_scores(
+    calibration: Calibration, batches: Iterable[Any], score: Callable[[Any], np.ndarray]
+) -> None:
+    scoring = calibration.scoring
+    path, precision = (scoring.path, scoring.precision) if scoring else (None, "32-true")
+    if path is None and find_rule(calibration.rule).summary_classes != "labelled":
+        raise CalibrationError("This calibration stores no scores to verify against. Calibrate again.")
+    found: list[np.ndarray] = []
+    for batch in batches:
+        found.append(score(batch))
+        if path is not None and sum(map(len, found)) >= len(path.first_scores):
+            break
+    if not found:
+        raise CalibrationError("The loader gave no items to verify.")
+    scores, spread = np.concatenate(found), _spread(calibration)
+    if path is None:
+        agrees = _fits_summary(scores, calibration, tolerances(spread, precision))
+    else:
+        shared = min(len(scores), len(path.first_scores))
+        agrees = same_scores(scores[:shared], path.first_scores[:shared], spread, precision)
+    if not agrees:
+        raise CalibrationError(_DIFFERS.format(" (Or these are not the held-out items, in their order.)"))
+
+
+def _fits_summary(scores: np.ndarray, calibration: Calibration, tolerance: tuple[float, float]) -> bool:
+    """Whether as many scores lie above each stored cutoff as did in the calibration, up to rounding."""
+    summary = calibration.summary
+    scores, cutoffs = np.sort(-scores if calibration.coding.mirrored else scores), np.array(summary.cutoffs)
+    slack, above = tolerance[0] * abs(cutoffs) + tolerance[1], np.add(*summary.counts())
+    most, fewest = (len(scores) - np.searchsorted(scores, cutoffs + side * slack) for side in (-1, 1))
+    return len(scores) == summary.n0 + summary.n1 and bool(np.all((fewest <= above) & (above <= most)))

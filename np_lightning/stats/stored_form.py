@@ -1,0 +1,67 @@
+"""Records as plain data and back, guided by their annotations."""
+
+import dataclasses
+import math
+import types
+import typing
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+FORMAT_VERSION = 2
+
+
+def added_in(version: int, default: Any = None) -> Any:
+    """A field that is stored only when it is used, so that earlier releases read every other record."""
+    return dataclasses.field(default=default, metadata={"since": version})
+
+
+def to_plain(record: Any) -> dict[str, Any]:
+    """Strict JSON types, under the lowest `format_version` that can hold the record."""
+    versions = [1]
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return [plain(item) for item in value]
+        if not dataclasses.is_dataclass(value):
+            return value
+        used = [
+            field
+            for field in dataclasses.fields(value)
+            if "since" not in field.metadata or getattr(value, field.name) != field.default
+        ]
+        versions.extend(field.metadata.get("since", 1) for field in used)
+        return {field.name: plain(getattr(value, field.name)) for field in used}
+
+    content = plain(record)
+    return {"format_version": max(versions), **content}
+
+
+def from_plain(kind: Any, value: Any, name: str = "it") -> Any:
+    """`value` as a `kind`, or a ValueError that names the entry at fault."""
+    arguments = typing.get_args(kind)
+    if typing.get_origin(kind) in (types.UnionType, typing.Union):
+        for option in arguments:
+            if dataclasses.is_dataclass(option) and value is not None:
+                return from_plain(option, value, name)
+            try:
+                return from_plain(option, value, name)
+            except ValueError:
+                continue
+    elif typing.get_origin(kind) is tuple and isinstance(value, list | tuple):
+        kinds = [arguments[0]] * len(value) if arguments[-1] is Ellipsis else arguments
+        if len(kinds) == len(value):
+            return tuple(from_plain(k, item, name) for k, item in zip(kinds, value, strict=True))
+    elif isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
+        for field in dataclasses.fields(kind):
+            if field.name not in value and "since" not in field.metadata:
+                raise ValueError(f"{field.name} is missing")
+        return kind(
+            **{key: from_plain(k, value[key], key) for key, k in _kinds(kind).items() if key in value}
+        )
+    elif (type(value) in (int, float) and math.isfinite(value)) if kind is float else type(value) is kind:
+        return value
+    raise ValueError(f"{name} cannot be {str(value)[:40]!r}")
+
+
+_kinds = cache(typing.get_type_hints)

@@ -1,0 +1,152 @@
+"""At the end of a run, give its live weights and its files their calibrations, for all callbacks at once.
+
+Identical weights are scored once. Under DDP every rank makes the same calls, and rank 0's weights count,
+since they are the ones saved: batch norm statistics differ between ranks at the end of training.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from np_lightning.heldout.find import HeldOut
+from np_lightning.runtime.compat import Loader
+from np_lightning.runtime.context import RunContext
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
+from np_lightning.storage.entry import KEY, make_entry
+from np_lightning.storage.weights import cpu_copy, fingerprint
+from np_lightning.training import kept_files, reporting
+from np_lightning.training.calibrator import Calibrator
+from np_lightning.training.rescue import rescue
+from np_lightning.training.run_results import RunResults
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One callback's calibration of `paths`, on the loader that it was `given`, or else the run's."""
+
+    calibrator: Calibrator
+    given: Loader | None
+    held_out: Callable[[], HeldOut]
+    paths: Sequence[str]
+    results: RunResults
+
+    def shares_pass_with(self, other: "Request") -> bool:
+        return self.given is other.given and self.calibrator.scores_like(other.calibrator)
+
+
+class EndOfRun:
+    def __init__(self, trainer: Trainer, requests: Sequence[Request]) -> None:
+        self.trainer, self.requests, self.context = trainer, requests, RunContext.of(trainer)
+        self.ranks, self.module = self.context.ranks, trainer.lightning_module
+        # One that fails does not keep the others from their calibrations.
+        self.failures: list[tuple[str, Exception]] = []
+
+    def calibrate(self, with_files: bool) -> None:
+        trained = None
+        try:
+            trained, *others = self.ranks.gather(lambda: fingerprint(self.module.state_dict()))
+            self._calibrate_live(trained, any(other != trained for other in others))
+            if with_files:
+                self._calibrate_files()
+        except Exception as error:
+            self.failures.append(("", error))
+        if self.failures:
+            causes = dict.fromkeys(f"{place}{_in_words(error)}" for place, error in self.failures)
+            raise rescue(self.trainer, " ".join(causes), trained) from self.failures[0][1]
+
+    def _calibrate_live(self, weights: str, ranks_differ: bool) -> None:
+        def rank_0_weights() -> Mapping[str, Any] | None:
+            if not ranks_differ:
+                return None
+            return self.ranks.share_tensors(lambda: {"state_dict": cpu_copy(self.module.state_dict())})
+
+        self._calibrate_weights(self.requests, weights, rank_0_weights, "")
+        for request in self.requests:
+            request.results.final = weights if weights in request.results.by_weights else None
+
+    def _calibrate_weights(
+        self,
+        requests: Sequence[Request],
+        weights: str,
+        fetch: Callable[[], Mapping[str, Any] | None],
+        place: str,
+    ) -> None:
+        waiting = [request for request in requests if weights not in request.results.by_weights]
+        checkpoint = fetch() if waiting else None
+        while waiting:
+            together = [request for request in waiting if request.shares_pass_with(waiting[0])]
+            waiting = [request for request in waiting if request not in together]
+            protected = list(dict.fromkeys(request.calibrator.settings.protected for request in together))
+            try:
+                held_out = together[0].held_out()
+                scored = together[0].calibrator.score(
+                    self.module, held_out.loader, self.context, protected, checkpoint
+                )
+            except Exception as error:
+                self.failures.append((place, error))
+                continue
+            for request in together:
+                try:
+                    request.results.by_weights[weights] = request.calibrator.calibrate(
+                        scored, held_out, self.context
+                    )
+                except Exception as error:
+                    self.failures.append((place, error))
+
+    def _calibrate_files(self) -> None:
+        wanted = self.ranks.on_first(lambda: [[resolve(path) for path in r.paths] for r in self.requests])
+        paths = self.ranks.on_first(lambda: kept_files.oldest_first({path for own in wanted for path in own}))
+        for path in paths:
+            requests = [r for r, own in zip(self.requests, wanted, strict=True) if path in own]
+            if any(path not in request.results.written for request in requests):
+                try:
+                    self._calibrate_file(path, requests)
+                except Exception as error:
+                    self.failures.append((f"For {path}: ", error))
+
+    def _calibrate_file(self, path: str, requests: Sequence[Request]) -> None:
+        plugin = self.trainer.strategy.checkpoint_io
+        checkpoint: dict[str, Any] = {}
+
+        def read() -> str | None:
+            try:
+                checkpoint.update(
+                    read_checkpoint(path, not kept_files.is_own_file(self.trainer, path), plugin)
+                )
+            except FileNotFoundError:  # unless it is still tracked, a better one has replaced it
+                if path in map(resolve, kept_files.all_tracked(self.trainer)):
+                    reporting.warn(self.trainer, [f"The checkpoint {path} is gone, so it got no threshold."])
+                return None
+            return fingerprint(checkpoint["state_dict"])
+
+        def without_optimizer() -> dict[str, Any]:
+            return {key: value for key, value in checkpoint.items() if key != "optimizer_states"}
+
+        def write(weights: str) -> None:
+            if stamp(checkpoint, weights, [request.results for request in self.requests]):
+                write_checkpoint(checkpoint, path, plugin)
+                kept_files.offer_to_loggers(self.trainer, path)
+
+        weights = self.ranks.on_first(read)
+        if weights is not None:
+            self._calibrate_weights(
+                requests, weights, lambda: self.ranks.share_tensors(without_optimizer), f"For {path}: "
+            )
+            self.ranks.on_first(lambda: write(weights))
+        for request in requests:
+            request.results.written[path] = weights is not None and weights in request.results.by_weights
+
+
+def stamp(checkpoint: dict[str, Any], weights: str, results: Sequence[RunResults], saved: str = "") -> bool:
+    """Write every known calibration of `weights` into a checkpoint, which may hold only the `saved` ones."""
+    found = [known.by_weights[weights] for known in results if weights in known.by_weights]
+    if found:
+        checkpoint[KEY] = make_entry(found, saved or weights)
+    return bool(found)
+
+
+def _in_words(error: Exception) -> str:
+    return str(error) if isinstance(error, CalibrationError) else f"{type(error).__name__}: {error}"
