@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest install
+.PHONY: demo test test-oldest test-ecosystem install
 
 demo: install
 	$(BIN)/np-lightning demo
@@ -27,6 +27,14 @@ test-oldest: install
 	$(OLDEST_PYTEST)
 	$(OLDEST) --upgrade --editable ".[test,onnx]"
 	$(OLDEST_PYTEST) -k "export or onnx"
+
+# Eight other packages' own training scripts. They hold some libraries back, so they get their own venv.
+ECOSYSTEM ?= .venv-ecosystem
+
+test-ecosystem:
+	$(PYTHON) -m venv $(ECOSYSTEM)
+	$(ECOSYSTEM)/bin/pip install --quiet --editable ".[ecosystem]"
+	$(ECOSYSTEM)/bin/pytest -q tests/ecosystem
 
 install: .venv/installed
 

@@ -105,7 +105,7 @@ class ImageCLI(LightningCLI):
 
 
 class ImageDataCLI(ImageCLI):
-    """Builds no Trainer, since the config's may ask for the devices, loggers and cluster of another machine."""
+    """Builds no Trainer: the config's may ask for the devices, loggers and cluster of another machine."""
 
     def before_instantiate_classes(self) -> None:
         super().before_instantiate_classes()

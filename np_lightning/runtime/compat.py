@@ -35,6 +35,9 @@ else:
     class Module(lightning.pytorch.LightningModule, pytorch_lightning.LightningModule):
         """A module that either package's Trainer accepts."""
 
+        # Each package takes the other's default for an override, and refuses one of this old hook.
+        configure_sharded_model = None
+
 
 def classes(submodule: str, *names: str) -> tuple[type[Any], ...]:
     """The named classes from both packages, for `isinstance`."""

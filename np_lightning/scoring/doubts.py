@@ -95,9 +95,12 @@ def _unused_inputs(scorer: BatchScorer, scored: ScoredItems, first: FirstBatch) 
             return "mask" in str(key).lower() and has_room
         if key not in scored.spare_fields:
             return value.ndim > 1 and value.numel() > 0
+        if isinstance(key, str):  # a named tuple says what its numbers are
+            return key in (p.name for p in parameters)
         numbers = scored.spare_fields[key]
-        is_id = numbers.dtype.kind in "iu" and len(np.unique(numbers)) == len(numbers)
-        return has_room and not is_id
+        values = len(np.unique(numbers))
+        is_id = numbers.dtype.kind in "iu" and values == len(numbers)
+        return has_room and values > 1 and not is_id
 
     unused = [key for key, value in fields_of(batch).items() if may_be_input(key, value)]
     if unused:

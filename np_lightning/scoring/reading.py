@@ -117,7 +117,8 @@ def _labels(batch: Any, source: FieldSource) -> Tensor | NDArray:
         others = [key for key, value in fields_of(batch).items() if key != source and _is_flat_whole(value)]
         if not others:
             raise
-        raise CalibrationError(f"{error} Here, labels_from={others[-1]!r} may be meant.") from None
+        hint = f"Field {source!r} cannot be the labels; labels_from={others[-1]!r} may be meant."
+        raise CalibrationError(f"{hint} {error}") from None
 
 
 def _is_flat_whole(value: Any) -> bool:

@@ -32,7 +32,8 @@ class Route:
         method: The name of a method of the module, or a function `(module, batch)`.
         takes: What the method is given. "usual" is the first field of a tuple, or the fields of a dict that
             its signature names; "batch" is the whole batch; "inputs" are the fields beside the labels, by
-            position. "score_fn" is the whole batch too, for a function that also gives the labels.
+            position, or an object's attributes, by name. "score_fn" is the whole batch too, for a function
+            that also gives the labels.
         label_field: The field to keep from the method.
     """
 
@@ -59,9 +60,12 @@ class Route:
         if self.takes == "batch":
             return [batch], {}
         inputs = {key: value for key, value in fields_of(batch).items() if key != self.label_field}
+        method = find_method(module, str(self.method))
+        if not inputs and self.takes == "inputs" and _required(method):  # an object, such as a graph
+            names = [p.name for p in _named(method) if p.name != self.label_field]
+            return [], {name: value for name in names if (value := getattr(batch, name, None)) is not None}
         if not inputs:
             raise CalibrationError(f"No input can be picked from {outline(batch)}.")
-        method = find_method(module, str(self.method))
         if self.takes == "usual":
             return _usual_arguments(method, batch, inputs)
         if is_positional(batch):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import yaml
 from PIL import Image
 
 import np_lightning as npl
@@ -87,6 +88,16 @@ def test_audit_and_recalibrate_a_checkpoint(trained):
         "audited",
         npl.load_calibration(checkpoint).to_dict(),
     )
+
+
+def test_a_checkpoint_is_calibrated_and_audited_without_the_training_machine(trained, monkeypatch):
+    shutil.copy(trained["checkpoint"], "m.ckpt")
+    config = yaml.safe_load(Path(trained["checkpoint"]).with_suffix(".config.yaml").read_text())
+    config["trainer"] |= {"accelerator": "gpu", "devices": 8, "num_nodes": 2, "strategy": "ddp"}
+    Path("m.config.yaml").write_text(yaml.safe_dump(config))
+    monkeypatch.setenv("SLURM_NTASKS", "16")
+    assert result("calibrate", "m.ckpt")["threshold"] == pytest.approx(trained["threshold"], abs=1e-5)
+    assert ok("audit", "m.ckpt", "--budget", 10).count("\n") == 11
 
 
 def test_recalibrating_keeps_settings_and_other_checkpoints(trained):

@@ -64,6 +64,7 @@ def test_equals_one_process(strategy, devices, torchrun, mode):
         assert_same(
             npl.Calibration.from_dict(read(path)["np_calibration"]), expected(read(path)["state_dict"])
         )
+    assert 128_000 < reports[0]["sent"] < 140_000
     assert job.stdout.count("Threshold:") == 1 + len(streams)
     if streams:
         assert_same(streams[0], final)
@@ -84,6 +85,7 @@ def test_an_error_on_one_rank_ends_all():
     assert "rank 1 lost its disk" in job.stderr
     assert "trained weights are safe" in job.stderr
     assert [read(path)["global_step"] for path in Path().glob("trained-*.ckpt")] == [9]
+    assert Path("weights0.json").read_text() == Path("weights1.json").read_text()
 
 
 def test_refuses_a_split_that_differs_between_ranks():

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 from torch.optim.swa_utils import SWALR
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset, default_collate
 
 import np_lightning as npl
 
@@ -137,3 +137,13 @@ def assert_right(path, **settings):
 
 def assert_live_right(calibrating, run, **settings):
     assert_same(calibrating.calibration, expected(run.lightning_module.state_dict(), **settings))
+
+
+def saved(model=None, **options):
+    """The path of a calibrated checkpoint."""
+    return fit(callback(**options), model=model, max_epochs=2).checkpoint_callback.best_model_path
+
+
+def batches(make, x=X, y=Y, batch_size=50):
+    """A loader whose batches are `make(x, y)`."""
+    return DataLoader(TensorDataset(x, y), batch_size, collate_fn=lambda items: make(*default_collate(items)))
