@@ -1,6 +1,5 @@
 """Every way in spells out the settings as they are declared, and every rule offers the same interface."""
 
-import dataclasses
 import inspect
 import re
 
@@ -9,13 +8,10 @@ import pytest
 import np_lightning as npl
 from np_lightning.cli.arguments import build_parser
 from np_lightning.stats.rules import RULES
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.settings import DEFAULTS, Settings
 from tests.pictures import ROOT
 
-DECLARED = {
-    setting.name: inspect.Parameter.empty if setting.default is dataclasses.MISSING else setting.default
-    for setting in dataclasses.fields(Settings)
-}
+DECLARED = {name: DEFAULTS.get(name, inspect.Parameter.empty) for name in Settings._fields}
 
 
 def defaults(*functions):

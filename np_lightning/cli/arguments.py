@@ -1,11 +1,10 @@
 """Every command's arguments. Standard library only, so that `--help` answers at once."""
 
 import argparse
-from dataclasses import MISSING
 
 from np_lightning import __version__
 from np_lightning.stats.rules import RULES
-from np_lightning.stats.settings import FLAGGED_SETTINGS
+from np_lightning.stats.settings import DEFAULTS, FLAGS
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -79,12 +78,10 @@ def _choice_of_calibration(parser: argparse.ArgumentParser) -> None:
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
     _held_out_source(parser)
-    for setting in FLAGGED_SETTINGS:
-        options = dict(setting.metadata)
-        if setting.default is not MISSING:
-            options["help"] += f" (default: {setting.default})"
+    for name, options in FLAGS.items():
+        default = f" (default: {DEFAULTS[name]})" if name in DEFAULTS else ""
         # No default of argparse's, since a checkpoint's own settings stand in for flags that are left out.
-        parser.add_argument(f"--{setting.name.replace('_', '-')}", **options)
+        parser.add_argument(f"--{name.replace('_', '-')}", **options | {"help": options["help"] + default})
     parser.add_argument(
         "--higher", metavar="LABEL", help="the label that higher scores point to (default: 1)"
     )

@@ -13,7 +13,7 @@ from np_lightning.files import check_output, write_text
 from np_lightning.stats.calibrate import calibrate
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import FLAGGED_SETTINGS, Settings
+from np_lightning.stats.settings import DEFAULTS, FLAGS
 from np_lightning.stats.validation import read_values
 from np_lightning.tables.audit_sheet import read_audit_sheet
 from np_lightning.tables.cells import normalise_label
@@ -34,11 +34,11 @@ def run(args: Namespace) -> None:
 
 
 def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
-    typed = {setting.name: getattr(args, setting.name) for setting in FLAGGED_SETTINGS}
+    typed = {name: getattr(args, name) for name in FLAGS}
     settings = defaults | {name: value for name, value in typed.items() if value is not None}
     if not {"alpha", "delta"} <= set(settings):
         raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
-    rule = settings.get("rule", Settings.rule)
+    rule = settings.get("rule", DEFAULTS["rule"])
     if find_rule(rule).needs_audit and not (args.audit or settings.get("audit")):
         raise ValueError(
             f"--rule {rule} needs --audit FILE. Make the sheet with `np-lightning audit --rule {rule}`."

@@ -13,7 +13,7 @@ from np_lightning.cli.config import ImageDataCLI, find_config
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
 from np_lightning.runtime.compat import classes, quieten_lightning
-from np_lightning.stats.settings import FLAGGED_SETTINGS
+from np_lightning.stats.settings import FLAGS
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import stored_calibrations
 from np_lightning.tables.cells import normalise_label
@@ -128,4 +128,4 @@ def stored_settings(path: str) -> dict[str, Any]:
     except ValueError:  # none, several, or one for other weights
         return {}
     bounds = ("m0", "m1") if stored.audit else ()  # an audit's bounds are no claim of the user's
-    return {s.name: getattr(stored, s.name) for s in FLAGGED_SETTINGS if s.name not in bounds}
+    return {name: getattr(stored, name) for name in FLAGS if name not in bounds}

@@ -1,6 +1,5 @@
 """Check the settings, once, whichever way they came in."""
 
-from dataclasses import replace
 from typing import Any
 
 from np_lightning.stats.errors import CalibrationError
@@ -32,8 +31,7 @@ def read_values(**arguments: Any) -> Settings:
         )
     if given.audit is not None and (not hasattr(given.audit, "items") or len(given.audit) == 0):
         raise CalibrationError("audit must be a non-empty mapping: {position: true label}.")
-    return replace(
-        given,
+    return given._replace(
         alpha=alpha,
         delta=delta,
         m0=m0,

@@ -77,7 +77,7 @@ def log_test_errors(
         calibration = context.ranks.on_first(lambda: calibration_under_test(trainer, calibrator, known))
         scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
         route = stored_route(scoring, calibrator.reading.score_fn, calibrator.reading.scores_from)
-        settings = replace(calibrator.settings, protected=protected)
+        settings = calibrator.settings._replace(protected=protected)
         calibrator = replace(calibrator, settings=settings, rehearsed=(scoring.precision, route))
         results = [calibrator.score_only(module, loader, context) for loader in loaders]
     except CalibrationError as error:
