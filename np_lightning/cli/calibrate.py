@@ -38,7 +38,7 @@ def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
     settings = defaults | {name: value for name, value in typed.items() if value is not None}
     if not {"alpha", "delta"} <= set(settings):
         raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
-    rule = settings.get("rule", DEFAULTS["rule"])
+    rule = (DEFAULTS | settings)["rule"]
     if find_rule(rule).needs_audit and not (args.audit or settings.get("audit")):
         raise ValueError(
             f"--rule {rule} needs --audit FILE. Make the sheet with `np-lightning audit --rule {rule}`."
