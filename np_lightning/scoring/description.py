@@ -7,7 +7,6 @@ import numpy as np
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import FieldSource, fields_of, named_fields
 from np_lightning.scoring.full_pass import Protected, ScoredItems
-from np_lightning.scoring.layout import describe_batch
 from np_lightning.scoring.outputs import output_kind
 from np_lightning.scoring.probe import PROBE_ITEMS, RANDOM_SCORES, Trials
 from np_lightning.scoring.reading import Reading, field_holding
@@ -29,9 +28,9 @@ def describe_scoring(
 ) -> tuple[Scoring, list[str]]:
     """`given`, with the scoring path and its probe; and any warnings that the probe raises."""
     first, scores = scored.first, scored.scores[protected]
-    assert first is not None
+    assert first is not None and scored.sample is not None
     route, n_items, output = first.route, len(first.labels), output_kind(first.logits)
-    batch = describe_batch(first.raw, n_items)
+    batch = scored.sample.describe(first.raw)
     is_field = not callable(first.label_source) and first.label_source in fields_of(first.raw)
     handles_labels = route.takes == "score_fn" or scorer.has_hooks
     path = ScoringPath(

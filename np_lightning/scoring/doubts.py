@@ -14,7 +14,7 @@ from np_lightning.scoring.full_pass import ScoredItems
 from np_lightning.scoring.modes import autocast, evaluating
 from np_lightning.scoring.reading import FirstBatch, Reading
 from np_lightning.scoring.routes import candidate_routes, find_method, parameters_of
-from np_lightning.scoring.snapshot import restored
+from np_lightning.scoring.snapshot import same_running_statistics
 from np_lightning.stats.labels import distinct
 
 _SETTLE = 'Name what gives the class scores with scores_from=..., or confirm with scores_from="{}".'
@@ -94,7 +94,7 @@ def _unused_inputs(scorer: BatchScorer, scored: ScoredItems, first: FirstBatch) 
         if not is_positional(batch):
             return "mask" in str(key).lower() and has_room
         if key not in scored.spare_fields:
-            return value.ndim > 1 and value.numel() > 0
+            return value.ndim > 1 and value.numel() > 0 and (has_room or bool((value == value.bool()).all()))
         if isinstance(key, str):  # a named tuple says what its numbers are
             return key in (p.name for p in parameters)
         numbers = scored.spare_fields[key]
@@ -115,9 +115,8 @@ def _predict_step_agrees(scorer: BatchScorer, first: FirstBatch) -> bool | None:
     module = scorer.module
     for route in candidate_routes(module, "predict_step", first.route.label_field):
         try:
-            # It may switch to training mode, for Monte Carlo dropout, and so move batch norm's statistics.
             with (
-                restored(module, parameters=False),
+                same_running_statistics(module),
                 evaluating(module),
                 autocast(scorer.precision, scorer.device),
             ):

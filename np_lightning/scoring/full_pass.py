@@ -16,6 +16,7 @@ from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import fields_of, flat_labels, is_positional, read_field
 from np_lightning.scoring.columns import Column
+from np_lightning.scoring.layout import InputSample
 from np_lightning.scoring.modes import evaluating
 from np_lightning.scoring.outputs import by_item, to_scores
 from np_lightning.scoring.reading import FirstBatch, Reading, read_first_batch
@@ -42,7 +43,7 @@ class ScoredItems:
         scores: For each choice of protected labels, since with many classes the score depends on it.
         columns: The width of the model's output, if that is more than one.
         spare_fields: A tuple's further fields that hold one number per item, and so might be labels.
-        first: This rank's first batch, if it had any.
+        first, sample: This rank's first batch and a sample of its values, if it had any.
     """
 
     scores: dict[Protected, NDArray]
@@ -51,6 +52,7 @@ class ScoredItems:
     spare_fields: dict[FieldKey, NDArray]
     warnings: tuple[str, ...] = ()
     first: FirstBatch | None = None
+    sample: InputSample | None = None
 
 
 @dataclass(frozen=True)
@@ -79,17 +81,26 @@ class FullPass:
             tqdm(own.batches, title, leave=False, disable=hidden) as batches,
         ):
             part = context.ranks.on_each(lambda: self._score(batches))
-        shares = context.ranks.gather(lambda: part and replace(part, first=None))
+        shares = context.ranks.gather(lambda: part and replace(part, first=None, sample=None))
         whole = self._join([share for share in shares if share is not None], own.shared_out)
-        return replace(whole, labels=as_labels(whole.labels), first=part.first if part else None)
+        return replace(
+            whole,
+            labels=as_labels(whole.labels),
+            first=part.first if part else None,
+            sample=part.sample if part else None,
+        )
 
     def _score(self, batches: Iterable[Any]) -> ScoredItems | None:
         scores = {protected: Column() for protected in self.protected}
         labels, spare, first = Column(), defaultdict[FieldKey, Column](Column), None
+        sample = InputSample()
         for raw in batches:
+            if first is not None and not self.rehearsal:
+                sample.add(raw)
             if first is None:
                 first, batch = read_first_batch(self.scorer, self.reading, raw, self.settled)
                 batch_labels, logits = first.labels, first.logits
+                sample.start(first.raw, len(batch_labels))
             else:
                 batch = self.scorer.prepare(raw)
                 batch_labels, logits = self._read(batch, first)
@@ -107,6 +118,7 @@ class FullPass:
             width if width > 1 else None,
             {key: column.to_host() for key, column in spare.items()},
             first=first,
+            sample=sample,
         )
 
     def _read(self, batch: Any, first: FirstBatch) -> tuple[Tensor | NDArray, Any]:

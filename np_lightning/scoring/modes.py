@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch import nn
 
-from np_lightning.scoring.snapshot import restored
+from np_lightning.scoring.snapshot import caches, restored
 from np_lightning.stats.errors import CalibrationError
 
 # Precision: the type of the weights, and the type that autocast computes in.
@@ -67,11 +67,15 @@ def weights_as(module: nn.Module, dtype: torch.dtype) -> Iterator[None]:
         return
     original = weights_dtype(module)
     # Casting back could lose digits, so the original values are kept.
-    with _gradients_aside(module), restored(module, copy=False):
+    with _gradients_aside(module), restored(module, copy=False) as snapshot:
+        cast = None
         try:
             module.to(dtype=dtype)
+            cast = caches(module)
             yield
         finally:
+            if cast is not None:
+                snapshot.leave(slot for slot, now in caches(module).items() if now is not cast.get(slot))
             module.to(dtype=original)  # for what tracks its own type, as Lightning does
 
 

@@ -41,7 +41,7 @@ def by_item(logits: Tensor, n_items: int | None = None, columns: int | None = No
     """An output as [items, columns], given what is known of either size."""
     # squeeze() takes the batch dimension off a batch of one.
     if logits.ndim == 0 or (
-        logits.ndim == 1 and (n_items == 1 or (n_items is None and len(logits) == columns))
+        logits.ndim == 1 and (n_items == 1 or (n_items is None and columns and logits.shape[0] == columns))
     ):
         logits = logits.reshape(1, -1)
     if logits.ndim not in (1, 2) or (n_items is not None and logits.shape[0] != n_items):

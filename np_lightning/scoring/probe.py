@@ -4,6 +4,7 @@ The fingerprint covers saved weights alone. Frozen weights that are not saved, a
 another `score_fn` or a data module's statistics would otherwise move the scores in silence.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -12,9 +13,9 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from np_lightning.scoring.batches import fields_of, spare_copy, with_fields
-from np_lightning.scoring.layout import assemble, make_up
-from np_lightning.scoring.unlabelled import slot_filler
+from np_lightning.scoring.batches import fields_of, map_tensors, spare_copy, with_fields
+from np_lightning.scoring.layout import assemble, make_up, without_values
+from np_lightning.scoring.unlabelled import INPUT_ROLES, slot_filler
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.scoring_record import BatchPart, Scoring, ScoringPath
 
@@ -79,35 +80,51 @@ class Trials:
         self, path: ScoringPath, real: Any, reads_whole_batch: bool
     ) -> tuple[ScoringPath, Floats | None]:
         """`path` with what the trials show, and the probe if one can be taken. `real` is a held-out batch."""
-        batches = made_up_batches(path) if path.batch.parts or path.batch.kind == "tensor" else []
-        results = [self.attempt(batch) for batch in batches]
-        usable = [scores for scores in results if scores is not None and len(scores) >= path.batch_size]
-        probe = np.concatenate(usable) if usable and len(usable) == len(results) else None
-        batch, scores = (real, self.attempt(real)) if probe is None else (batches[0], usable[0])
+        probe = self._probe(path)
+        batch = real if probe is None else made_up_batches(path)[0]
+        scores, bare = self.attempt(batch), replace(path, batch=without_values(path.batch))
         if scores is None:
-            return path, None
-        if not self.same(self.attempt(batch), scores):
-            return replace(path, repeatable=False), None
-        parts = tuple(
-            self._with_role(part, path, batch, scores, reads_whole_batch) for part in path.batch.parts
-        )
+            return bare, None
+        if not self.same(self.attempt(batch) if probe is None else probe[: len(scores)], scores):
+            return replace(bare, repeatable=False), None
+        parts = [
+            replace(p, role=self._role(p, path, batch, scores, reads_whole_batch)) for p in path.batch.parts
+        ]
         label = next((part for part in parts if part.key == path.label_field), None)
         slot = self._label_slot(label, path, batch, scores) if label and reads_whole_batch else "nothing"
-        return replace(path, batch=replace(path.batch, parts=parts), label_slot=slot), probe
+        kept = [part if part.role in INPUT_ROLES or part is label else without_values(part) for part in parts]
+        path = replace(path, batch=replace(path.batch, parts=tuple(kept)), label_slot=slot)
+        if probe is not None and kept != parts:
+            probe = self._probe(path)
+        # Items that all score alike, as words outside a vocabulary do, would pass under any code.
+        if probe is None or np.ptp(probe) <= 1e-6 * max(1.0, np.abs(probe).max()):
+            return replace(path, batch=without_values(path.batch)), None
+        return path, probe
 
-    def _with_role(
+    def _probe(self, path: ScoringPath) -> Floats | None:
+        results = [self.attempt(batch) for batch in made_up_batches(path)]
+        usable = [scores for scores in results if scores is not None and len(scores) >= path.batch_size]
+        return np.concatenate(usable) if len(usable) == len(results) else None
+
+    def _role(
         self, part: BatchPart, path: ScoringPath, batch: Any, scores: Floats, reads_whole_batch: bool
-    ) -> BatchPart:
+    ) -> str:
         inputs = [p for p in path.batch.parts if p.key != path.label_field and p.kind != "none"]
         if part not in inputs:
-            return part
+            return ""
         takes_first = path.takes == "usual" and path.batch.kind not in ("dict", "dataclass")
         if len(inputs) == 1 or (takes_first and not reads_whole_batch):
-            return replace(part, role="required" if part is inputs[0] else "")
+            return "required" if part is inputs[0] else ""
         without = self.attempt(_without(batch, path.batch, part))
-        return replace(
-            part, role="required" if without is None else "" if self.same(without, scores) else "used"
-        )
+        # A mask that hides nothing here changes nothing by its absence, but does when it is all zeros.
+        zeroed = with_fields(batch, {part.key: map_tensors(fields_of(batch)[part.key], torch.zeros_like)})
+        values_matter = not self.same(self.attempt(zeroed), scores)
+        could_tell = part.kind == "tensor" and (any(part.high) or not math.prod(part.shape))
+        if without is None:
+            return "handled" if could_tell and any(part.high) and not values_matter else "required"
+        if values_matter or not self.same(without, scores):
+            return "used"
+        return "" if could_tell or part.kind == "text" else "possible"
 
     def _label_slot(self, label: BatchPart, path: ScoringPath, batch: Any, scores: Floats) -> str:
         def filled(value: Any) -> Floats | None:

@@ -18,7 +18,7 @@ from np_lightning.scoring.batches import (
     spare_copy,
 )
 from np_lightning.scoring.outputs import by_item
-from np_lightning.scoring.routes import NAME_THE_SCORES, Route, ScoreFn, ScoresFrom, candidate_routes
+from np_lightning.scoring.routes import NAME_THE_SCORES, NoInput, Route, ScoreFn, ScoresFrom, candidate_routes
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.scoring_record import FieldKey
 
@@ -107,7 +107,9 @@ def read_first_batch(
             raise
         except Exception as error:
             failures.append((scorer.route, error))
-    raise _unscorable(failures, reading) from failures[0][1]
+    guessed = reading.labels_from is None and isinstance(source, int) and len(batch) > 2
+    hint = f" Field {source} was taken for the labels; if it is an input, set labels_from." * guessed
+    raise _unscorable(failures, reading, hint) from failures[0][1]
 
 
 def _labels(batch: Any, source: FieldSource) -> Tensor | NDArray:
@@ -142,11 +144,11 @@ def field_holding(batch: Any, labels: Any) -> FieldKey | None:
     return usual if usual in matching or not matching else matching[-1]
 
 
-def _unscorable(failures: list[tuple[Route, Exception]], reading: Reading) -> CalibrationError:
+def _unscorable(failures: list[tuple[Route, Exception]], reading: Reading, hint: str) -> CalibrationError:
     causes: dict[str, str] = {}
-    for route, error in failures:
+    for route, error in sorted(failures, key=lambda failure: isinstance(failure[1], NoInput)):
         kind = "" if isinstance(error, CalibrationError) else f"{type(error).__name__}: "
         causes.setdefault(route.name, f"{kind}{str(error).rstrip('.')}")
     tried = " ".join(f"With {name}: {cause}." for name, cause in causes.items())
     fix = "Check score_fn." if reading.score_fn else NAME_THE_SCORES
-    return CalibrationError(f"The held-out data cannot be scored. {tried} {fix}")
+    return CalibrationError(f"The held-out data cannot be scored. {tried}{hint} {fix}")

@@ -24,6 +24,10 @@ NAME_THE_SCORES = (
 )
 
 
+class NoInput(CalibrationError):
+    """A route does not apply to this kind of batch."""
+
+
 @dataclass(frozen=True)
 class Route:
     """One way from a batch to the model's output.
@@ -65,9 +69,11 @@ class Route:
             names = [p.name for p in _named(method) if p.name != self.label_field]
             return [], {name: value for name in names if (value := getattr(batch, name, None)) is not None}
         if not inputs:
-            raise CalibrationError(f"No input can be picked from {outline(batch)}.")
+            raise NoInput(f"No input can be picked from {outline(batch)}.")
         if self.takes == "usual":
             return _usual_arguments(method, batch, inputs)
+        if _required(method) and all(p.name in inputs for p in _required(method)):
+            return [], {p.name: inputs[p.name] for p in _named(method) if p.name in inputs}
         if is_positional(batch):
             return [*inputs.values()][: max(len(_required(method)), 1)], {}
         return [_main_input(method, inputs)], {}

@@ -1,11 +1,23 @@
 """A module's tensors, set aside so that they can be put back whatever happens in between."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
+
+
+def _slots(module: nn.Module) -> list[tuple[nn.Module, str, object]]:
+    return [
+        (owner, name, member)
+        for owner in module.modules()
+        for name, member in (
+            *owner.named_children(),
+            *owner.named_parameters(recurse=False, remove_duplicate=False),
+            *owner.named_buffers(recurse=False, remove_duplicate=False),
+        )
+    ]
 
 
 class Snapshot:
@@ -14,18 +26,20 @@ class Snapshot:
     Without `copy`, a tensor that is on the CPU already is safe from a cast, but not from being written to.
     """
 
-    def __init__(self, module: nn.Module, copy: bool, parameters: bool) -> None:
-        self.slots = [
-            (owner, name, member)
-            for owner in module.modules()
-            for name, member in (
-                *owner.named_children(),
-                *owner.named_parameters(recurse=False, remove_duplicate=False),
-                *owner.named_buffers(recurse=False, remove_duplicate=False),
-            )
-        ]
-        tensors = [*(module.parameters() if parameters else ()), *module.buffers()]
+    def __init__(self, module: nn.Module, copy: bool) -> None:
+        self.slots = _slots(module)
+        tensors = [*module.parameters(), *module.buffers()]
         self.values = [(t, t.device, t.data.to("cpu", copy=copy)) for t in tensors if not is_lazy(t)]
+
+    def leave(self, slots: Iterable[tuple[nn.Module, str]]) -> None:
+        """Do not put these back.
+
+        A cache that the module has rebuilt must stay in step with its attributes.
+        """
+        chosen = {(id(owner), name) for owner, name in slots}
+        self.slots = [slot for slot in self.slots if (id(slot[0]), slot[1]) not in chosen]
+        kept = {id(member) for _, _, member in self.slots}
+        self.values = [entry for entry in self.values if id(entry[0]) in kept]
 
     def restore(self) -> None:
         for owner, name, member in self.slots:
@@ -52,8 +66,8 @@ def _writable(tensor: Tensor) -> bool:
 
 
 @contextmanager
-def restored(module: nn.Module, copy: bool = True, parameters: bool = True) -> Iterator[Snapshot]:
-    snapshot = Snapshot(module, copy, parameters)
+def restored(module: nn.Module, copy: bool = True) -> Iterator[Snapshot]:
+    snapshot = Snapshot(module, copy)
     try:
         yield snapshot
     finally:
@@ -70,8 +84,33 @@ def stand_in_parameters(module: nn.Module, dtype: torch.dtype) -> Iterator[None]
     stand_ins = {
         id(p): nn.Parameter(p.data, p.requires_grad) for p in module.parameters() if p.dtype != dtype
     }
-    with restored(module, copy=False, parameters=False) as snapshot:
-        for owner, name, member in snapshot.slots:
-            if id(member) in stand_ins:
-                setattr(owner, name, stand_ins[id(member)])
+    slots = [slot for slot in _slots(module) if id(slot[2]) in stand_ins]
+    try:
+        for owner, name, member in slots:
+            setattr(owner, name, stand_ins[id(member)])
         yield
+    finally:
+        for owner, name, member in slots:
+            setattr(owner, name, member)
+
+
+def caches(module: nn.Module) -> dict[tuple[nn.Module, str], Tensor]:
+    """The buffers that checkpoints do not hold, such as tables of positions."""
+    return {
+        (owner, name): buffer
+        for owner in module.modules()
+        for name, buffer in owner.named_buffers(recurse=False)
+        if name in getattr(owner, "_non_persistent_buffers_set", ())
+    }
+
+
+@contextmanager
+def same_running_statistics(module: nn.Module) -> Iterator[None]:
+    """A method that switches to training mode, for Monte Carlo dropout, would move batch norm's."""
+    norms = [part for part in module.modules() if getattr(part, "track_running_stats", False)]
+    before = [(b, b.clone()) for norm in norms for b in norm.buffers(recurse=False) if not is_lazy(b)]
+    try:
+        yield
+    finally:
+        for buffer, values in before:
+            buffer.data.copy_(values)

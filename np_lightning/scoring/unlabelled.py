@@ -12,6 +12,7 @@ from np_lightning.scoring.layout import NAMED, POSITIONAL, assemble, tensor_type
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.scoring_record import BatchPart, ScoringPath
 
+INPUT_ROLES = ("required", "used", "possible")
 DEPENDS_ON_LABELS = (
     "The scores depend on the labels, so the threshold does not hold for items that have none. Score "
     "without them, through scores_from=..., and calibrate again."
@@ -33,76 +34,107 @@ def _has_rows(value: Any) -> bool:
     return isinstance(value, Tensor) and value.ndim > 0
 
 
-def slot_filler(label: BatchPart, slot: str, inputs: Any) -> Any:
-    """What stands where the labels would be, for code that handles that field without using it."""
-    if label.kind != "tensor":
-        return []
-    return torch.zeros(
-        (0 if slot == "empty" else count_items(inputs), *label.shape), dtype=tensor_type(label)
-    )
+def slot_filler(part: BatchPart, slot: str, inputs: Any) -> Any:
+    """What stands in for a field, such as the labels, for code that handles it without using it."""
+    if part.kind == "tensor":
+        return torch.zeros(
+            (0 if slot == "empty" else count_items(inputs), *part.shape), dtype=tensor_type(part)
+        )
+    if part.kind in (*POSITIONAL, *NAMED):
+        return assemble(part, {inner.key: slot_filler(inner, slot, inputs) for inner in part.parts})
+    return []
 
 
 def complete_batch(given: Any, path: ScoringPath, dtype: torch.dtype, is_batch: bool) -> Any:
-    """`given` is a batch, with or without labels. Unless it `is_batch`, it may be a batch's one input."""
+    """`given` is a batch, with or without labels, or just a batch's inputs.
+
+    `is_batch` if a loader gave it.
+    """
     layout = path.batch
     if layout.kind not in (*POSITIONAL, *NAMED):
+        if layout.kind == "object" and isinstance(given, Tensor | np.ndarray):
+            raise CalibrationError(
+                "The threshold was found on batch objects, such as graphs. Pass one, not an array."
+            )
         return given
     parts = {part.key: part for part in layout.parts}
-    fields, is_own_container = _given_fields(given, path, is_batch)
+    inputs = [part for part in layout.parts if part.role in INPUT_ROLES]
+    inputs = inputs or [part for part in layout.parts if part.key != path.label_field]
+    named = named_fields(given)
+    takes_names = len(inputs) > 1 or inputs[0].kind != "tensor" or path.takes != "usual"
+    if named is not None and not takes_names and inputs[0].key not in named:
+        return given  # forward's signature picks the one input, under whatever name
+    fields, is_own_container = _given_fields(
+        [given] if isinstance(given, str) else given, path, inputs, is_batch
+    )
     changed = {
         key: torch.tensor(value, dtype=dtype if value.dtype.kind == "f" else None)
         for key, value in fields.items()
-        if isinstance(value, np.ndarray) and key in parts and parts[key].kind == "tensor"
+        if isinstance(value, np.ndarray) and key in parts and (value is given or parts[key].kind == "tensor")
     }
     _require_inputs(fields, layout)
-    if path.label_field in parts and fields.get(path.label_field) is None:
-        if path.label_slot == "labels":
+    for key, part in parts.items():
+        slot = (
+            path.label_slot if key == path.label_field else "zeros" if part.role == "handled" else "nothing"
+        )
+        if fields.get(key) is None and slot == "labels":
             raise CalibrationError(DEPENDS_ON_LABELS)
-        if path.label_slot != "nothing":
-            changed[path.label_field] = slot_filler(
-                parts[path.label_field], path.label_slot, fields | changed
-            )
+        if fields.get(key) is None and slot != "nothing":
+            changed[key] = slot_filler(part, slot, fields | changed)
     if not is_own_container:
         return assemble(layout, fields | changed)
     return with_fields(given, changed) if changed else given
 
 
-def _given_fields(given: Any, path: ScoringPath, is_batch: bool) -> tuple[dict[Any, Any], bool]:
+def _given_fields(
+    given: Any, path: ScoringPath, inputs: list[BatchPart], is_batch: bool
+) -> tuple[dict[Any, Any], bool]:
     """The fields under the calibrated batch's keys, and whether `given` is already such a container."""
-    layout = path.batch
+    layout, named = path.batch, named_fields(given)
     keys = [part.key for part in layout.parts]
-    inputs = [part for part in layout.parts if part.key != path.label_field]
-    if layout.kind in NAMED:
-        if named_fields(given) is not None:
-            return fields_of(given), True
-        inputs = [part for part in inputs if part.role] or inputs
-    elif hasattr(given, "_fields") and list(given._fields) == keys:
+    if (named is not None and layout.kind in NAMED) or list(getattr(given, "_fields", ())) == keys:
         return fields_of(given), True
-    elif (named := named_fields(given)) is not None and set(named) & set(keys):
-        return dict(named), False
-    if not (is_positional(given) and (is_batch or not _is_one_input(given, inputs[0]))):
+    if not isinstance(keys[0], int) and set(fields_of(given)) & set(keys):
+        return fields_of(given), False
+    if not is_positional(given) or _depth(given) <= _layout_depth(inputs[0]):
         return {inputs[0].key: given}, False
-    if layout.kind in POSITIONAL and len(given) >= len(keys):
+    if layout.kind in NAMED:
+        if len(inputs) > 1 or not (is_batch or len(given) == 1):
+            raise CalibrationError(
+                "The threshold was found on batches with named fields, so pass a dict of "
+                f"{[p.key for p in inputs]}."
+            )
+        return {inputs[0].key: given[0]}, False
+    if len(given) >= len(keys):
         return dict(zip(keys, given, strict=False)), layout.kind != "namedtuple"
+    beside_labels = [part for part in layout.parts if part.key != path.label_field]
     fields: dict[Any, Any] = {}
-    for part, value in zip(inputs, given, strict=False):
+    for part, value in zip(beside_labels if len(given) > len(inputs) else inputs, given, strict=False):
         # A shorter batch may still have its labels, which must not pass for the next input.
         if not fields or part.kind != "tensor" or np.ndim(value) == len(part.shape) + 1:
             fields[part.key] = value
     return fields, False
 
 
-def _is_one_input(given: Any, first: BatchPart) -> bool:
-    return first.kind in (*POSITIONAL, "items") or (first.kind == "text" and isinstance(given[0], str))
+def _depth(value: Any) -> int:
+    """How many lists deep the first entry lies: an input may be a list, as a batch is."""
+    return 1 + (_depth(value[0]) if len(value) else 0) if is_positional(value) else 0
+
+
+def _layout_depth(part: BatchPart) -> int:
+    return (
+        1 + _layout_depth(part.parts[0]) if part.kind in (*POSITIONAL, "items") else int(part.kind == "text")
+    )
 
 
 def _require_inputs(fields: dict[Any, Any], layout: BatchPart) -> None:
-    missing = [part for part in layout.parts if part.role and fields.get(part.key) is None]
+    needed = [part for part in layout.parts if part.role in ("required", "used")]
+    missing = [part for part in needed if fields.get(part.key) is None]
     if not missing:
         return
     message = (
-        f"The threshold was found on scores that use the fields {[p.key for p in layout.parts if p.role]} "
-        f"of a {layout.kind}, but this input lacks {[part.key for part in missing]}. Pass them all."
+        f"The threshold was found on scores that use the fields {[part.key for part in needed]} of a "
+        f"{layout.kind}, but this input lacks {[part.key for part in missing]}. Pass them all."
     )
     # Leaving out an optional keyword, such as the mask of texts that have no padding, may be right.
     if layout.kind in POSITIONAL or any(part.role == "required" for part in missing):

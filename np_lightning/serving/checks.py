@@ -47,8 +47,8 @@ def check_on_loading(
         if not same_parameters:
             raise CalibrationError(_DIFFERS.format(" Some of its parameters have other values."))
         unchecked = (
-            "No input could be made up for this model, so only its weights were checked on loading, and not "
-            f"its code, settings or preprocessing. {_VERIFY}"
+            "No input could be made up that tells anything of this model, so only its weights were checked "
+            f"on loading, and not its code, settings or preprocessing. {_VERIFY}"
         )
         return [unchecked] if path.repeatable else []  # a random model's record has its own warning
     try:

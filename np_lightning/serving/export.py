@@ -18,6 +18,7 @@ from np_lightning.scoring.batches import (
     spare_copy,
     tensors_in,
 )
+from np_lightning.scoring.unlabelled import INPUT_ROLES
 from np_lightning.serving.classifier import NPClassifier
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.scoring_record import ScoringPath
@@ -108,7 +109,7 @@ def _graph_inputs(example: Any, path: ScoringPath | None) -> tuple[Any, ...]:
     if path and fields:
         calibrated = {part.key: part for part in path.batch.parts}
         is_whole_batch = list(fields) == list(calibrated) if is_positional(example) else True
-        unused = {key for key, part in calibrated.items() if key == path.label_field or not part.role}
+        unused = {key for key, part in calibrated.items() if part.role not in INPUT_ROLES}
         if is_whole_batch and any(part.role for part in calibrated.values()):
             fields = {key: value for key, value in fields.items() if key not in unused}
     inputs = tuple(fields.values()) if is_positional(example) else (fields or example,)

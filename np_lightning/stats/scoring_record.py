@@ -16,8 +16,10 @@ class BatchPart:
         key: Its name or position in its container.
         shape: Of one item of a tensor.
         low, high: A range inside that of the real values: one for all, or one per index along `axis`.
-        whole: Whether the values are whole numbers.
-        role: "required" if the scores cannot be had without the field, "used" if they change without it.
+        whole, gaps: Whether the values are whole numbers, and whether some are NaN.
+        role: "required" if the scores cannot be had without the field, and "used" if they depend on it.
+            "possible" if it was too uniform to tell. "handled" if it must be there, but its values do not
+            matter.
     """
 
     kind: str
@@ -29,6 +31,7 @@ class BatchPart:
     high: tuple[float, ...] = added_in(2, ())
     axis: int = added_in(2, 0)
     whole: bool = added_in(2, False)
+    gaps: bool = added_in(2, False)
     role: str = added_in(2, "")
 
 

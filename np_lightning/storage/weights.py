@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from np_lightning.runtime.compat import overrides
-from np_lightning.scoring.snapshot import restored
+from np_lightning.scoring.snapshot import caches, restored
 from np_lightning.stats.errors import CalibrationError
 
 
@@ -115,6 +115,7 @@ def load_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
 def borrowed_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> Iterator[None]:
     """Give `module` a checkpoint's weights for a while. Its own wait on the CPU, to spare device memory."""
     with restored(module) as snapshot:
+        snapshot.leave(caches(module))
         own = cpu_copy(module.state_dict(), {_place(tensor): values for tensor, _, values in snapshot.values})
         # Modules may keep state of their own in a checkpoint; save and restore that the same way.
         own_extras = None

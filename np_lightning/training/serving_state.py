@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.modes import PRECISIONS, evaluating, on_device, weights_as
-from np_lightning.scoring.snapshot import restored, stand_in_parameters
+from np_lightning.scoring.snapshot import same_running_statistics, stand_in_parameters
 from np_lightning.storage.weights import borrowed_weights
 
 
@@ -35,8 +35,7 @@ def in_serving_state(
             stack.enter_context(weights_as(module, dtype))
             if checkpoint is not None:
                 stack.enter_context(borrowed_weights(module, checkpoint))
-            else:  # a method that switches to training mode would move batch norm's statistics
-                stack.enter_context(restored(module, parameters=False))
+            stack.enter_context(same_running_statistics(module))
             stack.enter_context(evaluating(module, context.trainer))
             stack.enter_context(torch.no_grad())
 

@@ -97,6 +97,7 @@ ORDINARY = {
     "fails": (lambda: predicting(monte_carlo_dropout), plain),
     "ids": (WithLengths, lambda x, y: (x, y, (x[:, 0] * 1e8).long())),
     "weights and names": (Net, lambda x, y: (x, y, torch.ones(len(y)), x[:, 0].abs(), ["a"] * len(y))),
+    "a second target": (Net, lambda x, y: (x, y, 2 * x)),
     "sites": (Net, lambda x, y: (x, y, (x[:, 0] * 3).long())),
 }
 

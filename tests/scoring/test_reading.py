@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 import np_lightning as npl
 from tests.expect import may_warn
@@ -25,9 +26,11 @@ from tests.training.toys import (
     saved,
     scores_of,
     trainer,
+    val_loader,
 )
 
 UNCHECKED = "No input could be made up"
+Sides = namedtuple("Sides", "right left y")
 Named = namedtuple("Named", "x site label")
 
 
@@ -64,6 +67,12 @@ CASES = {
     ),
     "predict_step": (OnlyPredicts, lambda x, y: (x, y), {}, X),
     "two inputs": (Paired, lambda x, y: (x[:, :2], x[:, 2:], y), {"labels_from": -1}, (X[:, :2], X[:, 2:])),
+    "inputs by name": (
+        Paired,
+        lambda x, y: Sides(x[:, 2:], x[:, :2], y),
+        {},
+        {"left": X[:, :2], "right": X[:, 2:]},
+    ),
     "labels first": (Net, lambda x, y: (y, x), {"labels_from": 0}, X),
     "a field's name": (Net, lambda x, y: {"x": x, "answer": y}, {"labels_from": "answer"}, {"x": X}),
     "labels by function": (
@@ -227,3 +236,86 @@ def test_callbacks_share_a_pass_over_the_same_weights():
     assert run.lightning_module.scored == len(X)
     for own in settings:
         assert_right(run.checkpoint_callback.best_model_path, **own)
+
+
+class Texts(Net):
+    def forward(self, texts):
+        return self.net(torch.tensor([[float(w) if "." in w else 0.0 for w in t.split()[:4]] for t in texts]))
+
+
+class Views(Net):
+    def forward(self, views):
+        return self.net(sum(views) / len(views))
+
+
+@may_warn(UNCHECKED)
+@pytest.mark.parametrize(
+    ("model", "inputs"),
+    [
+        (Texts, lambda x: [" ".join(f"{value:.9f}" for value in row) for row in x.tolist()]),
+        (Views, lambda x: [x + 1, x, x - 1]),
+    ],
+)
+def test_an_input_that_is_a_list_is_told_from_a_batch(model, inputs):
+    path = saved(model(), dataloader=batches(lambda x, y: (inputs(x), y)))
+    classifier = npl.NPClassifier.from_checkpoint(path, model)
+    assert bool(classifier.scoring.probe) == (model is Views)  # made-up words all score alike
+    for given in (inputs(X), [inputs(X)], (inputs(X), Y)):
+        for score in (classifier.score, classifier.score_batch):
+            torch.testing.assert_close(score(given), scores_of(read(path)["state_dict"]).float())
+
+
+def test_a_mask_that_hides_nothing_in_the_first_items_still_counts():
+    def make(x, y):
+        return {"x": torch.stack([x, 0 * x], 1), "mask": torch.ones(len(y), 2), "y": y}
+
+    classifier = npl.NPClassifier.from_checkpoint(
+        saved(shapes.Masked(), dataloader=batches(make)), shapes.Masked
+    )
+    x, _, mask = shapes.masked(X, Y)
+    npl.export(classifier, {"x": x, "mask": mask}, "m.pt2")
+    exported = torch.export.load("m.pt2").module()({"x": x, "mask": mask})[0]
+    torch.testing.assert_close(exported, classifier.model(x, mask).diff()[:, 0])
+    with pytest.raises(ValueError, match="pass a dict"):
+        classifier((x, mask))
+
+
+def test_released_ways_to_call_a_classifier():
+    class Casting(Net):
+        def on_after_batch_transfer(self, batch, _):
+            return [value.float() if value.is_floating_point() else value for value in batch]
+
+    def nested(module, batch):
+        return module(batch[0]), batch[1]["class"]
+
+    for model, make, options, given in (
+        (Casting, lambda x, y: (x, y, (1e6 * x[:, 0]).long()), {}, X),
+        (Net, lambda x, y: (x, y), {}, {"image": X, "label": Y}),
+        (Net, shapes.images, {}, {"x": X}),
+        (Net, shapes.images, {}, [X, Y]),
+        (Net, lambda x, y: (x, {"class": y}), {"score_fn": nested}, X.double().numpy()),
+    ):
+        path = saved(model(), dataloader=batches(make), **options)
+        scores = npl.NPClassifier.from_checkpoint(path, model, **options).score_batch(given)
+        torch.testing.assert_close(scores, scores_of(read(path)["state_dict"]).float())
+
+
+@may_warn("another precision")
+@pytest.mark.parametrize("precision", ["32-true", "bf16-true"])
+def test_a_cache_that_the_module_rebuilds_stays_in_step(precision):
+    class Caching(Net):
+        length = 0
+
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("ones", torch.ones(0, 1), persistent=False)
+
+        def forward(self, x):
+            if len(x) > self.length:
+                self.ones, self.length = x.new_ones(len(x), 1), len(x)
+            return self.net(x * self.ones[: len(x)])
+
+    saver = ModelCheckpoint(monitor="val_loss")
+    model = fit(callback(), saver, model=Caching(), val=val_loader(), precision=precision).lightning_module
+    assert len(model.ones) == model.length == 50
+    assert_right(saver.best_model_path)

@@ -1,6 +1,5 @@
 """Whatever lies between a batch and its scores is checked when a classifier is loaded."""
 
-import json
 from fractions import Fraction
 
 import lightning as L
@@ -13,7 +12,7 @@ from hypothesis.extra import numpy as arrays
 from torch import nn
 
 import np_lightning as npl
-from np_lightning.scoring.layout import describe_batch, make_up
+from np_lightning.scoring.layout import InputSample, make_up
 from tests.expect import may_warn
 from tests.scoring import shapes
 from tests.training.toys import (
@@ -143,36 +142,46 @@ def test_verify_after_calibrating_bare_scores(protected):
         classifier.verify(loader())
 
 
-@pytest.mark.parametrize("batch_size", [1, 50])
+@pytest.mark.parametrize("batch_size", [1, 2, 50])
 def test_the_record_holds_none_of_the_inputs(batch_size):
-    x = X * 1000
-    held_out = batches(
-        lambda x, y: {"x": x, "y": y, "name": ["patient-17"] * len(y)}, x, batch_size=batch_size
-    )
-    stored = json.dumps(read(saved(dataloader=held_out))["np_calibration"]["scoring"]["path"]["batch"])
-    assert "patient" not in stored
-    assert not any(f"{value:.7g}"[:7] in stored for value in x[:50].flatten().tolist())
+    def records(x, y):
+        return {"x": x, "y": y, "name": ["patient-17"] * len(y), "id": (9e8 + 1e3 * x[:, 0]).long()}
+
+    path = npl.load_calibration(saved(dataloader=batches(records, batch_size=batch_size))).scoring.path
+    x, _, _, identifiers = path.batch.parts
+    assert "patient" not in repr(path) and not identifiers.low and len(x.low) == 4
+    assert not np.isclose(np.array([*x.low, *x.high])[:, None], X[:50].flatten(), rtol=1e-5, atol=0).any()
 
 
 @settings(max_examples=60)
 @given(
-    arrays.arrays(
-        st.sampled_from([np.uint8, np.int64, np.float32, np.bool_]),
-        st.tuples(st.sampled_from([1, 3, 20]), st.integers(1, 4), st.integers(1, 3)).map(
-            lambda s: s[: 1 + s[2] % 3]
-        ),
-        elements=None,
-    ).filter(lambda values: np.all(np.abs(np.nan_to_num(values.astype(float))) < 1e15))
+    st.data(),
+    st.sampled_from([np.uint8, np.int16, np.float32, np.bool_]),
+    st.sampled_from([(20,), (17, 3), (3, 4, 2)]),
 )
-def test_made_up_values_stay_inside_the_real_range(values):
-    real = torch.from_numpy(values)
-    made = make_up(describe_batch(real, len(real)), 50, np.random.RandomState(0))
+def test_made_up_values_stay_inside_the_real_range(data, dtype, shape):
+    elements = st.integers(-5000, 5000).map(lambda n: n / 8) if dtype is np.float32 else None
+    real, sample = torch.from_numpy(data.draw(arrays.arrays(dtype, shape, elements=elements))), InputSample()
+    sample.start(real, len(real))
+    made = make_up(sample.describe(real), 50, np.random.RandomState(0))
     assert (made.dtype, made.shape[1:]) == (real.dtype, real.shape[1:])
-    finite = real[real.isfinite()]
-    if len(finite):
-        assert finite.min() <= made.min() and made.max() <= finite.max()
-    if real.ndim == 2 and not real.is_floating_point():
+    slack = 0.05 * real.abs().max() if dtype is np.float32 else 0  # a constant is stored with two digits
+    assert real.min() * 1 - slack <= made.min() and made.max() <= real.max() + slack
+    if real.ndim == 2 and dtype is not np.float32:
         assert (made.amax(0) <= real.amax(0)).all()  # each column may index an embedding of its own
+
+
+def test_missing_values_are_probed_where_the_data_has_them():
+    class Filling(Net):
+        fill = 0.0
+
+        def forward(self, x):
+            return self.net(x.nan_to_num(self.fill))
+
+    model = Filling()
+    model.fill = 0.5
+    with pytest.raises(ValueError, match=DIFFERS):
+        npl.NPClassifier.from_checkpoint(saved(model, dataloader=loader(X.where(X < 2, torch.nan))), Filling)
 
 
 def test_a_class_with_its_own_loader_and_objects_among_its_hyperparameters():
