@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from np_lightning.serving.classifier import NPClassifier as NPClassifier
     from np_lightning.serving.export import export as export
     from np_lightning.stats.audit_choice import choose_audit as choose_audit
+    from np_lightning.stats.audit_plan import AuditPlan as AuditPlan
+    from np_lightning.stats.audit_plan import plan_audit as plan_audit
     from np_lightning.stats.calibrate import calibrate as calibrate
     from np_lightning.stats.calibrate import umbrella as umbrella
     from np_lightning.stats.calibration import Calibration as Calibration
@@ -34,6 +36,7 @@ if TYPE_CHECKING:
     from np_lightning.training.trainer import Trainer as Trainer
 
 _HOMES = {
+    "AuditPlan": "stats.audit_plan",
     "Calibration": "stats.calibration",
     "CalibrationError": "stats.errors",
     "CalibrationWarning": "stats.errors",
@@ -54,6 +57,7 @@ _HOMES = {
     "min_sample_size": "stats.rules.interface",
     "noise_levels": "stats.noise",
     "np_roc": "stats.roc",
+    "plan_audit": "stats.audit_plan",
     "split_indices": "stats.split",
     "umbrella": "stats.calibrate",
 }

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,17 @@ from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
+from np_lightning.stats.audit_plan import AuditPlan, plan_audit
 from np_lightning.stats.calibrate import calibrate_quietly, check_labels
+from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import as_labels, as_scores
+from np_lightning.stats.labels import as_labels, as_scores, is_among, key_indices, label_set, to_numpy
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import settings_among
+from np_lightning.stats.sampling_rates import check_rates, then_split
+from np_lightning.stats.settings import Settings, settings_among
 from np_lightning.stats.split import PAPER_SHARES, split_indices
 from np_lightning.stats.validation import read_settings
+from np_lightning.stats.weighting.design import DataMarks, PlannedAudit
 
 
 class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
@@ -33,10 +38,13 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         protected: The label whose misses are bounded. By default the first of `classes_`.
         held_out: As in `split_indices`.
         seed: Drives both splits.
+        ignore: Labels that mean "unknown". Those rows are neither trained on nor counted.
+        sampling_rates: For each label, the chance that an item became a row of `X`. The split adds its own.
 
     Attributes:
         estimator_: The fitted clone.
         calibration_: The `Calibration`, on the scale of `score_samples`.
+        held_out_: The rows of `X` that were held out.
 
     >>> from sklearn.datasets import make_classification
     >>> from sklearn.linear_model import LogisticRegression
@@ -45,6 +53,10 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     >>> bool(np.mean(model.predict(X[y == 1]) == 0) < 0.05)
     True
     """
+
+    # For estimators that were pickled without these.
+    ignore: Any = None
+    sampling_rates: Mapping[Any, float] | None = None
 
     def __init__(
         self,
@@ -59,6 +71,8 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         protected: Any = None,
         held_out: float | tuple[float, float] = PAPER_SHARES,
         seed: int = 0,
+        ignore: Any = None,
+        sampling_rates: Mapping[Any, float] | None = None,
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
@@ -70,11 +84,16 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         self.protected = protected
         self.held_out = held_out
         self.seed = seed
+        self.ignore = ignore
+        self.sampling_rates = sampling_rates
 
     def fit(
         self, X: Any, y: Any, groups: Any = None, audit: Mapping[int, Any] | None = None
     ) -> "NoisyNPClassifier":
-        """`groups` is as in `split_indices`. `audit` maps rows of `X` to true labels; held-out ones count."""
+        """`groups` serve the split and the rule.
+
+        `audit` maps rows of `X` to true labels; held-out ones count.
+        """
         if y is None:
             raise CalibrationError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -87,6 +106,10 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
                 "that it never saw, and pass the scores to np_lightning.calibrate."
             )
         X, y = indexable(X, column_or_1d(y, warn=True))
+        rows, given = np.arange(len(y)), y
+        if self.ignore is not None:
+            rows = rows[~is_among(as_labels(y), label_set(self.ignore, "ignore", may_be_empty=True))]
+            y = y[rows]
         kind = type_of_target(y, input_name="y", raise_unknown=True)
         if kind == "continuous":
             raise CalibrationError("Unknown label type: continuous. Labels must be hard classes.")
@@ -104,24 +127,71 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         if self.protected is None and labels.dtype.kind == "U":
             message = f"Protecting {str(protected)!r}, the first class alphabetically. Set protected=...."
             warnings.warn(message, CalibrationWarning, stacklevel=2)
-        train, held = split_indices(
-            labels, protected=protected, held_out=self.held_out, groups=groups, seed=self.seed
+        keys = None if groups is None else key_indices(groups, len(given), "groups")[0]
+        # The split orders groups by their own keys.
+        own_keys = None if groups is None else to_numpy(groups).reshape(-1)[rows]
+        split = split_indices(
+            labels, protected=protected, held_out=self.held_out, groups=own_keys, seed=self.seed
         )
-        if audit is not None:
-            audit = {position: audit[row] for position, row in enumerate(held.tolist()) if row in audit}
-        higher = as_labels(classes).tolist()[1]
-        from_data = {"protected": protected, "audit": audit, "higher": higher}
-        settings = read_settings(**settings_among(vars(self)) | from_data)
-        check_labels(labels[held], settings)
+        train, held = rows[split.train], rows[split.held_out]
+        assert split.sampling_rates is not None
+        from_data: dict[str, Any] = {
+            "protected": protected,
+            "higher": as_labels(classes).tolist()[1],
+            "groups": None if keys is None else keys[held],
+            "sampling_rates": then_split(check_rates(self.sampling_rates), split.sampling_rates),
+        }
+        settings = read_settings(**settings_among(vars(self)) | from_data, audit=_by_position(audit, held))
+        check_labels(labels[split.held_out], settings)  # too few items should fail before a long fit
 
-        estimator = clone(self.estimator).fit(_safe_indexing(X, train), y[train])
-        calibration = calibrate_quietly(_scores(estimator, _safe_indexing(X, held)), labels[held], settings)
-        self.estimator_, self.calibration_, self.classes_ = estimator, calibration, classes
+        estimator = clone(self.estimator).fit(_safe_indexing(X, train), given[train])
+        self._calibrate(
+            _scores(estimator, _safe_indexing(X, held)),
+            labels[split.held_out],
+            settings,
+            len(given) - len(rows),
+        )
+        self.estimator_, self.classes_, self.held_out_, self._from_data = estimator, classes, held, from_data
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
-        calibration.raise_warnings()
+        self.calibration_.raise_warnings()
         return self
+
+    def plan_audit(self, X: Any, y: Any, budget: int) -> AuditPlan:
+        """After `fit(X, y)`, choose labels to re-check. They are the rows `held_out_[plan.positions]`."""
+        scores, labels = self._held_out_data(X, y)
+        return plan_audit(
+            scores, labels, budget, alpha=self.alpha, delta=self.delta, seed=self.seed, **self._from_data
+        )
+
+    def calibrate(self, X: Any, y: Any, audit: Mapping[int, Any] | None = None) -> "NoisyNPClassifier":
+        """After `fit(X, y)`, choose the threshold anew without fitting again, as for a plan's answers."""
+        scores, labels = self._held_out_data(X, y)
+        settings = read_settings(
+            **settings_among(vars(self)) | self._from_data, audit=_by_position(audit, self.held_out_)
+        )
+        self._calibrate(scores, labels, settings, self.calibration_.n_ignored)
+        self.calibration_.raise_warnings()
+        return self
+
+    def _held_out_data(self, X: Any, y: Any) -> tuple[NDArray, NDArray]:
+        check_is_fitted(self, "held_out_")
+        X, y = indexable(X, column_or_1d(y))
+        if len(y) > self.held_out_.max():
+            scores, labels = (
+                self.score_samples(_safe_indexing(X, self.held_out_)),
+                as_labels(y[self.held_out_]),
+            )
+            if self._marks.matches(scores, is_among(labels, self.calibration_.coding.protected)):
+                return scores, labels
+        raise CalibrationError("These are not the X and y that fit was given, in their order. Pass those.")
+
+    def _calibrate(self, scores: NDArray, labels: NDArray, settings: Settings, n_ignored: int) -> None:
+        self.calibration_: Calibration = replace(
+            calibrate_quietly(scores, labels, settings), n_ignored=n_ignored
+        )
+        self._marks = DataMarks.of(scores, is_among(labels, settings.protected), None)
 
     def score_samples(self, X: Any) -> NDArray:
         """The base estimator's scores, higher for `classes_[1]`."""
@@ -149,6 +219,12 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         inner = get_tags(self.estimator).input_tags
         tags.input_tags.sparse, tags.input_tags.allow_nan = inner.sparse, inner.allow_nan
         return tags
+
+
+def _by_position(audit: Mapping[int, Any] | None, held_out: NDArray) -> Mapping[int, Any] | None:
+    if audit is None or isinstance(audit, PlannedAudit):
+        return audit
+    return {position: audit[row] for position, row in enumerate(held_out.tolist()) if row in audit}
 
 
 def _scores(estimator: Any, X: Any) -> NDArray:

@@ -1,5 +1,6 @@
 """Local files: atomic writes, and the configs that ship with the package."""
 
+import json
 import os
 import shutil
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 PathLike = str | os.PathLike[str]
+_MAX_JSON_BYTES = 5 * 10**7
 
 
 def file_to_replace(path: PathLike) -> Path:
@@ -73,6 +75,18 @@ def read_yaml(path: PathLike) -> Any:
         return yaml.safe_load(Path(path).read_bytes())
     except yaml.YAMLError as error:
         raise ValueError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from None
+
+
+def read_json(path: PathLike, what: str) -> Any:
+    file = Path(path)
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file at {file}.")
+    try:
+        if file.stat().st_size > _MAX_JSON_BYTES:
+            raise ValueError("it is far too large")
+        return json.loads(file.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{file} is not {what} ({error}).") from None
 
 
 def shipped_configs() -> Path:

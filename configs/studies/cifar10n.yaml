@@ -8,3 +8,4 @@ train_share: 0.114 # 5,700 images, as many as the paper trains on
 held_out: 6300
 audit_budget: 500
 draws: 300 # calibration sets per training
+other_budgets: [250, 1000, 2000] # for "audited" and "weighted", on every third draw

@@ -7,3 +7,5 @@ noise: [[0.95, 0.05], [0.9, 0.1]]
 targets: [[0.05, 0.05], [0.1, 0.1]] # alpha, delta
 claims: [liu-tao]
 original: false
+# A second setting of the estimator, in standard deviations. It was chosen after seeing the paper's figures.
+fixed_kliep_width: 2.25

@@ -68,6 +68,23 @@ def _held_out_source(parser: argparse.ArgumentParser) -> None:
         help="the checkpoint's config (default: the one beside it); --data.root and the like may follow",
     )
     _table_options(parser)
+    parser.add_argument(
+        "--higher", metavar="LABEL", help="the label that higher scores point to (default: 1)"
+    )
+    parser.add_argument(
+        "--ignore", action="append", metavar="LABEL", help="a label that means unknown; repeat for several"
+    )
+    parser.add_argument(
+        "--groups",
+        "--group-column",
+        metavar="COLUMN",
+        help="the column of patients or the like, for --rule weighted",
+    )
+    parser.add_argument(
+        "--sampling-rates",
+        metavar="LABEL=RATE,...",
+        help="the chance that an item of each label entered the data, such as 0=1,1=0.1, for --rule weighted",
+    )
 
 
 def _choice_of_calibration(parser: argparse.ArgumentParser) -> None:
@@ -82,9 +99,6 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
         default = f" (default: {DEFAULTS[name]})" if name in DEFAULTS else ""
         # No default of argparse's, since a checkpoint's own settings stand in for flags that are left out.
         parser.add_argument(f"--{name.replace('_', '-')}", **options | {"help": options["help"] + default})
-    parser.add_argument(
-        "--higher", metavar="LABEL", help="the label that higher scores point to (default: 1)"
-    )
     parser.add_argument("--audit", metavar="FILE", help="a filled-in sheet from the audit command")
     parser.add_argument(
         "--out",
@@ -102,6 +116,10 @@ def _audit(parser: argparse.ArgumentParser) -> None:
         metavar="RULE",
         help="the rule that you will calibrate with (default: a uniform draw, which suits them all)",
     )
+    for name in ("alpha", "delta"):
+        parser.add_argument(
+            f"--{name}", type=float, help="the promise to aim the audit at; it implies --rule weighted"
+        )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", metavar="FILE", help="a .csv, .tsv or .xlsx file (default: standard output)")
 

@@ -15,8 +15,8 @@ from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import DEFAULTS, FLAGS
 from np_lightning.stats.validation import read_values
+from np_lightning.stats.weighting.design import PLANNED_RULE, PlannedAudit
 from np_lightning.tables.audit_sheet import read_audit_sheet
-from np_lightning.tables.cells import normalise_label
 
 
 def run(args: Namespace) -> None:
@@ -43,28 +43,25 @@ def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(
             f"--rule {rule} needs --audit FILE. Make the sheet with `np-lightning audit --rule {rule}`."
         )
-    if args.higher is not None:
-        settings["higher"] = normalise_label(args.higher)
     return settings
 
 
 def _audit(args: Namespace, source: Any) -> dict[str, Any]:
     if not args.audit:
         return {}
-    return {
-        "audit": read_audit_sheet(
-            args.audit, len(source.labels), source.identify, source.classes, args.encoding
-        )
-    }
+    audit = read_audit_sheet(args.audit, len(source.labels), source.identify, source.classes, args.encoding)
+    # A planned sheet serves one rule, which then needs no naming.
+    return {"audit": audit} | (
+        {"rule": PLANNED_RULE} if isinstance(audit, PlannedAudit) and not args.rule else {}
+    )
 
 
 def _for_table(args: Namespace) -> Calibration:
     settings = _settings(args, {})
     read_values(**settings)  # a slip in the numbers should not wait for a large file
     table = ScoreTable(args)
-    calibration = calibrate(
-        table.scores, table.labels, protected=table.protected, **settings, **_audit(args, table)
-    )
+    scores, about_the_items = table.held_out()
+    calibration = calibrate(scores, table.labels, **settings | _audit(args, table), **about_the_items)
     named = None if args.score_column == "score" else args.score_column
     return replace(calibration, class_names=table.class_names(), score_column=named)
 
@@ -77,7 +74,9 @@ def _for_checkpoint(args: Namespace) -> Calibration:
     if out != args.file and Path(out).exists():
         raise ValueError(f"{out} exists, and may be another model. Delete it, or choose another --out.")
     trained = open_run(args)
-    settings = _settings(args, trained.settings | stored_settings(args.file)) | _audit(args, trained)
+    settings = (
+        _settings(args, trained.settings | stored_settings(args.file)) | trained.typed | _audit(args, trained)
+    )
     calibration = calibrate_checkpoint(
         args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings
     )

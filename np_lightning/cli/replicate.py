@@ -4,6 +4,7 @@ import re
 from argparse import Namespace
 from pathlib import Path
 
+from np_lightning.experiments.budget_plot import plot_budgets
 from np_lightning.experiments.results import beside_paper, summarise_rows
 from np_lightning.experiments.runner import merge_runs, run_repetitions, saved_settings
 from np_lightning.experiments.studies import load_study
@@ -26,14 +27,17 @@ def run(args: Namespace) -> None:
         run_repetitions(load_study(args.study, args.set, args.data, args.labels), repetitions, out, args.jobs)
     if args.shard:
         return
-    study = saved_settings(out)["study"]
+    settings = saved_settings(out)
+    study = settings["study"]
     if study != Path(args.study).stem:
         raise ValueError(f"{out} holds the study {study}, not {args.study}.")
     rows, missing = merge_runs(out, args.repeats)
     results = beside_paper(study, summarise_rows(rows)).round(6)
     write_table(out / "results.csv", list(results), results.itertuples(index=False))
     for error in ("type1", "type2"):
-        plot_violins(rows, error, out / f"{error}.png")
+        plot_violins(rows[~rows["claim"].str.startswith("audit-")], error, out / f"{error}.png")
+    if "other_budgets" in settings:
+        plot_budgets(results, settings["audit_budget"], out / "budget.png")
     if args.json:
         print(results.to_json(orient="records"))
     else:

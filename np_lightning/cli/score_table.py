@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.output import note
 from np_lightning.stats.labels import distinct
 from np_lightning.tables.cells import normalise_label
@@ -28,10 +29,16 @@ class ScoreTable:
             raise ValueError(
                 f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}."
             )
-        self.table = open_table(args.file, [args.score_column, args.label_column], args, as_text)
+        self.table = open_table(
+            args.file, [args.score_column, args.label_column, *filter(None, [args.groups])], args, as_text
+        )
         self.columns = args.score_column, args.label_column
         self.scores, self.labels = self.table.numbers(args.score_column), self.table.labels(args.label_column)
-        self.classes = {label: label for label in distinct(self.labels)}
+        self.settings = data_settings(args)
+        if args.groups:
+            self.settings["groups"] = [normalise_label(key) for key in self.table.text(args.groups)]
+        ignored = self.settings.get("ignore", ())
+        self.classes = {label: label for label in distinct(self.labels) if label not in ignored}
         given = args.protected or ["0"]
         self.protected = [normalise_label(label) for label in given]
         if len(given) == 1 and self.protected[0] not in self.classes and "," in given[0]:
@@ -53,6 +60,10 @@ class ScoreTable:
         if np.sum(counts > 1) == 2:
             problem = "is in no other row, unlike the two main labels. Correct it, or remove a row of totals."
             raise self.table.fault(self.columns[1], counts[inverse] == 1, problem)
+
+    def held_out(self) -> tuple[Any, dict[str, Any]]:
+        """The scores, and the settings that describe the items."""
+        return self.scores, {**self.settings, "protected": self.protected}
 
     def identify(self, position: int) -> str:
         # Few digits, since a spreadsheet that saves the table may round the last ones.

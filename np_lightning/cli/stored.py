@@ -4,10 +4,8 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from np_lightning.files import write_text
+from np_lightning.files import read_json, write_text
 from np_lightning.stats.calibration import Calibration
-
-_MAX_JSON_BYTES = 10**7
 
 
 def is_checkpoint(path: str) -> bool:
@@ -29,18 +27,10 @@ def load_stored(args: Namespace) -> Calibration:
         return load_calibration(
             args.file, weights_only=not getattr(args, "trust", False), alpha=args.alpha, name=args.name
         )
-    file = Path(args.file)
-    if not file.is_file():
-        raise FileNotFoundError(f"There is no file at {file}.")
-    try:
-        if file.stat().st_size > _MAX_JSON_BYTES:
-            raise ValueError("it is far too large")
-        stored = json.loads(file.read_bytes())
-    except ValueError as error:
-        raise ValueError(
-            f"{file} is neither a .ckpt checkpoint nor whole JSON from `np-lightning calibrate --out` "
-            f"({error})."
-        ) from None
+    file = args.file
+    stored = read_json(
+        file, "a calibration: neither a .ckpt checkpoint nor whole JSON from `calibrate --out`"
+    )
     calibration = Calibration.from_dict(stored)
     if args.alpha not in (None, calibration.alpha) or args.name not in (None, calibration.name):
         raise ValueError(

@@ -7,16 +7,23 @@ from argparse import ArgumentError, Namespace
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from jsonargparse import ArgumentParser
 
 from np_lightning.cli.config import ImageDataCLI, find_config
+from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
+from np_lightning.heldout.checks import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
-from np_lightning.stats.settings import FLAGS
+from np_lightning.stats.settings import FLAGS, settings_among
+from np_lightning.stats.validation import read_values
+from np_lightning.stats.weighting.design import PLANNED_RULE
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import stored_calibrations
+from np_lightning.storage.restore import restore_module
 from np_lightning.tables.cells import normalise_label
+from np_lightning.vision.evaluation import scores_and_labels
 from np_lightning.vision.model import ImageClassifier
 
 _NOT_SETTINGS = ("dataloader", "all_checkpoints", "verbose")
@@ -61,6 +68,24 @@ class ImageRun:
         self.classes = {
             normalise_label(name): label for label, name in enumerate(data.decision_names)
         } | data.class_codes
+        if args.groups or args.ignore:
+            raise ValueError(
+                "An image checkpoint's groups and classes come from its config, as with --data.group_column."
+            )
+        self.file, self.typed = args.file, data_settings(args, self.classes)
+
+    def held_out(self) -> tuple[Any, dict[str, Any]]:
+        """The scores, and the settings that describe the items."""
+        loader, checkpoint = self.data.calibration_dataloader(), read_checkpoint(self.file)
+        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        scores = scores_and_labels(restore_module(self.model, checkpoint, {}), loader, device)[0]
+        given = settings_among(self.settings | stored_settings(self.file) | self.typed) | {
+            "rule": PLANNED_RULE
+        }
+        settings = allow_for_split(loader, read_values(**given))
+        return scores, {
+            name: getattr(settings, name) for name in ("alpha", "delta", "groups", "sampling_rates")
+        }
 
     def identify(self, position: int) -> str:
         return f"{position} {self.data.names[self.data.split.held_out[position]]}"
@@ -74,7 +99,7 @@ class OwnRun:
 
     def __init__(self, args: Namespace, config: dict[str, Any]) -> None:
         if args.command == "audit" or args.audit:
-            raise ValueError("For a model of your own, audit in Python, with np_lightning.choose_audit.")
+            raise ValueError("For a model of your own, audit in Python, with np_lightning.plan_audit.")
         sys.path.insert(0, os.getcwd())  # where the user's script found these classes
         parser = ArgumentParser(exit_on_error=False)
         for section, base in (("model", "LightningModule"), ("data", "LightningDataModule")):
@@ -106,6 +131,7 @@ class OwnRun:
                 self.settings.get(name)
             ):  # a function's import path, not a method's or field's name
                 self.settings[name] = pkgutil.resolve_name(self.settings[name])
+        self.typed = data_settings(args) | ({"groups": args.groups} if args.groups else {})
         if args.protected:
             self.settings["protected"] = [normalise_label(label) for label in args.protected]
 

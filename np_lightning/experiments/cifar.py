@@ -15,12 +15,14 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
-from np_lightning.experiments.rows import Row, rule_row
+from np_lightning.experiments.rows import Row, refused_row, rule_row
 from np_lightning.experiments.samples import hidden_classes, new_seed
 from np_lightning.files import atomic_path
 from np_lightning.runtime.compat import quieten_lightning
 from np_lightning.stats.audit_choice import choose_audit
+from np_lightning.stats.audit_plan import plan_audit
 from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.split import Split, split_indices
 from np_lightning.tables.reader import read_table
 from np_lightning.vision.cifar10 import CIFAR10DataModule
@@ -48,6 +50,11 @@ class Pool:
             np.savez_compressed(
                 scratch, score=self.scores.astype(np.float32), true=self.true.astype(np.int8), **extra
             )
+
+    @classmethod
+    def load(cls, path: str | Path) -> "Pool":
+        with np.load(path) as saved:
+            return cls(saved["score"].astype(float), saved["true"].astype(np.int64))
 
     def draw(self, labels: NDArray, m0: float, m1: float, rng: np.random.Generator) -> NDArray:
         """Scores for items with these labels, under class-conditional noise."""
@@ -129,26 +136,56 @@ def crowd_labelled(settings: Settings, rng: np.random.Generator) -> Iterator[Row
         unseen, train = split_indices(labels, held_out=settings["train_share"], seed=seed)
         data = SplitImages(batch_size=128, seed=seed)
         data.adopt(images, labels, names, Split(train, unseen))
-        [scores] = _train_and_score(recipe, data, [data.calibration_dataloader()], seed)
-        pool, given = Pool(scores, true[unseen]), labels[unseen]
-        pool.save(f"{settings['artifact']}-{label_set}.npz", label=given.astype(np.int8))
+        given, file = labels[unseen], f"{settings['artifact']}-{label_set}.npz"
+        if not Path(file).exists():  # or else a killed repetition has trained this one already
+            [scores] = _train_and_score(recipe, data, [data.calibration_dataloader()], seed)
+            Pool(scores, true[unseen]).save(file, label=given.astype(np.int8))
+        pool = Pool.load(file)
         # The cell shows the whole label set's levels; the rules are told the pool's own, which are the truth.
         m0, m1 = (round(float(np.mean(true[labels == label] == 0)), 3) for label in (0, 1))
         cell = {"data": label_set, "model": "cnn", "n": settings["held_out"], "m0": m0, "m1": m1}
         cell |= {key: recipe["calibration"][key] for key in ("alpha", "delta")}
-        for _ in range(settings["draws"]):
-            yield from _rules_on_crowd_labels(cell, pool, given, settings["audit_budget"], rng)
+        for draw in range(settings["draws"]):
+            drawn, seed = rng.integers(len(given), size=cell["n"]), new_seed(rng)
+            yield from _rules_on_crowd_labels(cell, pool, given, drawn, settings["audit_budget"], seed)
+            if "other_budgets" in settings:
+                yield weighted_row(
+                    {**cell, "claim": "audit"}, pool, given, drawn, settings["audit_budget"], seed
+                )
+            for budget in settings.get("other_budgets", ()) if draw % 3 == 0 else ():
+                variant = {**cell, "claim": f"audit-{budget}"}
+                if budget < cell["n"]:
+                    yield audit_row(variant, "audited", pool, given, drawn, budget, seed)
+                    yield weighted_row(variant, pool, given, drawn, budget, seed)
 
 
 def _rules_on_crowd_labels(
-    cell: Row, pool: Pool, given: NDArray, budget: int, rng: np.random.Generator
+    cell: Row, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int
 ) -> Iterator[Row]:
-    drawn, seed = rng.integers(len(given), size=cell["n"]), new_seed(rng)
-    scores, labels, true = pool.scores[drawn], given[drawn], pool.true[drawn]
+    scores, labels = pool.scores[drawn], given[drawn]
     m0, m1 = (float(np.mean(pool.true[given == label] == 0)) for label in (0, 1))
     yield rule_row({**cell, "claim": "none"}, "original", scores, labels, pool.errors)
     for rule in ("umbrella", "exact"):
         yield rule_row(cell, rule, scores, labels, pool.errors, m0=m0, m1=m1, seed=seed)
     for rule in ("umbrella", "exact", "audited"):
-        audit = {position: true[position] for position in choose_audit(labels, budget, rule, seed)}
-        yield rule_row({**cell, "claim": "audit"}, rule, scores, labels, pool.errors, audit=audit, seed=seed)
+        yield audit_row({**cell, "claim": "audit"}, rule, pool, given, drawn, budget, seed)
+
+
+def audit_row(
+    cell: Row, rule: str, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int
+) -> Row:
+    audit = {
+        position: pool.true[drawn[position]] for position in choose_audit(given[drawn], budget, rule, seed)
+    }
+    return rule_row(cell, rule, pool.scores[drawn], given[drawn], pool.errors, audit=audit, seed=seed)
+
+
+def weighted_row(cell: Row, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int) -> Row:
+    scores, labels = pool.scores[drawn], given[drawn]
+    try:
+        plan = plan_audit(scores, labels, budget, alpha=cell["alpha"], delta=cell["delta"], seed=seed)
+    except CalibrationError:
+        return refused_row(cell, "weighted")
+    return rule_row(
+        cell, "weighted", scores, labels, pool.errors, audit=plan.answer(pool.true[drawn][plan.positions])
+    )

@@ -19,22 +19,32 @@ def _fit_ratio(kernel: NDArray, rows: NDArray) -> NDArray:
     return basis @ weights
 
 
-def label_chance(x: NDArray, has_label: NDArray, rng: np.random.Generator) -> NDArray:
-    """P(label | x), as P(label) times the density ratio p(x | label) / p(x)."""
+def label_chance(
+    x: NDArray, has_label: NDArray, rng: np.random.Generator, width: float | None = None
+) -> NDArray:
+    """P(label | x), as P(label) times the density ratio p(x | label) / p(x).
+
+    The kernels' `width` is in standard deviations. By default a fifth of the items choose it.
+    """
     scaled, rows = x / x.std(axis=0), rng.permutation(np.flatnonzero(has_label))
     fitting, checking = np.split(rows, [len(rows) * 4 // 5])
     distances = cdist(scaled, scaled[fitting[:_CENTRES]], "sqeuclidean").astype(np.float32)
-    kernels = [np.exp(-np.minimum(distances / (2 * width**2), 30)) for width in _WIDTHS]
+    kernels = [np.exp(-np.minimum(distances / (2 * w**2), 30)) for w in ([width] if width else _WIDTHS)]
     best = max(kernels, key=lambda kernel: np.log(_fit_ratio(kernel, fitting)[checking]).mean())
     return has_label.mean() * _fit_ratio(best, rows)
 
 
-def estimate_flip_rates(x: NDArray, labels: NDArray, rng: np.random.Generator) -> tuple[float, float]:
+def estimate_flip_rates(
+    x: NDArray, labels: NDArray, rng: np.random.Generator, width: float | None = None
+) -> tuple[float, float]:
     """Each flip rate is the least chance, over the sample, of the label that it leads to."""
-    return float(label_chance(x, labels == 1, rng).min()), float(label_chance(x, labels == 0, rng).min())
+    r0, r1 = (float(label_chance(x, labels == label, rng, width).min()) for label in (1, 0))
+    return r0, r1
 
 
-def estimate_levels(x: NDArray, labels: NDArray, rng: np.random.Generator) -> tuple[float, float]:
-    r0, r1 = estimate_flip_rates(x, labels, rng)
+def estimate_levels(
+    x: NDArray, labels: NDArray, rng: np.random.Generator, width: float | None = None
+) -> tuple[float, float]:
+    r0, r1 = estimate_flip_rates(x, labels, rng, width)
     true_share = (np.mean(labels == 0) - r1) / (1 - r0 - r1)
     return noise_levels(r0, r1, float(true_share))

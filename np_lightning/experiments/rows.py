@@ -12,6 +12,8 @@ from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 Row = dict[str, Any]
 Evaluate = Callable[[Calibration], dict[str, float]]
 
+FIXED_WIDTH = "liu-tao-fixed-width"
+
 # What tells one cell of a results table from another, with the value for studies that do not vary it.
 CELL: Row = {
     "data": "",
@@ -45,5 +47,9 @@ def rule_row(
                 **arguments,
             )
     except CalibrationError:
-        return {**row, "type1": math.nan, "type2": math.nan, "warned": math.nan}
+        return refused_row(cell, rule)
     return {**row, **evaluate(calibration), "warned": float(bool(calibration.warnings))}
+
+
+def refused_row(cell: Mapping[str, Any], rule: str) -> Row:
+    return {**CELL, **cell, "method": rule, "type1": math.nan, "type2": math.nan, "warned": math.nan}

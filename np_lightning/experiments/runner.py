@@ -16,6 +16,8 @@ from np_lightning.experiments.studies import Settings, identity, protocol
 from np_lightning.files import write_text
 
 SETTINGS_FILE = "settings.json"
+# Settings that only add rows to a study. A folder that was begun without them goes on without them.
+_ADDED_ROWS = ("fixed_kliep_width", "other_budgets")
 
 
 def _digest(described: Settings) -> str:
@@ -47,10 +49,11 @@ def saved_settings(out: Path) -> Settings:
 
 def run_repetitions(settings: Settings, repetitions: Iterable[int], out: Path, jobs: int = -1) -> None:
     """Run those repetitions that `out` does not hold yet."""
-    described = identity(settings)
     if not (out / SETTINGS_FILE).exists():
-        write_text(out / SETTINGS_FILE, json.dumps(described, indent=2))
+        write_text(out / SETTINGS_FILE, json.dumps(identity(settings), indent=2))
     saved = saved_settings(out)
+    settings = {key: value for key, value in settings.items() if key in saved or key not in _ADDED_ROWS}
+    described = identity(settings)
     if saved != described:
         changed = sorted(key for key in {*saved, *described} if saved.get(key) != described.get(key))
         raise ValueError(

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from np_lightning.experiments.liu_tao import estimate_levels
-from np_lightning.experiments.rows import Evaluate, Row, rule_row
+from np_lightning.experiments.rows import FIXED_WIDTH, Evaluate, Row, rule_row
 from np_lightning.experiments.samples import (
     Sample,
     clean_sample,
@@ -23,6 +23,7 @@ from np_lightning.experiments.samples import (
     noisy_sample,
     split_and_corrupt,
 )
+from np_lightning.stats.seeds import generator
 from np_lightning.stats.split import split_indices
 
 Settings = Mapping[str, Any]
@@ -69,8 +70,12 @@ def _compare_rules(
     targets = [{"alpha": alpha, "delta": delta} for alpha, delta in settings["targets"]]
     base, held = split_indices(train.y, seed=seed)
     scores, evaluate = _fit(cell["model"], train, base, test, seed)
-    for claim in settings.get("claims", ["true"]):
-        m0, m1 = _claimed(claim, cell, train, rng)
+    claims = {claim: _claimed(claim, cell, train, rng) for claim in settings.get("claims", ["true"])}
+    if "fixed_kliep_width" in settings:  # with a stream of its own, which leaves the other rows as they were
+        claims[FIXED_WIDTH] = estimate_levels(
+            train.x, train.y, generator(seed, "width"), settings["fixed_kliep_width"]
+        )
+    for claim, (m0, m1) in claims.items():
         for target, epsilon, rule in product(targets, settings.get("epsilons", [0.0]), ADJUSTED_RULES):
             variant = {**cell, **target, "claim": claim, "epsilon": epsilon}
             yield rule_row(variant, rule, scores[held], train.y[held], evaluate, m0=m0, m1=m1, seed=seed)

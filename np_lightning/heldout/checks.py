@@ -6,12 +6,13 @@ from torch.utils.data import DataLoader
 
 from np_lightning.heldout.datamodule import SplitPart
 from np_lightning.heldout.overlap import Items, count_repeats, count_shared, visible_items
-from np_lightning.heldout.sampling import held_out_indices
+from np_lightning.heldout.sampling import held_out_indices, item_sampler, known_indices
 from np_lightning.heldout.stability import random_items, redrawn_split, subset_identity
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.sampling_rates import then_split
 from np_lightning.stats.settings import Settings
 
 
@@ -58,14 +59,21 @@ def check_held_out(
     )
 
 
-def check_split(loader: Loader, settings: Settings) -> None:
-    """Refuse one of our own splits that was made for another rule or class."""
+def allow_for_split(loader: Loader, settings: Settings) -> Settings:
+    """Take over the groups and rates of one of our own splits; refuse one made for another rule or class."""
     dataset = getattr(loader, "dataset", None)
     if not isinstance(dataset, SplitPart):
-        return
+        return settings
     find_rule(settings.rule).check_split(dataset.held_out_shares)
     if settings.protected == (0,) != dataset.protected:
         raise CalibrationError(
             f"The data was split to protect {list(dataset.protected)}, but the calibration would protect "
             "class 0. Pass the same protected=... to both."
         )
+    groups, rates = settings.groups, settings.sampling_rates
+    if groups is None and dataset.groups is not None and isinstance(loader, DataLoader):
+        indices = known_indices(item_sampler(loader))
+        groups = dataset.groups if indices is None else dataset.groups[indices]
+    if dataset.sampling_rates:
+        rates = then_split(rates, dataset.sampling_rates)
+    return settings._replace(groups=groups, sampling_rates=rates)

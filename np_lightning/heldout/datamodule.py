@@ -11,13 +11,15 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, Tenso
 from np_lightning.scoring.batches import find_label_field, read_field
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import protected_labels, to_numpy
+from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.split import PAPER_SHARES, split_indices
 
 
 class SplitPart(Subset):
     """One side of a split, whose inputs may pass through a transform.
 
-    `held_out_shares` and `protected` let a calibration see whether the split suits it.
+    `held_out_shares` and `protected` let a calibration see whether the split suits it, and `groups` and
+    `sampling_rates` let it allow for how the split was made.
     """
 
     def __init__(
@@ -27,8 +29,12 @@ class SplitPart(Subset):
         transform: Callable | None = None,
         held_out_shares: Any = None,
         protected: Any = 0,
+        groups: Any = None,
+        sampling_rates: SplitRates | None = None,
     ) -> None:
         super().__init__(dataset, indices)
+        self.groups = None if groups is None else to_numpy(groups)[np.asarray(indices)]
+        self.sampling_rates = sampling_rates
         self.transform, self.held_out_shares = transform, held_out_shares
         self.protected = protected_labels(protected)
 
@@ -75,6 +81,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
     Attributes:
         split: The positions in `dataset` of the training and the held-out items.
         held_out_labels: In the order that an audit's positions refer to; give them to `choose_audit`.
+        held_out_groups, sampling_rates: For `plan_audit`. A calibration finds them by itself.
 
     >>> import torch
     >>> data = HeldOutDataModule(TensorDataset(torch.randn(600, 3), torch.arange(600) % 2))
@@ -108,8 +115,15 @@ class HeldOutDataModule(lightning.LightningDataModule):
         self.held_out_labels = to_numpy(labels)[self.split.held_out]
         self.train_set = SplitPart(dataset, self.split.train.tolist(), train_transform)
         self.held_out_set = SplitPart(
-            dataset, self.split.held_out.tolist(), eval_transform, held_out, protected
+            dataset,
+            self.split.held_out.tolist(),
+            eval_transform,
+            held_out,
+            protected,
+            groups,
+            self.split.sampling_rates,
         )
+        self.held_out_groups, self.sampling_rates = self.held_out_set.groups, self.split.sampling_rates
         self.batch_size, self.loader_options = batch_size, loader_options
 
     def train_dataloader(self) -> DataLoader:

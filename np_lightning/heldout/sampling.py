@@ -121,7 +121,7 @@ def _own_batches(loader: Loader, ranks: Ranks) -> RankBatches:
         size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None)
         size = size or len(next(iter(loader.batch_sampler)))
         return RankBatches(
-            data.DataLoader(loader.dataset, batch_sampler=_Batches(own, size), **options), True
+            data.DataLoader(loader.dataset, batch_sampler=_Batches(own, size), **options), True, len(own)
         )
     # Without automatic batching, the data set makes a batch from an index or from a list of them.
     first: Any = next(iter(loader.sampler), 0)

@@ -38,13 +38,19 @@ def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
     low, high = cutoffs[np.searchsorted(pooled, [0.001, 0.999])]
     margin = 0.02 * (high - low) or 0.5
     edges = np.linspace(low - margin, high + margin, 41)
-    prefix = find_rule(calibration.rule).summary_classes
-    groups = zip(
-        summary.counts(), (summary.n0, summary.n1), side_names(calibration), (_PROTECTED, _OTHER), strict=True
-    )
-    for above, n, name, colour in groups:
-        shares = -np.diff(np.interp(edges, cutoffs, above, left=n)) / max(n, 1)
-        label = f"{prefix} {textwrap.shorten(name, 40, placeholder='...')} ({n:,})"
+    sizes, weighting = (summary.n0, summary.n1), calibration.weighting
+    prefix = "truly" if weighting and weighting.audit else find_rule(calibration.rule).summary_classes
+    shares_above = np.array(summary.counts()) / np.maximum(sizes, 1)[:, None]
+    if weighting is not None:
+        shares_above = np.array([weighting.released0, weighting.released1])
+    for above, n, name, colour in zip(
+        shares_above, sizes, side_names(calibration), (_PROTECTED, _OTHER), strict=True
+    ):
+        shares = -np.diff(np.interp(edges, cutoffs, above, left=float(n > 0))).clip(max=0)
+        label = (
+            f"{prefix} {textwrap.shorten(name, 40, placeholder='...')} "
+            f"({'weighted' if weighting else f'{n:,}'})"
+        )
         ax.stairs(shares, sign * edges, fill=True, alpha=0.55, color=colour, label=label)
     ax.axvline(
         calibration.threshold, color=_CHOSEN, linestyle="--", label=f"threshold {calibration.threshold:.4g}"

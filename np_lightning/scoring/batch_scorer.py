@@ -10,11 +10,13 @@ from torch import Tensor, nn
 from np_lightning.runtime.compat import overrides
 from np_lightning.scoring.batches import fields_of, map_tensors, with_fields
 from np_lightning.scoring.hooks import BATCH_HOOKS
+from np_lightning.scoring.masks import by_pixel
 from np_lightning.scoring.modes import PRECISIONS, autocast
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.scoring.routes import Route
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import Label
+from np_lightning.stats.scoring_record import ScoringPath
 
 
 class BatchScorer:
@@ -89,13 +91,22 @@ class BatchScorer:
             output, labels = output
         return output_tensor(output), labels
 
-    def scores(self, batch: Any, protected: tuple[Label, ...], columns: int | None) -> Tensor:
+    def scores(
+        self, batch: Any, protected: tuple[Label, ...], columns: int | None, path: ScoringPath | None
+    ) -> Tensor:
         """The scores of a batch as a loader gives it. The model had `columns` outputs when calibrated."""
         with torch.no_grad():
-            logits = by_item(self.run(self.prepare(batch))[0], columns=columns)
+            output = self.run(self.prepare(batch))[0]
+        per_pixel = path is not None and path.per_pixel
+        logits, shape = (
+            by_pixel(output, path.class_axis if path else None)
+            if per_pixel
+            else (by_item(output, columns=columns), None)
+        )
         if columns and logits.shape[1] != columns:
             raise CalibrationError(
                 f"The model gives {logits.shape[1]} outputs per item, but the threshold was found on "
                 f"{columns}. Use the model, and the score_fn or scores_from, that were calibrated."
             )
-        return to_scores(logits, protected)
+        scores = to_scores(logits, protected)
+        return scores if shape is None else scores.reshape(shape)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from np_lightning.scoring.masks import NEEDS_WEIGHTS, is_mask
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import as_labels, to_numpy
 from np_lightning.stats.scoring_record import FieldKey
@@ -17,6 +18,7 @@ FieldSource = FieldKey | Callable[[Any], Any]
 
 LABEL_FIELDS = ("labels", "label", "y", "targets", "target")
 _OTHER_SPELLINGS = ("Y", "Label", "Labels", "Target", "Targets")
+_MASK_FIELDS = ("mask", "masks", "seg")
 NAME_THE_LABELS = (
     "Say where they are with labels_from: a field's name, a position, or a function of the batch. Or pass "
     "score_fn=lambda module, batch: (scores, labels)."
@@ -111,10 +113,10 @@ def outline(batch: Any) -> str:
     return f"a {type(batch).__name__}" + (f" with the fields {keys}" if keys else "")
 
 
-def find_label_field(batch: Any) -> FieldKey:
+def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
     """The field or attribute with one of the usual names, or else the second of a tuple."""
     keys = list(fields_of(batch))
-    for names in (LABEL_FIELDS, _OTHER_SPELLINGS):
+    for names in (LABEL_FIELDS, _OTHER_SPELLINGS, _MASK_FIELDS * masks):
         found = [name for name in names if (name in keys if keys else getattr(batch, name, None) is not None)]
         if len(found) == 1:
             return found[0]
@@ -126,7 +128,15 @@ def find_label_field(batch: Any) -> FieldKey:
     raise CalibrationError(f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}")
 
 
-def flat_labels(labels: Any) -> Tensor | NDArray:
+def flat_labels(labels: Any, masks: bool = False) -> Tensor | NDArray:
+    """One label per item; or, if `masks` are allowed and these are some, the masks."""
+    if is_mask(labels):
+        if not masks:
+            raise CalibrationError(
+                f"Labels must be one class per item, but have shape {list(labels.shape)}. {NEEDS_WEIGHTS} "
+                f"Otherwise: {NAME_THE_LABELS}"
+            )
+        return labels
     if labels is None:
         raise CalibrationError(f"The held-out batches have None for their labels. {NAME_THE_LABELS}")
     if not isinstance(labels, Tensor):

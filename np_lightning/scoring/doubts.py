@@ -22,7 +22,10 @@ _SETTLE = 'Name what gives the class scores with scores_from=..., or confirm wit
 
 def doubts(scorer: BatchScorer, reading: Reading, scored: ScoredItems) -> Iterator[str]:
     first = scored.first
-    if first is None or reading.score_fn is not None:
+    if first is None:
+        return
+    yield from _more_scores_than_items(scored)
+    if reading.score_fn is not None or scored.pixels is not None:
         return
     if reading.labels_from is None and str(first.label_source).lower() not in LABEL_FIELDS:
         yield from _second_labels(scored, first)
@@ -39,6 +42,16 @@ def doubts(scorer: BatchScorer, reading: Reading, scored: ScoredItems) -> Iterat
         )
     elif agrees is None:
         yield from _unused_inputs(scorer, scored, first)
+
+
+def _more_scores_than_items(scored: ScoredItems) -> Iterator[str]:
+    if scored.pixels is None and "groups" not in scored.keys and scored.surplus:
+        yield (
+            "There are more scores than held-out items, as from flattened masks or a graph's nodes. Scores "
+            "from one item are not independent, so the promise can fail far more often than delta. Use "
+            'rule="weighted", with '
+            "masks in their own shape, or with groups=... to give each score's item."
+        )
 
 
 def _looks_like_classes(values: np.ndarray, scored: ScoredItems) -> bool:
@@ -89,7 +102,11 @@ def _unused_inputs(scorer: BatchScorer, scored: ScoredItems, first: FirstBatch) 
     has_room = any(p.default is None for p in parameters[len(arguments) :])
 
     def may_be_input(key: Any, value: Any) -> bool:
-        if not isinstance(value, Tensor) or key == first.route.label_field or any(value is v for v in given):
+        if (
+            not isinstance(value, Tensor)
+            or key in (first.route.label_field, *first.route.key_fields)
+            or any(value is v for v in given)
+        ):
             return False
         if not is_positional(batch):
             return "mask" in str(key).lower() and has_room

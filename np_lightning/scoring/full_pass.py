@@ -1,9 +1,9 @@
 """Score every held-out item once, and put the ranks' shares together."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -14,25 +14,31 @@ from tqdm.auto import tqdm
 from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batch_scorer import BatchScorer
-from np_lightning.scoring.batches import fields_of, flat_labels, is_positional, read_field
+from np_lightning.scoring.batches import fields_of, flat_labels, is_positional, read_field, tensors_in
 from np_lightning.scoring.columns import Column
 from np_lightning.scoring.layout import InputSample
+from np_lightning.scoring.masks import is_mask, order_statistics
 from np_lightning.scoring.modes import evaluating
-from np_lightning.scoring.outputs import by_item, to_scores
-from np_lightning.scoring.reading import FirstBatch, Reading, read_first_batch
+from np_lightning.scoring.outputs import to_scores
+from np_lightning.scoring.reading import FirstBatch, Reading, read_first_batch, rows_of
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import Label, as_labels
 from np_lightning.stats.scoring_record import FieldKey
 
 Protected = tuple[Label, ...]
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True)
 class RankBatches:
-    """What one rank reads: its share of the items if they are `shared_out`, or else a whole stream."""
+    """What one rank reads: its share of the items if they are `shared_out`, or else a whole stream.
+
+    `n_items` is how many items the batches hold, if that is known.
+    """
 
     batches: Iterable[Any]
     shared_out: bool = False
+    n_items: int | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,10 @@ class ScoredItems:
         scores: For each choice of protected labels, since with many classes the score depends on it.
         columns: The width of the model's output, if that is more than one.
         spare_fields: A tuple's further fields that hold one number per item, and so might be labels.
+        keys: The `Reading.key_fields`.
+        pixels: With masks, the `counts` of `MaskScores`. Then `scores` are its `edges`, and `labels` the
+            classes.
+        surplus: Whether there are more scores than items.
         first, sample: This rank's first batch and a sample of its values, if it had any.
     """
 
@@ -50,6 +60,9 @@ class ScoredItems:
     labels: NDArray
     columns: int | None
     spare_fields: dict[FieldKey, NDArray]
+    keys: dict[str, NDArray]
+    pixels: dict[Protected, NDArray] | None
+    surplus: bool
     warnings: tuple[str, ...] = ()
     first: FirstBatch | None = None
     sample: InputSample | None = None
@@ -80,7 +93,7 @@ class FullPass:
             torch.no_grad(),
             tqdm(own.batches, title, leave=False, disable=hidden) as batches,
         ):
-            part = context.ranks.on_each(lambda: self._score(batches))
+            part = context.ranks.on_each(lambda: self._score(batches, own.n_items))
         shares = context.ranks.gather(lambda: part and replace(part, first=None, sample=None))
         whole = self._join([share for share in shares if share is not None], own.shared_out)
         return replace(
@@ -90,20 +103,38 @@ class FullPass:
             sample=part.sample if part else None,
         )
 
-    def _score(self, batches: Iterable[Any]) -> ScoredItems | None:
-        scores = {protected: Column() for protected in self.protected}
-        labels, spare, first = Column(), defaultdict[FieldKey, Column](Column), None
-        sample = InputSample()
+    def _score(self, batches: Iterable[Any], n_items: int | None) -> ScoredItems | None:
+        scores, pixels = ({protected: Column() for protected in self.protected} for _ in range(2))
+        spare, keys = defaultdict[FieldKey, Column](Column), defaultdict[str, Column](Column)
+        labels, sample, first = Column(), InputSample(), None
         for raw in batches:
-            if first is not None and not self.rehearsal:
-                sample.add(raw)
             if first is None:
                 first, batch = read_first_batch(self.scorer, self.reading, raw, self.settled)
-                batch_labels, logits = first.labels, first.logits
+                batch_labels, logits, key_sources = (
+                    first.labels,
+                    first.logits,
+                    self.reading.key_sources(batch),
+                )
                 sample.start(first.raw, len(batch_labels))
             else:
+                if not self.rehearsal:
+                    sample.add(raw)
                 batch = self.scorer.prepare(raw)
                 batch_labels, logits = self._read(batch, first)
+            for name, source in key_sources.items():
+                found = read_field(batch, source)
+                keys[name].append(found.reshape(-1) if isinstance(found, Tensor) else np.ravel(found))
+            if isinstance(batch_labels, Tensor) and is_mask(batch_labels):
+                labels.append(batch_labels.as_subclass(Tensor).unique())
+                for protected in self.protected:
+                    # A rehearsal needs only the counts.
+                    by_pixel = (
+                        torch.zeros(batch_labels.shape) if logits is None else to_scores(logits, protected)
+                    )
+                    edges, counts = order_statistics(by_pixel, batch_labels, protected, self.reading.ignore)
+                    scores[protected].append(edges)
+                    pixels[protected].append(counts)
+                continue
             labels.append(batch_labels)
             for protected, column in scores.items() if logits is not None else ():
                 column.append(to_scores(logits, protected))
@@ -111,12 +142,17 @@ class FullPass:
                 spare[key].append(values)
         if first is None:
             return None
-        width = first.logits.shape[1]
+        width, all_labels = first.logits.shape[1], labels.to_host()
         return ScoredItems(
-            {protected: column.to_host() for protected, column in scores.items()},
-            labels.to_host(),
-            width if width > 1 else None,
-            {key: column.to_host() for key, column in spare.items()},
+            scores=_to_host(scores),
+            labels=all_labels,
+            columns=width if width > 1 else None,
+            spare_fields=_to_host(spare),
+            keys=_to_host(keys),
+            pixels=_to_host(pixels) if is_mask(first.labels) else None,
+            surplus=len(first.labels) > _stream_items(first)
+            if n_items is None
+            else len(all_labels) > n_items,
             first=first,
             sample=sample,
         )
@@ -124,13 +160,13 @@ class FullPass:
     def _read(self, batch: Any, first: FirstBatch) -> tuple[Tensor | NDArray, Any]:
         if first.label_source is None:
             output, labels = self.scorer.run(batch)
-            labels = flat_labels(labels)
+            labels = flat_labels(labels, self.reading.masks)
         else:
-            labels = flat_labels(read_field(batch, first.label_source))
+            labels = flat_labels(read_field(batch, first.label_source), self.reading.masks)
             if self.rehearsal:
                 return labels, None
             output = self.scorer.run(batch)[0]
-        return labels, by_item(output, len(labels))
+        return labels, rows_of(output, labels)
 
     def _join(self, parts: list[ScoredItems], shared_out: bool) -> ScoredItems:
         if not parts:
@@ -141,12 +177,11 @@ class FullPass:
         if shared_out and len(parts) > 1:
             return replace(
                 first,
-                scores={key: np.concatenate([part.scores[key] for part in parts]) for key in first.scores},
+                scores=_joined([part.scores for part in parts]),
                 labels=np.concatenate([part.labels for part in parts]),
-                spare_fields={
-                    key: np.concatenate([part.spare_fields.get(key, []) for part in parts])
-                    for key in first.spare_fields
-                },
+                spare_fields=_joined([part.spare_fields for part in parts]),
+                keys=_joined([part.keys for part in parts]),
+                pixels=first.pixels and _joined([part.pixels or {} for part in parts]),
             )
         if self.rehearsal or all(self._same_items(first, part) for part in parts[1:]):
             return first
@@ -158,8 +193,21 @@ class FullPass:
         return replace(first, warnings=(note,))
 
     def _same_items(self, first: ScoredItems, second: ScoredItems) -> bool:
-        one, other = (np.sort(part.scores[self.protected[0]]) for part in (first, second))
+        one, other = (np.sort(part.scores[self.protected[0]], axis=None) for part in (first, second))
         return len(one) == len(other) and np.allclose(one, other, atol=1e-4)
+
+
+def _to_host(columns: Mapping[Key, Column]) -> dict[Key, NDArray]:
+    return {key: column.to_host() for key, column in columns.items()}
+
+
+def _joined(parts: list[dict[Key, NDArray]]) -> dict[Key, NDArray]:
+    return {key: np.concatenate([part[key] for part in parts if key in part]) for key in parts[0]}
+
+
+def _stream_items(first: FirstBatch) -> float:
+    """The most items that the first batch can hold, judging by its tensors."""
+    return max((len(tensor) for tensor in tensors_in(first.raw) if tensor.ndim), default=np.inf)
 
 
 def _spare_fields(batch: Any, first: FirstBatch, n_items: int) -> dict[FieldKey, Tensor]:
@@ -168,7 +216,7 @@ def _spare_fields(batch: Any, first: FirstBatch, n_items: int) -> dict[FieldKey,
     return {
         key: value.reshape(-1)
         for key, value in list(fields_of(batch).items())[1:]
-        if key != first.label_source
+        if key not in (first.label_source, *first.route.key_fields)
         and isinstance(value, Tensor)
         and value.shape in ((n_items,), (n_items, 1))
     }

@@ -1,6 +1,6 @@
 """How to read a module and its batches: what the user said, and what the first batch settles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,19 +17,29 @@ from np_lightning.scoring.batches import (
     read_field,
     spare_copy,
 )
+from np_lightning.scoring.masks import by_pixel, class_axis, is_mask
 from np_lightning.scoring.outputs import by_item
 from np_lightning.scoring.routes import NAME_THE_SCORES, NoInput, Route, ScoreFn, ScoresFrom, candidate_routes
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import Label
 from np_lightning.stats.scoring_record import FieldKey
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The callback's arguments of the same names."""
+    """The callback's arguments of the same names.
+
+    Attributes:
+        key_fields: Where a batch has its `groups` and the like, by the argument's name.
+        masks: Whether the labels may be masks, whose pixels with a label in `ignore` do not count.
+    """
 
     score_fn: ScoreFn | None = None
     scores_from: ScoresFrom | None = None
     labels_from: FieldSource | None = None
+    key_fields: tuple[tuple[str, FieldSource], ...] = ()
+    masks: bool = False
+    ignore: tuple[Label, ...] = ()
 
     def __post_init__(self) -> None:
         if self.score_fn is not None and not callable(self.score_fn):
@@ -49,12 +59,22 @@ class Reading:
 
     def label_source(self, batch: Any) -> FieldSource:
         if self.labels_from is None:
-            return find_label_field(batch)
+            return find_label_field(batch, self.masks)
         return (
             self.labels_from
             if callable(self.labels_from)
             else field_key(batch, self.labels_from, "labels_from")
         )
+
+    def key_sources(self, batch: Any) -> dict[str, FieldSource]:
+        return {name: at if callable(at) else field_key(batch, at, name) for name, at in self.key_fields}
+
+
+def rows_of(output: Tensor, labels: Tensor | NDArray) -> Tensor:
+    """The output with a row per item, or per pixel."""
+    if isinstance(labels, Tensor) and is_mask(labels):
+        return by_pixel(output, class_axis(output, labels))[0]
+    return by_item(output, len(labels))
 
 
 @dataclass(frozen=True)
@@ -64,7 +84,8 @@ class FirstBatch:
     Attributes:
         raw: As the loader gave it.
         label_source: Where the labels are once hooks have run; None with a `score_fn`.
-        logits: As `by_item` gives them, and `output_type` the type that the model gave them in.
+        logits: As `rows_of` gives them, and `output_type` the type that the model gave them in.
+        class_axis: Of an output per pixel.
     """
 
     raw: Any
@@ -73,6 +94,7 @@ class FirstBatch:
     labels: Tensor | NDArray
     logits: Tensor
     output_type: torch.dtype
+    class_axis: int | None = None
 
 
 def read_first_batch(
@@ -83,25 +105,30 @@ def read_first_batch(
     batch, source, labels = scorer.prepare(raw), None, None
     if reading.score_fn is None:
         source = reading.label_source(batch)
-        labels = _labels(batch, source)
+        labels = _labels(batch, source, reading.masks)
     if settled:
         routes = [scorer.route]
     elif reading.score_fn is not None:
         routes = [Route(reading.score_fn, "score_fn")]
     else:
         field = field_holding(batch, labels) if callable(source) else source
-        routes = candidate_routes(scorer.module, reading.scores_from, field)
+        keys = tuple(at for at in reading.key_sources(batch).values() if not callable(at))
+        routes = [
+            replace(route, key_fields=keys)
+            for route in candidate_routes(scorer.module, reading.scores_from, field)
+        ]
 
     failures: list[tuple[Route, Exception]] = []
     for scorer.route in routes:
         try:
             batch = scorer.prepare(spare_copy(spare)) if failures else batch
             output, own_labels = scorer.run(batch)
-            found = flat_labels(own_labels) if labels is None else labels
+            found = flat_labels(own_labels, reading.masks) if labels is None else labels
             if failures and reading.scores_from is None and not output.is_floating_point():
                 raise CalibrationError("It gives decisions, not scores.")
+            axis = class_axis(output, found) if isinstance(found, Tensor) and is_mask(found) else None
             return FirstBatch(
-                spare, scorer.route, source, found, by_item(output, len(found)), output.dtype
+                spare, scorer.route, source, found, rows_of(output, found), output.dtype, axis
             ), batch
         except torch.OutOfMemoryError:
             raise
@@ -112,9 +139,9 @@ def read_first_batch(
     raise _unscorable(failures, reading, hint) from failures[0][1]
 
 
-def _labels(batch: Any, source: FieldSource) -> Tensor | NDArray:
+def _labels(batch: Any, source: FieldSource, masks: bool) -> Tensor | NDArray:
     try:
-        return flat_labels(read_field(batch, source))
+        return flat_labels(read_field(batch, source), masks)
     except CalibrationError as error:
         others = [key for key, value in fields_of(batch).items() if key != source and _is_flat_whole(value)]
         if not others:

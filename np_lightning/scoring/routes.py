@@ -38,12 +38,13 @@ class Route:
             its signature names; "batch" is the whole batch; "inputs" are the fields beside the labels, by
             position, or an object's attributes, by name. "score_fn" is the whole batch too, for a function
             that also gives the labels.
-        label_field: The field to keep from the method.
+        label_field, key_fields: The fields to keep from the method: the labels, and groups and the like.
     """
 
     method: ScoresFrom = "forward"
     takes: str = "usual"
     label_field: FieldKey | None = None
+    key_fields: tuple[FieldKey, ...] = ()
 
     @property
     def name(self) -> str:
@@ -63,7 +64,8 @@ class Route:
     def arguments(self, module: nn.Module, batch: Any) -> tuple[list[Any], dict[str, Any]]:
         if self.takes == "batch":
             return [batch], {}
-        inputs = {key: value for key, value in fields_of(batch).items() if key != self.label_field}
+        withheld = (self.label_field, *self.key_fields)
+        inputs = {key: value for key, value in fields_of(batch).items() if key not in withheld}
         method = find_method(module, str(self.method))
         if not inputs and self.takes == "inputs" and _required(method):  # an object, such as a graph
             names = [p.name for p in _named(method) if p.name != self.label_field]
@@ -161,7 +163,7 @@ def stored_route(scoring: Scoring, score_fn: ScoreFn | None, scores_from: Scores
         raise CalibrationError(
             f"The threshold was found on the scores of a {name}. Pass the same {name}=...."
         )
-    route = Route(path.method, path.takes, path.withheld_field) if path else Route()
+    route = Route(path.method, path.takes, path.withheld_field, path.key_fields) if path else Route()
     if score_fn is not None:
         raise CalibrationError("The threshold was found without a score_fn, so it does not hold for one.")
     if scores_from not in (None, route.method):

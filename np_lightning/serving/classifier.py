@@ -19,6 +19,7 @@ from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import is_positional, named_fields
 from np_lightning.scoring.hooks import has_batch_hooks, idle_trainer
+from np_lightning.scoring.masks import few_per_item
 from np_lightning.scoring.modes import PRECISIONS, autocast, evaluating, float_types
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.scoring.routes import Route, ScoreFn, ScoresFrom, stored_route
@@ -140,7 +141,9 @@ class NPClassifier(Module):
         """Raise unless the held-out items get the scores that they got in the calibration."""
         with same_random_state():
             batches = single_pass(dataloader, Ranks()).batches
-            verify_scores(self.calibration, batches, lambda batch: to_numpy(self.score_batch(batch)))
+            verify_scores(
+                self.calibration, batches, lambda batch: few_per_item(to_numpy(self.score_batch(batch)))
+            )
 
     def _complete(self, x: Any, is_batch: bool) -> Any:
         dtype = PRECISIONS[self.scoring.precision][0]
@@ -161,11 +164,12 @@ class NPClassifier(Module):
         return [x, torch.zeros(count_items(x), dtype=torch.long) if handles_labels else None]
 
     def _scores(self, batch: Any) -> Tensor:
+        coding = self.calibration.coding
         with self.serving() as scorer:
-            return scorer.scores(batch, self.calibration.coding.protected, self.calibration.coding.columns)
+            return scorer.scores(batch, coding.protected, coding.columns, self.scoring.path)
 
     def _host_scores(self, batch: Any) -> Floats:
-        return to_numpy(self._scores(batch))
+        return few_per_item(to_numpy(self._scores(batch)))
 
     def _forward_scores(self, x: Tensor) -> Floats:
         with self.serving() as scorer, torch.no_grad(), autocast(scorer.precision, scorer.device):

@@ -35,7 +35,7 @@ class _Graph(nn.Module):
         super().__init__()
         self.model, self.preprocess = classifier.model, preprocess or nn.Identity()
         self.as_batch, self.scorer = classifier.as_batch, classifier.scorer()
-        self.calibration = classifier.calibration
+        self.calibration, self.path = classifier.calibration, classifier.scoring.path
         protected, other = classifier.calibration.coding.decisions
         self.answers = (0, 1) if isinstance(protected, str) else (int(protected), int(other))
 
@@ -44,7 +44,7 @@ class _Graph(nn.Module):
             self.as_batch(self.preprocess(inputs if len(inputs) > 1 else inputs[0])),
             self.calibration.coding,
         )
-        scores = self.scorer.scores(batch, coding.protected, coding.columns)
+        scores = self.scorer.scores(batch, coding.protected, coding.columns, self.path)
         kept = self.calibration.keeps_protected(scores) | scores.isnan()
         return scores, torch.where(kept, *self.answers)
 

@@ -1,7 +1,7 @@
 """The answers of an audit, and what they say about the noise."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +14,7 @@ from np_lightning.stats.estimates import Estimate, share
 from np_lightning.stats.labels import Label, as_labels, distinct, is_among
 from np_lightning.stats.noise import type1_weight, type2_weight
 from np_lightning.stats.seeds import generator
+from np_lightning.stats.weighting.design import AuditDesign, PlannedAudit
 
 # The correction M = (1 - m0) / (m0 - m1) is far more sensitive to m0, so m0 gets most of the risk.
 _RISK_FOR_M1 = 0.1
@@ -67,12 +68,24 @@ class AuditCounts:
 
 @dataclass(frozen=True)
 class Audit:
-    """The re-checked items: their positions, and whether each is labelled protected and truly protected."""
+    """The re-checked items: their positions, and whether each is labelled protected and truly protected.
+
+    A planned audit has a `design`, which was read off the items at `pilot`.
+    """
 
     positions: Ints
     labelled: NDArray[np.bool_]
     truly: NDArray[np.bool_]
     unanswered: list[int]
+    design: AuditDesign | None = None
+    pilot: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+
+    def among(self, chosen: NDArray[np.bool_]) -> "Audit":
+        """The audit of some of the items, by their positions among those."""
+        new, stays = np.cumsum(chosen) - 1, chosen[self.positions]
+        unanswered = [int(new[position]) for position in self.unanswered if chosen[position]]
+        found = new[self.positions[stays]], self.labelled[stays], self.truly[stays], unanswered
+        return Audit(*found, self.design, new[self.pilot[chosen[self.pilot]]])
 
     def counts(self) -> AuditCounts:
         groups = self.labelled, self.labelled & self.truly, ~self.labelled, ~self.labelled & self.truly
@@ -86,7 +99,9 @@ class Audit:
         return Audit(self.positions[kept], self.labelled[kept], self.truly[kept], self.unanswered)
 
 
-def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label, ...]) -> Audit:
+def read_audit(
+    audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label, ...], ignore: tuple[Label, ...]
+) -> Audit:
     for position in audit:
         if not isinstance(position, Integral) or not 0 <= position < len(labels):
             raise CalibrationError(
@@ -97,7 +112,7 @@ def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label
         int(position): value.item() if hasattr(value, "item") else value
         for position, value in sorted(audit.items())
     }
-    answered = {position: value for position, value in given.items() if value is not None and value == value}
+    answered = {position: value for position, value in given.items() if not _is_blank(value, ignore)}
     if not answered:
         raise CalibrationError("The audit has no answers. Give each position's true label.")
     positions = np.array(list(answered), dtype=np.int64)
@@ -110,4 +125,11 @@ def read_audit(audit: Mapping[int, Any], labels: NDArray, protected: tuple[Label
             f"data: {classes[:12]}."
         )
     unanswered = [position for position in given if position not in answered]
-    return Audit(positions, is_among(labels[positions], protected), is_among(answers, protected), unanswered)
+    design = audit.design if isinstance(audit, PlannedAudit) else None
+    found = is_among(labels[positions], protected), is_among(answers, protected)
+    return Audit(positions, *found, unanswered, design)
+
+
+def _is_blank(answer: Any, ignore: tuple[Label, ...]) -> bool:
+    is_nan = isinstance(answer, float) and answer != answer
+    return answer is None or is_nan or type(answer).__name__ == "NAType" or answer in ignore

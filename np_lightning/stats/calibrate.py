@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats import checks
+from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.estimates import type2_error
 from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
 from np_lightning.stats.labels import Coding, as_labels, as_scores
 from np_lightning.stats.rules.counting import require_items
 from np_lightning.stats.rules.interface import Choice, NoiseLevels, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
 from np_lightning.stats.settings import Settings, settings_among
-from np_lightning.stats.summary import rank_test
+from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
 from np_lightning.stats.validation import read_settings
+from np_lightning.stats.weighting.design import UNIFORM
 
 
 def calibrate(
@@ -35,6 +36,9 @@ def calibrate(
     seed: int = 0,
     audit: Mapping[int, Any] | None = None,
     higher: Any = None,
+    ignore: Any = None,
+    groups: Any = None,
+    sampling_rates: Mapping[Any, float] | None = None,
 ) -> Calibration:
     """Find a threshold whose true type I error exceeds `alpha` with probability at most `delta`.
 
@@ -46,11 +50,16 @@ def calibrate(
         m0: The share of truly protected items among those labelled protected, or an upper bound.
         m1: Their share among the other items, or a lower bound.
         epsilon: Slack taken off alpha.
-        rule: `"umbrella"`, `"original"`, `"exact"` or `"audited"`.
+        rule: `"umbrella"`, `"original"`, `"exact"`, `"audited"` or `"weighted"`.
         protected: The label, or labels, whose misses are bounded.
         seed: Drives the umbrella rule's split of the protected items.
-        audit: Re-checked labels by position; see `choose_audit`. They take the place of `m0` and `m1`.
+        audit: Re-checked labels by position; see `plan_audit` and `choose_audit`. They take the place of
+            `m0` and `m1`.
         higher: The label that higher scores point to, if that is not the larger of two labels.
+        ignore: Labels that mean "unknown", such as -1. Those items are left out, and counted.
+        groups: One key per item, such as its patient, where items are not independent. For `"weighted"`.
+        sampling_rates: For each label, the chance that an item became a held-out one, up to a common
+            factor. For `"weighted"`.
 
     >>> import numpy as np
     >>> from np_lightning import corrupt_labels
@@ -99,22 +108,41 @@ def umbrella(
     t, e0, e1 = map(np.sort, splits.values())
     noise, n0 = NoiseLevels(settings.m0, settings.m1), len(t) + len(e0)
     require_items(find_rule("original"), len(t), "scores in t", settings, noise, less_epsilon=False)
-    labels = HeldOutLabels(Coding((0,), (0, 1)), np.arange(n0 + len(e1)) < n0, n0, len(e1))
+    values = np.repeat([0, 1], [n0, len(e1)])
+    labels = HeldOutLabels(Coding((0,), (0, 1)), values, values == 0, n0, len(e1))
     choice = choose_on_splits(t, e0, e1, noise, settings)
     calibration = replace(_record(choice, labels, noise, settings), seed=None)
     calibration.raise_warnings()
     return calibration
 
 
-def check_labels(labels: NDArray, settings: Settings, columns: int | None = None) -> None:
-    """Raise now, before a long training, whatever does not depend on the scores."""
-    find_rule(settings.rule).prepare(read_held_out_labels(labels, settings, columns), settings)
+def check_labels(labels: NDArray, settings: Settings, columns: int | None = None) -> list[str]:
+    """Raise now, before a long training, whatever does not depend on the scores; and give such warnings."""
+    held_out = read_held_out_labels(labels, settings, columns)
+    return _prepare(held_out, settings)[1]
 
 
 def calibrate_quietly(
     scores: Any, labels: Any, settings: Settings, columns: int | None = None
 ) -> Calibration:
     """`calibrate` without raising the warnings. `columns` is the width of logits already reduced."""
+    return calibrate_items(*_read(scores, labels, settings, columns), settings)
+
+
+def oriented_scores(scores: Any, labels: Any, settings: Settings) -> tuple[Floats, HeldOutLabels]:
+    """One score per item, low for the protected class, as a calibration would see them."""
+    scores, held_out, _ = _read(scores, labels, settings, None)
+    oriented = -scores if held_out.coding.mirrored else scores
+    summary = summarise([np.sort(oriented[held_out.is_protected])], np.sort(oriented[~held_out.is_protected]))
+    if checks.WRONG_WAY not in checks.chance_level(summary, summary.cutoffs[0]):
+        return oriented, held_out
+    return -oriented, _turned_round(held_out, summary, settings)
+
+
+def _read(
+    scores: Any, labels: Any, settings: Settings, columns: int | None
+) -> tuple[Floats, HeldOutLabels, int]:
+    """The scores and labels of the items that count, and how many are ignored."""
     scores, labels = as_scores(scores), as_labels(labels)
     if scores.ndim not in (1, 2):
         raise CalibrationError(
@@ -124,35 +152,51 @@ def calibrate_quietly(
         raise CalibrationError(
             f"There are {len(scores)} scores but {len(labels)} labels. Give one of each per item."
         )
-    rule = find_rule(settings.rule)
     held_out = read_held_out_labels(labels, settings, scores.shape[1] if scores.ndim == 2 else columns)
-    noise, coding = rule.prepare(held_out, settings), held_out.coding
-    scores = coding.reduce(scores)
+    scores = held_out.coding.reduce(scores if held_out.positions is None else scores[held_out.positions])
+    return scores, held_out, len(labels) - len(scores)
 
-    choice = rule.choose(-scores if coding.mirrored else scores, held_out, noise, settings)
+
+def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[NoiseLevels, list[str]]:
+    rule, design = find_rule(settings.rule), labels.audit.design if labels.audit else None
+    if design is not None and design.kind != UNIFORM and not rule.uses_weights:
+        raise CalibrationError(
+            f'This audit was planned for rule="weighted". It is not uniform, so rule={settings.rule!r} '
+            "cannot use it."
+        )
+    notes = [] if rule.uses_weights else list(checks.unweighted_sample(labels, settings))
+    return rule.prepare(labels, settings), notes
+
+
+def calibrate_items(scores: Floats, labels: HeldOutLabels, n_ignored: int, settings: Settings) -> Calibration:
+    rule, coding, (noise, notes) = find_rule(settings.rule), labels.coding, _prepare(labels, settings)
+    oriented = -scores if coding.mirrored else scores
+    if labels.audit is not None and labels.audit.design is not None:
+        labels.audit.design.data.require_scores(oriented)
+    choice = rule.choose(oriented, labels, noise, settings)
     if checks.WRONG_WAY in choice.warnings:
-        # Text has no "label 1"; alphabetical order is only a habit, so the data may overrule it.
-        guessed = labels.dtype.kind == "U" and settings.higher is None and not coding.grouped
-        if not (guessed and checks.beyond_doubt(*rank_test(choice.summary))):
-            raise CalibrationError(checks.WRONG_WAY)
-        held_out = replace(held_out, coding=replace(coding, mirrored=not coding.mirrored))
-        choice = rule.choose(scores if coding.mirrored else -scores, held_out, noise, settings).warned(
+        labels = _turned_round(labels, choice.summary, settings)
+        choice = rule.choose(-oriented, labels, noise, settings).warned(
             f"Higher scores were taken to mean {coding.decisions[coding.mirrored]!r}, as the data show. "
             "Confirm this with `higher`."
         )
-    return _record(choice, held_out, noise, settings)
+    return _record(choice.warned(*notes), labels, noise, settings, n_ignored)
 
 
-def _record(choice: Choice, labels: HeldOutLabels, noise: NoiseLevels, settings: Settings) -> Calibration:
-    summary, audit = choice.summary, labels.audit.counts() if labels.audit else None
-    type2, low, high = 0.5, 0.0, 1.0  # for an audit that met no item of the other class
-    if summary.n1:
-        risk = 0.025
-        weight = find_rule(settings.rule).summary_noise(noise.m0, noise.m1, audit).type2_weight(risk)
-        type2, low, high = map(
-            float, type2_error(summary, *summary.counts_at(choice.threshold), weight, risk)
-        )
-    return Calibration(
+def _turned_round(labels: HeldOutLabels, summary: ScoreSummary, settings: Settings) -> HeldOutLabels:
+    """Text has no "label 1"; alphabetical order is only a habit, so the data may overrule it."""
+    coding = labels.coding
+    guessed = labels.values.dtype.kind == "U" and settings.higher is None and not coding.grouped
+    if not (guessed and checks.beyond_doubt(*rank_test(summary))):
+        raise CalibrationError(checks.WRONG_WAY)
+    return replace(labels, coding=replace(coding, mirrored=not coding.mirrored))
+
+
+def _record(
+    choice: Choice, labels: HeldOutLabels, noise: NoiseLevels, settings: Settings, n_ignored: int = 0
+) -> Calibration:
+    n0, n1 = (labels.n0, labels.n1) if labels.sizes is None else (choice.summary.n0, choice.summary.n1)
+    calibration = Calibration(
         threshold=-choice.threshold if labels.coding.mirrored else choice.threshold,
         rule=settings.rule,
         alpha=settings.alpha,
@@ -161,14 +205,23 @@ def _record(choice: Choice, labels: HeldOutLabels, noise: NoiseLevels, settings:
         m1=noise.m1,
         epsilon=settings.epsilon,
         seed=settings.seed,
-        n0=labels.n0,
-        n1=labels.n1,
+        n0=n0,
+        n1=n1,
         n_threshold=choice.n_threshold,
-        type2=type2,
-        type2_interval=(low, high),
+        type2=0.5,  # all that can be said if no item of the other class was seen
+        type2_interval=(0.0, 1.0),
         coding=labels.coding,
-        summary=summary,
+        summary=choice.summary,
         warnings=choice.warnings,
-        audit=audit,
+        audit=labels.audit.counts() if labels.audit else None,
         audit_delta=noise.audit_delta,
+        weighting=choice.weighting,
+        ignore=settings.ignore,
+        n_ignored=n_ignored,
+    )
+    if not choice.summary.n1:
+        return calibration
+    estimate = find_rule(settings.rule).type2_error(calibration, 0.025, calibration.threshold_position())
+    return replace(
+        calibration, type2=float(estimate.value), type2_interval=(float(estimate.low), float(estimate.high))
     )

@@ -35,6 +35,8 @@ class Calibration(Record):
         summary: The held-out scores by label, or, for `"audited"`, the audited scores by true class.
         class_names: Names to show for the two decisions, protected first.
         score_column: The table column that the scores came from.
+        weighting: For `"weighted"`: its design, and its estimates of the true classes' scores.
+        ignore, n_ignored: The labels that mean "unknown", and how many items were left out for having one.
         name: Tells calibrations in one checkpoint apart.
 
     >>> from np_lightning import calibrate
@@ -64,15 +66,25 @@ class Calibration(Record):
     def errors(self, scores: Any, labels: Any) -> dict[str, float]:
         """The `type1` and `type2` error on test data, taking its labels as true; NaN for a class it lacks."""
         kept = self.keeps_protected(self._reduce(scores))
-        is_protected = is_among(as_labels(labels), self.coding.protected)
-        if kept.shape != is_protected.shape:
-            raise CalibrationError(f"There are {kept.size} scores but {is_protected.size} labels.")
-        mistakes = {"type1": ~kept[is_protected], "type2": kept[~is_protected]}
+        labels = as_labels(labels)
+        if kept.shape != labels.shape:
+            raise CalibrationError(f"There are {kept.size} scores but {labels.size} labels.")
+        is_protected, known = is_among(labels, self.coding.protected), ~is_among(labels, self.ignore)
+        mistakes = {"type1": ~kept[is_protected], "type2": kept[~is_protected & known]}
         return {name: float(wrong.mean()) if len(wrong) else math.nan for name, wrong in mistakes.items()}
 
     def _reduce(self, scores: Any) -> Floats:
         path = self.scoring.path if self.scoring else None
-        return self.coding.reduce(as_scores(scores), path is not None and path.output == "probabilities")
+        scores, probabilities = as_scores(scores), path is not None and path.output == "probabilities"
+        if path is None or not path.per_pixel or scores.ndim < 3:
+            return self.coding.reduce(scores, probabilities)
+        if (
+            self.coding.columns
+            and scores.ndim > 3
+            and scores.shape[path.class_axis or 1] == self.coding.columns
+        ):
+            raise CalibrationError("Expected one score per pixel, not one per class. Use NPClassifier.score.")
+        return scores
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python types that are also strict JSON."""

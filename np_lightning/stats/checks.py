@@ -7,6 +7,9 @@ from scipy import special
 
 from np_lightning.stats.audit import Audit, AuditCounts
 from np_lightning.stats.binomial import Floats, at_least, at_most
+from np_lightning.stats.held_out_labels import HeldOutLabels
+from np_lightning.stats.sampling_rates import SplitRates, are_even
+from np_lightning.stats.settings import Settings
 from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
 
 _FALSE_ALARM = 0.02
@@ -85,7 +88,7 @@ def overstated_noise(summary: ScoreSummary, m0: float, m1: float) -> Iterator[st
                 "mislabelled items among the most confident scores than there are. Overstated noise, or "
                 "noise that favours hard items, voids the promise. Raise m0 and lower m1, or re-check some "
                 "labels "
-                '(choose_audit) and use rule="audited".'
+                '(plan_audit) and use rule="weighted".'
             )
             return
 
@@ -125,7 +128,7 @@ def audit_against_noise_model(audit: Audit, scores: Floats) -> Iterator[str]:
             "The audit contradicts class-conditional noise: mislabelled items score differently from "
             "rightly labelled items of the same true class, as when people mislabel the hard ones. The "
             "promise is not "
-            'proved for such labels. Use rule="audited", with an audit chosen for that rule.'
+            'proved for such labels. Use rule="weighted" or rule="audited", with an audit made for it.'
         )
 
 
@@ -146,4 +149,24 @@ def audit_selection(audit: Audit, scores: Floats, is_protected: np.ndarray) -> I
         yield (
             "The audited items score differently from the rest. An audit that was picked by score, or that "
             "skips hard items, voids the promise. Re-check exactly the items that choose_audit gives."
+        )
+
+
+def unweighted_sample(labels: HeldOutLabels, settings: Settings) -> Iterator[str]:
+    """For a rule that takes the held-out items as a plain sample, when they can be seen not to be one."""
+    if labels.group is not None and labels.group.max() + 1 < 0.99 * len(labels.group):
+        yield (
+            f"The {len(labels.group):,} held-out items come from {labels.group.max() + 1:,} groups, but "
+            f"rule={settings.rule!r} takes them as independent, so its promise can fail far more often than "
+            'delta. Use rule="weighted", which allows for groups.'
+        )
+    rates = labels.sampling_rates
+    given = rates.own if isinstance(rates, SplitRates) else rates
+    if given and not are_even(given):
+        yield (
+            f"The labels were sampled at different rates, which rule={settings.rule!r} does not allow for. "
+            "If "
+            "mislabelled items score unlike the rest of their class, that voids the promise. Use "
+            'rule="weighted" '
+            "with an audit."
         )

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from np_lightning.stats.binomial import Floats, lower_bound, upper_bound
-from np_lightning.stats.summary import ScoreSummary
 
 
 class Estimate(NamedTuple):
@@ -37,9 +37,10 @@ def unmix(own: Estimate, opposite: Estimate, weight: Estimate | float) -> Estima
     return Estimate(np.clip(value, 0, 1), np.clip(low, 0, 1), np.clip(high, 0, 1))
 
 
-def type2_error(
-    summary: ScoreSummary, above0: ArrayLike, above1: ArrayLike, weight: Estimate | float, risk: float
-) -> Estimate:
-    """The true type II error at cutoffs that have these counts above them."""
-    own = share(np.subtract(summary.n1, above1), summary.n1, risk)
-    return unmix(own, share(np.subtract(summary.n0, above0), summary.n0, risk), weight)
+def weighted_share(rate: ArrayLike, size: ArrayLike, risk: float) -> Estimate:
+    """A share with bounds as if it came from `size` independent items (Korn and Graubard, 1998)."""
+    value, n = np.asarray(rate, dtype=float), np.asarray(size, dtype=float)
+    hits, misses = value * n, (1 - value) * n
+    low = np.where(hits > 0, special.betaincinv(np.maximum(hits, 1e-9), misses + 1, risk), 0.0)
+    high = np.where(misses > 0, special.betainccinv(hits + 1, np.maximum(misses, 1e-9), risk), 1.0)
+    return Estimate(value, low, high)

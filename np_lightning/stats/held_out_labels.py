@@ -1,29 +1,136 @@
 """What is known of the held-out items without any score, and so before training."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.audit import Audit, read_audit
-from np_lightning.stats.labels import Coding, find_coding, is_among
+from np_lightning.stats.binomial import Floats, Ints
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import Coding, Label, distinct, find_coding, is_among, key_indices
+from np_lightning.stats.sampling_rates import SplitRates, are_even, require_every_label
 from np_lightning.stats.settings import Settings
+from np_lightning.stats.weighting.design import pilot_units
 
 
 @dataclass(frozen=True)
 class HeldOutLabels:
-    """Which items are labelled protected (`n0` of them, beside `n1` others), and what an audit found."""
+    """Which items are labelled protected (`n0` of them, beside `n1` others), and what else is known of them.
+
+    Attributes:
+        values: The labels themselves.
+        group: Each item's group, as a number.
+        sizes: How many pixels each entry stands for, where the items are the parts of masks.
+        positions: Of these items among those that the user gave, if some were left out.
+    """
 
     coding: Coding
+    values: NDArray
     is_protected: NDArray[np.bool_]
     n0: int
     n1: int
     audit: Audit | None = None
+    group: Ints | None = None
+    sampling_rates: Mapping[Label, float] | None = None
+    sizes: Floats | None = None
+    positions: Ints | None = None
+
+    def among(self, chosen: NDArray[np.bool_]) -> "HeldOutLabels":
+        is_protected = self.is_protected[chosen]
+        n0 = int(np.count_nonzero(is_protected))
+        return replace(
+            self,
+            values=self.values[chosen],
+            is_protected=is_protected,
+            n0=n0,
+            n1=len(is_protected) - n0,
+            audit=self.audit.among(chosen) if self.audit else None,
+            group=None
+            if self.group is None
+            else key_indices(self.group[chosen], len(is_protected), "groups")[0],
+            sizes=None if self.sizes is None else self.sizes[chosen],
+            positions=np.flatnonzero(chosen) if self.positions is None else self.positions[chosen],
+        )
+
+    def _scales(self) -> dict[Label, float]:
+        """How many of the population an item of each label stands for, up to a common factor."""
+        rates = self.sampling_rates or {}
+        return {label: max(rates.values()) / rate for label, rate in rates.items()}
+
+    def scales_of_side(self, side: int) -> list[float]:
+        """The distinct scales of the protected labels (side 0), or of the others."""
+        found = {s for label, s in self._scales().items() if (label not in self.coding.protected) == side}
+        return sorted(found) or [1.0]
+
+    def largest_scale(self) -> Floats:
+        return np.array([self.scales_of_side(side)[-1] for side in (0, 1)])
+
+    def item_scales(self) -> Floats:
+        scales = np.ones(len(self.values))
+        for label, scale in self._scales().items():
+            scales[self.values == label] = scale
+        return scales
 
 
 def read_held_out_labels(labels: NDArray, settings: Settings, columns: int | None) -> HeldOutLabels:
-    coding = find_coding(labels, settings.protected, settings.higher, columns)
+    if set(settings.ignore) & set(settings.protected):
+        raise CalibrationError(f"A protected label cannot be ignored, but ignore is {list(settings.ignore)}.")
+    known = ~is_among(labels, settings.ignore) if settings.ignore else None
+    used = labels if known is None else labels[known]
+    coding = find_coding(used, settings.protected, settings.higher, columns)
     is_protected = is_among(labels, coding.protected)
     n0 = int(np.count_nonzero(is_protected))
-    audit = None if settings.audit is None else read_audit(settings.audit, labels, coding.protected)
-    return HeldOutLabels(coding, is_protected, n0, len(labels) - n0, audit)
+    audit = (
+        None
+        if settings.audit is None
+        else read_audit(settings.audit, labels, coding.protected, settings.ignore)
+    )
+    group = None if settings.groups is None else key_indices(settings.groups, len(labels), "groups")[0]
+    found = HeldOutLabels(
+        coding, labels, is_protected, n0, len(labels) - n0, audit, group, settings.sampling_rates
+    )
+    if known is not None and not known.all():
+        found = found.among(known)
+    if found.audit is not None and found.audit.design is not None:
+        found = _as_planned(found, found.audit, settings)
+    return found if found.sampling_rates is None else _with_rates(found, found.sampling_rates, distinct(used))
+
+
+def _with_rates(labels: HeldOutLabels, rates: Mapping[Label, float], classes: list[Label]) -> HeldOutLabels:
+    # A split may have seen the labels in another coding than the batches have. Only a planned audit minds.
+    recoded = isinstance(rates, SplitRates) and not rates.own and not set(classes) <= set(rates)
+    if recoded and (are_even(rates) or labels.audit is None or labels.audit.design is None):
+        return replace(labels, sampling_rates=None)
+    require_every_label(rates, classes)
+    return labels
+
+
+def _as_planned(labels: HeldOutLabels, audit: Audit, settings: Settings) -> HeldOutLabels:
+    """Check that a planned audit belongs to these labels, and take over what its plan knew."""
+    design = audit.design
+    assert design is not None
+    design.data.require_labels(labels.is_protected)
+    design.data.require_groups(labels.group)
+    if settings.higher is not None and design.mirrored != labels.coding.mirrored:
+        raise CalibrationError("The audit was planned for scores that point the other way. Check `higher`.")
+    unit = labels.group if design.data.groups else None
+    pilot = pilot_units(
+        design.data.n_items if unit is None else int(unit.max()) + 1, design.pilot_draws, design.seed
+    )
+    if unit is not None:
+        pilot = np.flatnonzero(np.isin(unit, pilot))
+
+    rates, planned = labels.sampling_rates, dict(design.sampling_rates)
+    if rates and planned:
+        ratios = {label: rate / planned[label] for label, rate in rates.items() if label in planned}
+        if not ratios or not are_even(ratios):
+            raise CalibrationError(
+                f"The audit was planned for the sampling rates {planned}, but here they come to "
+                f"{dict(rates)}. Give the same ones to both; one of our splits multiplies yours by its own."
+            )
+    elif planned:
+        rates = SplitRates(planned) if design.fixed_counts else planned
+    coding = replace(labels.coding, mirrored=design.mirrored)
+    return replace(labels, coding=coding, audit=replace(audit, pilot=pilot), sampling_rates=rates)

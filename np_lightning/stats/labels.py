@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from np_lightning.stats.binomial import Floats
+from np_lightning.stats.binomial import Floats, Ints
 from np_lightning.stats.errors import CalibrationError
 
 Label = bool | int | str
@@ -81,14 +81,38 @@ def _from_objects(items: list[Any]) -> NDArray:
 
 
 def protected_labels(protected: Any) -> tuple[Label, ...]:
-    given = list(protected) if isinstance(protected, set | frozenset) else protected
+    return label_set(protected, "protected")
+
+
+def label_set(given: Any, name: str, may_be_empty: bool = False) -> tuple[Label, ...]:
+    listed = list(given) if isinstance(given, set | frozenset) else given
     try:
-        labels = as_labels(np.atleast_1d(to_numpy(given))).tolist()
+        labels = as_labels(np.atleast_1d(to_numpy(listed))).tolist()
     except CalibrationError:
-        labels = []
-    if not labels:
-        raise CalibrationError(f"protected must be a label or a list of labels, not {protected!r}.")
+        labels = None
+    if labels is None or not (labels or may_be_empty):
+        raise CalibrationError(f"{name} must be a label or a list of labels, not {given!r}.")
     return tuple(sorted(set(labels)))
+
+
+def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
+    """Each item's key as a number, by first appearance, and the keys in that order."""
+    values = to_numpy(keys)
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    if values.shape != (n_items,):
+        raise CalibrationError(f"{name} must have one key per item: {n_items}, not shape {values.shape}.")
+    if values.dtype == object:
+        missing = np.array(
+            [str(key) in ("None", "nan", "<NA>", "NaT") for key in values.tolist()], dtype=bool
+        )
+        values = values.astype(str)
+    else:
+        missing = values != values
+    if missing.any():
+        raise CalibrationError(f"{name} has no key at position {missing.argmax()}. Give every item one.")
+    found, first, index = np.unique(values, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return np.argsort(order)[index].astype(np.int64), found[order].tolist()
 
 
 def distinct(labels: NDArray) -> list[Label]:

@@ -3,9 +3,33 @@
 from dataclasses import dataclass, field
 
 from np_lightning.stats.audit import AuditCounts
-from np_lightning.stats.labels import Coding
+from np_lightning.stats.labels import Coding, Label
 from np_lightning.stats.scoring_record import Scoring
+from np_lightning.stats.stored_form import added_in
 from np_lightning.stats.summary import ScoreSummary
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What the weighted rule counted.
+
+    Attributes:
+        audit: "aimed", "uniform" or "whole groups"; empty without an audit.
+        groups: How many there were, or 0. `masks` says that their items are pixels.
+        approximate: Why the proof does not cover this design, if it does not.
+        released0, released1: The estimated share of each true class above each of the summary's cutoffs.
+        size0, size1: The number of independent items that would give each share as precisely.
+    """
+
+    audit: str
+    groups: int
+    masks: bool
+    sampling_rates: tuple[tuple[Label, float], ...]
+    approximate: str
+    released0: tuple[float, ...] = field(repr=False)
+    released1: tuple[float, ...] = field(repr=False)
+    size0: tuple[float, ...] = field(repr=False)
+    size1: tuple[float, ...] = field(repr=False)
 
 
 @dataclass(frozen=True)
@@ -34,3 +58,10 @@ class Record:
     class_names: tuple[str, str] | None = None
     score_column: str | None = None
     name: str | None = None
+    weighting: Weighting | None = added_in(2)
+    ignore: tuple[Label, ...] = added_in(2, ())
+    n_ignored: int = added_in(2, 0)
+
+    def threshold_position(self) -> int:
+        """Where the threshold stands among the summary's cutoffs."""
+        return self.summary.cutoffs.index(-self.threshold if self.coding.mirrored else self.threshold)

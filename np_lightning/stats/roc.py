@@ -1,6 +1,6 @@
 """What other choices would cost, worked out from a calibration's stored summary."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.estimates import Estimate, share, type2_error, unmix
-from np_lightning.stats.noise import check_share, type1_weight
+from np_lightning.stats.noise import check_share
 from np_lightning.stats.rules.interface import find_rule
 
 
@@ -24,12 +23,9 @@ class NPROCBand:
     confidence: float
 
 
-def _type1(calibration: Calibration, weight: Estimate | float, risk: float) -> Estimate:
-    summary = calibration.summary
-    if not summary.n1:
-        raise CalibrationError("The audit met no item of the other class, so there is no trade-off to show.")
-    above0, above1 = summary.counts()
-    return unmix(share(above0, summary.n0, risk), share(above1, summary.n1, risk), weight)
+def _require_both_classes(calibration: Calibration) -> None:
+    if not calibration.summary.n1:
+        raise CalibrationError("No item of the other class was seen, so there is no trade-off to show.")
 
 
 def _lowest_cutoff_within(type1: Floats, alpha: ArrayLike) -> np.ndarray:
@@ -42,7 +38,8 @@ def np_roc(calibration: Calibration, alphas: ArrayLike | None = None, confidence
     """The noise-adjusted NP-ROC band: what each alpha costs in true type II error.
 
     The band is pointwise: it covers the truth at any one alpha, not at all of them at once. It takes the
-    noise levels as exact (or as estimated by the audit) and the noise as class-conditional.
+    noise levels as exact (or as estimated by the audit) and the noise as class-conditional; for
+    `"weighted"` and `"audited"` it rests on the audit alone.
 
     >>> from np_lightning import calibrate
     >>> labels = np.repeat([0, 1], 5000)
@@ -57,9 +54,9 @@ def np_roc(calibration: Calibration, alphas: ArrayLike | None = None, confidence
     )
     if not np.all((alpha > 0) & (alpha < 1)):
         raise CalibrationError("alphas must be strictly between 0 and 1.")
-    noise = find_rule(calibration.rule).summary_noise(calibration.m0, calibration.m1, calibration.audit)
-    type1 = _type1(calibration, noise.type1_weight(risk), risk)
-    type2 = type2_error(calibration.summary, *calibration.summary.counts(), noise.type2_weight(risk), risk)
+    _require_both_classes(calibration)
+    rule = find_rule(calibration.rule)
+    type1, type2 = rule.type1_error(calibration, risk), rule.type2_error(calibration, risk)
     # One more entry at each end stands for the thresholds above and below every score.
     value = np.append(np.maximum.accumulate(type2.value), 1)[_lowest_cutoff_within(type1.value, alpha)]
     high = np.append(type2.high, 1)[_lowest_cutoff_within(type1.high, alpha)]
@@ -89,9 +86,13 @@ def milder_noise(calibration: Calibration, steps: int = 21) -> MilderNoise:
     remaining = np.linspace(1, 0, steps) * adjusts
     m0, m1 = 1 - remaining * (1 - calibration.m0), remaining * calibration.m1
     alpha, delta = calibration.alpha - calibration.epsilon, calibration.delta - calibration.audit_delta
-    curves = [_type1(calibration, type1_weight(*levels), delta) for levels in zip(m0, m1, strict=True)]
+    _require_both_classes(calibration)
+    curves = [
+        find_rule(calibration.rule).type1_error(replace(calibration, m0=high, m1=low, audit=None), delta)
+        for high, low in zip(m0, m1, strict=True)
+    ]
     cutoffs = sign * np.append(summary.cutoffs, np.nan)
-    stored = summary.cutoffs.index(sign * calibration.threshold)
+    stored = calibration.threshold_position()
     return MilderNoise(
         m0,
         m1,

@@ -42,7 +42,7 @@ class ScoringPath:
     Attributes:
         score, labels: What the score is and where the labels came from, in words.
         method: The module's method that gives the scores; empty for a function of the user's.
-        takes, withheld_field: What of the batch the method is given; see `scoring.routes.Route`.
+        takes, withheld_field, key_fields: What of the batch the method is given; see `scoring.routes.Route`.
         output: What the model's columns are: logits, probabilities or log-probabilities.
         label_field: The field of the loader's batches that holds the labels, if one does.
         label_slot: What must fill that field when there are no labels: nothing, an empty tensor, or zeros
@@ -52,6 +52,7 @@ class ScoringPath:
         parameters: A digest of all the module's parameters, saved in the checkpoint or not.
         scores_from, labels_from: The names that the user gave, if any.
         repeatable: Whether the same input got the same score twice.
+        per_pixel: Whether each item gets a map of scores, from an output with its classes on `class_axis`.
     """
 
     score: str
@@ -69,6 +70,9 @@ class ScoringPath:
     scores_from: str | None = None
     labels_from: FieldKey | None = None
     repeatable: bool = True
+    key_fields: tuple[FieldKey, ...] = added_in(2, ())
+    per_pixel: bool = added_in(2, False)
+    class_axis: int | None = added_in(2)
 
 
 @dataclass(frozen=True)

@@ -29,8 +29,12 @@ class Settings(NamedTuple):
     protected: Any = 0
     audit: Mapping[int, Any] | None = None
     higher: Any = None
+    ignore: Any = None
+    groups: Any = None
+    sampling_rates: Mapping[Any, float] | None = None
 
 
+PER_ITEM_KEYS = ("groups",)  # a batch's field, or a table's column, may hold them
 DEFAULTS = Settings._field_defaults
 FLAGS = {
     name: {"type": kind.__origin__, **kind.__metadata__[0]}

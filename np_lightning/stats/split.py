@@ -8,14 +8,21 @@ from np_lightning.stats.binomial import Ints
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import as_labels, check_classes, distinct, is_among, protected_labels, to_numpy
 from np_lightning.stats.noise import check_share
+from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.seeds import generator
 
 PAPER_SHARES = (2 / 3, 1 / 2)
 
 
-class Split(NamedTuple):
+class _Sides(NamedTuple):
     train: Ints
     held_out: Ints
+
+
+class Split(_Sides):
+    """Unpacks to the two sides. `sampling_rates` is the share of each label that was held out."""
+
+    sampling_rates: SplitRates | None = None
 
 
 def split_indices(
@@ -31,7 +38,8 @@ def split_indices(
     Args:
         held_out: The share to hold out, or a pair: of the protected items, and of the others. The default
             is the paper's. The umbrella rule halves the protected ones into t and e0 itself.
-            For `rule="audited"`, give a single share: unequal ones void its promise.
+            For `rule="audited"`, give a single share: unequal ones void its promise. For
+            `rule="weighted"`, pass on the result's `sampling_rates`.
         groups: One key per item, such as a patient. Items that share a key stay on one side.
 
     >>> train, held_out = split_indices([0] * 300 + [1] * 200)
@@ -55,7 +63,12 @@ def split_indices(
         held = _hold_out_groups(stratum, wanted, groups, rng)
     if held.all() or not held.any():
         raise CalibrationError("There are too few items, or groups, to put some on each side of the split.")
-    return Split(np.flatnonzero(~held), np.flatnonzero(held))
+    split = Split(np.flatnonzero(~held), np.flatnonzero(held))
+    reached = np.bincount(stratum, held) / np.bincount(stratum)
+    # Whole groups may leave a label far from the share that was asked for.
+    rates = np.where((reached > 0) & (groups is not None), reached, wanted / np.bincount(stratum))
+    split.sampling_rates = SplitRates(zip(classes.tolist(), rates.tolist(), strict=True))
+    return split
 
 
 def _hold_out_groups(stratum: Ints, wanted: np.ndarray, groups: Any, rng: np.random.Generator) -> np.ndarray:

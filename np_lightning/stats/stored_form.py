@@ -52,6 +52,8 @@ def from_plain(kind: Any, value: Any, name: str = "it") -> Any:
         kinds = [arguments[0]] * len(value) if arguments[-1] is Ellipsis else arguments
         if len(kinds) == len(value):
             return tuple(from_plain(k, item, name) for k, item in zip(kinds, value, strict=True))
+    elif typing.get_origin(kind) is list and isinstance(value, list):
+        return [from_plain(arguments[0], item, name) for item in value]
     elif isinstance(kind, type) and dataclasses.is_dataclass(kind) and isinstance(value, Mapping):
         for field in dataclasses.fields(kind):
             if field.name not in value and "since" not in field.metadata:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from np_lightning.stats.binomial import Floats, Ints
 
@@ -50,6 +51,20 @@ def summarise(
         n0=sum(map(len, protected_parts)),
         n1=len(other),
     )
+
+
+def summarise_sized(
+    scores: Floats, is_protected: NDArray[np.bool_], sizes: Floats, threshold: float
+) -> ScoreSummary:
+    """As `summarise`, for unsorted scores that each stand for `sizes` items."""
+    cutoffs = np.array(
+        summarise([np.sort(scores[is_protected])], np.sort(scores[~is_protected]), threshold).cutoffs
+    )
+    place, found = np.searchsorted(cutoffs, scores), []
+    for side in (is_protected, ~is_protected):
+        counts = np.bincount(place, sizes * side, len(cutoffs) + 1).astype(np.int64)
+        found.append((tuple((counts.sum() - np.cumsum(counts)[:-1]).tolist()), int(counts.sum())))
+    return ScoreSummary(tuple(cutoffs.tolist()), found[0][0], found[1][0], found[0][1], found[1][1])
 
 
 def rank_test(summary: ScoreSummary) -> tuple[float, float]:

@@ -3,11 +3,13 @@
 from typing import Any
 
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import protected_labels
+from np_lightning.stats.labels import label_set, protected_labels
 from np_lightning.stats.noise import check_claimed_levels, check_share
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.sampling_rates import check_rates
 from np_lightning.stats.seeds import check_seed
 from np_lightning.stats.settings import Settings
+from np_lightning.stats.weighting.design import PlannedAudit
 
 
 def read_settings(**arguments: Any) -> Settings:
@@ -39,5 +41,7 @@ def read_values(**arguments: Any) -> Settings:
         epsilon=epsilon,
         protected=protected_labels(given.protected),
         seed=check_seed(given.seed),
-        audit=None if given.audit is None else dict(given.audit.items()),
+        audit=given.audit if isinstance(given.audit, PlannedAudit | None) else dict(given.audit.items()),
+        ignore=() if given.ignore is None else label_set(given.ignore, "ignore", may_be_empty=True),
+        sampling_rates=check_rates(given.sampling_rates),
     )

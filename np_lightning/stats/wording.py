@@ -1,5 +1,7 @@
 """A calibration in plain words, for the terminal and the report."""
 
+import math
+
 from np_lightning.stats.labels import Label
 from np_lightning.stats.record import Record
 from np_lightning.stats.rules.interface import find_rule
@@ -24,22 +26,82 @@ def describe(calibration: Record) -> dict[str, str]:
     protected, other = side_names(c)
     side = "below" if c.coding.mirrored else "above"
     precision = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
-    about = "at least " if rule.is_proved(c) else "about "
-    audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
-    low, high = c.type2_interval
+    units = "groups" if c.weighting and c.weighting.groups else "items"
     return {
-        "Threshold": f"{c.threshold!r}. A score {side} it means {other}; any other means {protected}."
-        f"{precision}",
+        "Threshold": f"{c.threshold!r}. A score {side} it means {other}; any other means "
+        f"{protected}.{precision}",
         **_sources(c),
-        "Promise": f"With probability {about}{_percent(1 - c.delta)}, at most {_percent(c.alpha)} of the "
-        f"items that are truly {protected} are missed (the type I error).",
-        "Cost": f"An estimated {c.type2:.1%} of the other items are taken for {protected} (the type II "
-        f"error; 95% interval {low:.1%} to {high:.1%}).",
-        "Basis": f"{rule.title.capitalize()}, on {c.n0:,} held-out items labelled {protected} and "
-        f"{c.n1:,} others{audited}.",
-        "Assumes": f"{rule.assumptions(c)} Held-out items are independent, played no part in training, and "
-        "are drawn like future ones.",
+        "Promise": _promise(c),
+        **_tipping_point(c),
+        "Cost": _cost(c),
+        "Basis": _basis(c),
+        "Assumes": f"{rule.assumptions(c)} Held-out {units} are independent, played no part in "
+        "training, and are "
+        "drawn like future ones. Their labels were not cleaned or filtered with a model.",
     }
+
+
+def _items(c: Record) -> str:
+    return "pixels" if c.weighting and c.weighting.masks else "items"
+
+
+def _promise(c: Record) -> str:
+    rule = find_rule(c.rule)
+    start = f"{rule.condition(c)}, then with" if rule.condition(c) else "With"
+    grouped = ", on average over groups, which count equally" if c.weighting and c.weighting.groups else ""
+    return (
+        f"{start} probability {'at least' if rule.is_proved(c) else 'about'} {_percent(1 - c.delta)}, at "
+        f"most {_percent(c.alpha)} of the {_items(c)} that are truly {side_names(c)[0]} are missed (the "
+        f"type I error){grouped}."
+    )
+
+
+def tipping_point(c: Record) -> int | None:
+    """How few more truly protected items, among the released ones with another label, would pass alpha.
+
+    None where an audit has looked for them in a way that the promise allows for.
+    """
+    rule = find_rule(c.rule)
+    if not rule.condition(c) or not c.summary.n1:
+        return None
+    return max(
+        1, math.floor((c.alpha - rule.assumed_type1(c)) * rule.protected_total(c) / (1 - c.alpha) + 1e-9) + 1
+    )
+
+
+def _tipping_point(c: Record) -> dict[str, str]:
+    hidden, released = tipping_point(c), c.summary.above1[c.threshold_position()]
+    if hidden is None or not released:
+        return {}
+    protected, other = side_names(c)
+    beyond = " more than the noise levels allow for" if c.m1 > 0 and find_rule(c.rule).corrects_noise else ""
+    return {
+        "Caution": f"Of the {released:,} held-out {_items(c)} labelled {other} and decided so, just "
+        f"{hidden:,}{beyond} "
+        f"would have to be truly {protected} to break the promise. People do mislabel hard items; an audit "
+        "for "
+        'the rule "weighted" covers that.'
+    }
+
+
+def _cost(c: Record) -> str:
+    (low, high), condition = c.type2_interval, find_rule(c.rule).cost_condition(c)
+    return (
+        f"An estimated {c.type2:.1%} of the other {_items(c)} are taken for {side_names(c)[0]} (the type II "
+        f"error; 95% interval {low:.1%} to {high:.1%}){', ' * bool(condition)}{condition}."
+    )
+
+
+def _basis(c: Record) -> str:
+    groups = f", in {c.weighting.groups:,} groups" if c.weighting and c.weighting.groups else ""
+    audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
+    ignored = f" {c.n_ignored:,} more, labelled {' or '.join(map(str, c.ignore))}, were left out." * bool(
+        c.ignore
+    )
+    return (
+        f"{find_rule(c.rule).title.capitalize()}, on {c.n0:,} held-out {_items(c)} labelled "
+        f"{side_names(c)[0]} and {c.n1:,} others{groups}{audited}.{ignored}"
+    )
 
 
 def score_in_words(columns: int | None, protected: tuple[Label, ...], output: str = "logits") -> str:

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
 
-from np_lightning.heldout.checks import check_split
+from np_lightning.heldout.checks import allow_for_split
 from np_lightning.heldout.find import HeldOut
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, allows_inference_mode
@@ -27,11 +27,17 @@ from np_lightning.scoring.modes import (
 )
 from np_lightning.scoring.reading import Reading
 from np_lightning.scoring.routes import Route
-from np_lightning.stats.calibrate import calibrate_quietly, check_labels
+from np_lightning.stats.binomial import Floats
+from np_lightning.stats.calibrate import calibrate_items, calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.held_out_labels import HeldOutLabels
+from np_lightning.stats.labels import as_scores, distinct
+from np_lightning.stats.masks import MaskScores, read_masks
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.scoring_record import Scoring
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
 from np_lightning.storage.weights import parameters_digest
 from np_lightning.training.serving_state import in_serving_state
 
@@ -65,22 +71,35 @@ class Calibrator:
     def __post_init__(self) -> None:
         check_precision(self.precision)
 
+    @classmethod
+    def of(
+        cls, settings: Settings, reading: Reading, precision: str | None, name: str | None
+    ) -> "Calibrator":
+        """With `reading` told what the settings need from the batches."""
+        given = {key: getattr(settings, key) for key in PER_ITEM_KEYS}
+        fields = tuple((key, at) for key, at in given.items() if isinstance(at, str | int) or callable(at))
+        masks = find_rule(settings.rule).uses_weights
+        return cls(
+            settings,
+            replace(reading, key_fields=fields, masks=masks, ignore=settings.ignore),
+            precision,
+            name,
+        )
+
     @property
     def label(self) -> str:
         return _label(self.name, self.settings)
 
     def scores_like(self, other: "Calibrator") -> bool:
-        return (self.reading, self.precision, self.rehearsed) == (
-            other.reading,
-            other.precision,
-            other.rehearsed,
-        )
+        # Once both have been rehearsed, it no longer matters which of them could have taken masks.
+        alike = replace(self.reading, masks=other.reading.masks) == other.reading
+        return alike and (self.precision, self.rehearsed) == (other.precision, other.rehearsed)
 
     def rehearse(
         self, module: nn.Module, loader: Loader, context: RunContext
     ) -> tuple["Calibrator", list[str]]:
         """Raise or warn of whatever does not depend on the trained weights, and settle how to score."""
-        check_split(loader, self.settings)
+        allow_for_split(loader, self.settings)
         protected = [self.settings.protected]
         unsettled = replace(self, rehearsed=None)
         if any(map(is_lazy, module.parameters())):  # they take their shapes from a batch, and cannot be cast
@@ -95,7 +114,10 @@ class Calibrator:
             return replace(self, rehearsed=(precision, scorer.route)), scored, notes
 
         settled, scored, notes = _first_that_works(attempt, unsettled._precisions(module, context))
-        check_labels(scored.labels, self.settings, scored.columns)
+        settings = self._settings_for(scored, loader)
+        if scored.pixels is None:
+            return settled, [*check_labels(scored.labels, settings, scored.columns), *notes]
+        find_rule(settings.rule).prepare(self._pixels(scored, settings)[1], settings)
         return settled, notes
 
     def score(
@@ -120,7 +142,12 @@ class Calibrator:
 
     def calibrate(self, scored: ScoringPass, held_out: HeldOut, context: RunContext) -> Calibration:
         items, protected = scored.items, self.settings.protected
-        calibration = calibrate_quietly(items.scores[protected], items.labels, self.settings, items.columns)
+        settings = self._settings_for(items, held_out.loader)
+        if items.pixels is None:
+            calibration = calibrate_quietly(items.scores[protected], items.labels, settings, items.columns)
+        else:
+            as_scores(items.scores[protected], "The masks' scores")
+            calibration = calibrate_items(*self._pixels(items, settings), 0, settings._replace(ignore=()))
         scoring = scored.scoring[protected]
         notes = [*calibration.warnings, *held_out.warnings, *items.warnings, *scored.warnings[protected]]
         trained = plain_precision(getattr(torch, scoring.weights_dtype))
@@ -144,6 +171,19 @@ class Calibrator:
         [precision] = self._precisions(module, context)
         with in_serving_state(module, precision, context):
             return self._score(module, loader, context, precision, [self.settings.protected])[1]
+
+    def _settings_for(self, scored: ScoredItems, loader: Loader) -> Settings:
+        """With the groups that the batches or the split hold."""
+        settings = allow_for_split(loader, self.settings._replace(**scored.keys))  # type: ignore[arg-type]
+        if scored.pixels is not None and isinstance(settings.sampling_rates, SplitRates):
+            return settings._replace(sampling_rates=self.settings.sampling_rates)  # not by a pixel's label
+        return settings
+
+    def _pixels(self, scored: ScoredItems, settings: Settings) -> tuple[Floats, HeldOutLabels]:
+        assert scored.pixels is not None
+        masks = MaskScores(scored.scores[settings.protected], scored.pixels[settings.protected])
+        classes = [label for label in distinct(scored.labels) if label not in settings.ignore]
+        return read_masks(masks, classes, settings, scored.columns)
 
     def _precisions(self, module: nn.Module, context: RunContext) -> list[str]:
         if self.rehearsed is not None:

@@ -18,6 +18,7 @@ from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.settings import settings_among
 from np_lightning.stats.validation import read_settings
+from np_lightning.stats.weighting.design import PlannedAudit
 from np_lightning.storage.checkpoint_files import writes_later
 from np_lightning.storage.weights import fingerprint, saved_weights
 from np_lightning.training import kept_files, reporting
@@ -39,11 +40,14 @@ class NoisyNPCalibration(Callback):
         m0: The share of truly protected items among those labelled protected, or an upper bound.
         m1: Their share among the other items, or a lower bound.
         epsilon: Slack taken off alpha.
-        rule: One of umbrella, original, exact and audited.
+        rule: One of umbrella, original, exact, audited and weighted.
         protected: The label, or labels, whose misses are bounded.
         seed: Drives the umbrella rule's split of the protected items.
         audit: Re-checked labels, by position in the held-out data.
         higher: The label that higher scores point to, if that is not the larger of two labels.
+        ignore: Labels that mean "unknown", such as -100. Those items are left out, and counted.
+        groups: For weighted: a key per held-out item, or where a batch has them, as for `labels_from`.
+        sampling_rates: For weighted: for each label, the chance that an item entered the data.
         dataloader: The held-out data. By default `calibration_dataloader()` of the data module or the
             model, or else the validation loader.
         scores_from: The name of the module's method that gives the scores, or `(module, batch) -> output`.
@@ -75,6 +79,9 @@ class NoisyNPCalibration(Callback):
         seed: int = 0,
         audit: dict[int, Any] | None = None,
         higher: Any = None,
+        ignore: Any = None,
+        groups: Any = None,
+        sampling_rates: dict[Any, float] | None = None,
         dataloader: Loader | None = None,
         scores_from: str | Callable | None = None,
         labels_from: int | str | Callable | None = None,
@@ -85,7 +92,9 @@ class NoisyNPCalibration(Callback):
         verbose: bool = True,
     ) -> None:
         settings = read_settings(**settings_among(locals()))
-        self._calibrator = Calibrator(settings, Reading(score_fn, scores_from, labels_from), precision, name)
+        self._calibrator = Calibrator.of(
+            settings, Reading(score_fn, scores_from, labels_from), precision, name
+        )
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
         self._run, self._mailbox = RunResults(), Mailbox()
         self._files_seen: dict[str, None] = {}
@@ -147,6 +156,11 @@ class NoisyNPCalibration(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
+        if isinstance(self._calibrator.settings.audit, PlannedAudit):
+            raise CalibrationError(
+                "The audit was planned for the scores of a trained model, and training would change them. "
+                "Use np_lightning.calibrate_checkpoint on that model's checkpoint."
+            )
         # Again, now that there is a training loader to compare with.
         held_out_of_run(trainer, self._dataloader)
 

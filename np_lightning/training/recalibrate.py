@@ -10,7 +10,7 @@ from lightning.pytorch.plugins import CheckpointIO
 from torch import nn
 
 from np_lightning.files import PathLike
-from np_lightning.heldout.checks import check_split
+from np_lightning.heldout.checks import allow_for_split
 from np_lightning.heldout.find import held_out_of_checkpoint
 from np_lightning.runtime.compat import Loader, is_datamodule
 from np_lightning.runtime.context import RunContext
@@ -68,7 +68,9 @@ def calibrate_checkpoint(
         reading = replace(
             reading, **{k: v for k, v in _reading_in(checkpoint).items() if getattr(reading, k) is None}
         )
-    calibrator = Calibrator(read_settings(**_protected_in(checkpoint) | settings), reading, precision, name)
+    calibrator = Calibrator.of(
+        read_settings(**_protected_in(checkpoint) | settings), reading, precision, name
+    )
     weights = fingerprint(checkpoint["state_dict"])
     earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
@@ -81,9 +83,14 @@ def calibrate_checkpoint(
     )
 
     held_out = held_out_of_checkpoint(checkpoint, dataloader, module, datamodule)
-    check_split(held_out.loader, calibrator.settings)
+    allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
     scored = calibrator.score(module, held_out.loader, context, [calibrator.settings.protected])
     calibration = calibrator.calibrate(scored, held_out, context)
+    if _had_groups(checkpoint) and not (calibration.weighting and calibration.weighting.groups):
+        note = (
+            'The checkpoint was calibrated by groups, and this is not. Pass rule="weighted" and groups=....'
+        )
+        calibration = replace(calibration, warnings=(*calibration.warnings, note))
     kept = [c for c in earlier if label_of(c) != label_of(calibration)]
     checkpoint[KEY] = make_entry([*kept, calibration], weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
@@ -106,3 +113,8 @@ def _reading_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
         return {name: path[name] for name in ("scores_from", "labels_from")}
     except (KeyError, TypeError):
         return {}
+
+
+def _had_groups(checkpoint: Mapping[str, Any]) -> bool:
+    entry = checkpoint.get(KEY)
+    return isinstance(entry, Mapping) and bool((entry.get("weighting") or {}).get("groups"))

@@ -12,6 +12,7 @@ from np_lightning.runtime.context import RunContext
 from np_lightning.scoring.routes import stored_route
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.masks import MaskScores, mask_errors
 from np_lightning.stats.scoring_record import Scoring
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import select, stored_calibrations
@@ -78,12 +79,20 @@ def log_test_errors(
         scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
         route = stored_route(scoring, calibrator.reading.score_fn, calibrator.reading.scores_from)
         settings = calibrator.settings._replace(protected=protected)
-        calibrator = replace(calibrator, settings=settings, rehearsed=(scoring.precision, route))
+        reading = replace(calibrator.reading, key_fields=())  # test data need no groups
+        calibrator = replace(
+            calibrator, settings=settings, reading=reading, rehearsed=(scoring.precision, route)
+        )
         results = [calibrator.score_only(module, loader, context) for loader in loaders]
     except CalibrationError as error:
         warn(trainer, [f"No type I and II errors are logged. {error}"])
         return
     for index, scored in enumerate(results):
         suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""
-        for key, error_rate in calibration.errors(scored.scores[protected], scored.labels).items():
+        if scored.pixels is None:
+            errors = calibration.errors(scored.scores[protected], scored.labels)
+        else:
+            masks = MaskScores(scored.scores[protected], scored.pixels[protected])
+            errors = mask_errors(masks, calibration.threshold, calibration.coding.mirrored)
+        for key, error_rate in errors.items():
             module.log(f"{prefix}/test_{key}{suffix}", error_rate, sync_dist=True)

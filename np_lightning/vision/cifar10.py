@@ -58,8 +58,10 @@ class CIFAR10DataModule(SplitImages):
         self.evaluation, noisy = split_indices(labels, held_out=self.noisy_share, seed=self.seed)
         labels[noisy] = corrupt_labels(labels[noisy], self.m0, self.m1, seed=self.seed)
         second_seed = int(np.random.SeedSequence(self.seed).generate_state(1)[0])
-        train, held_out = split_indices(labels[noisy], held_out=self.held_out, seed=second_seed)
-        self.adopt(cifar.images, labels, cifar.names, Split(noisy[train], noisy[held_out]))
+        inner = split_indices(labels[noisy], held_out=self.held_out, seed=second_seed)
+        split = Split(noisy[inner.train], noisy[inner.held_out])
+        split.sampling_rates = inner.sampling_rates
+        self.adopt(cifar.images, labels, cifar.names, split)
 
     def test_dataloader(self) -> DataLoader:
         return DataLoader(self.part(self.evaluation), batch_size=self.batch_size)

@@ -107,6 +107,7 @@ class ImageFolderDataModule(SplitImages):
             )
         labels = self._binary_labels(listing.classes)
         split = split_indices(labels, held_out=self.held_out, groups=listing.groups, seed=self.seed)
+        self.groups = listing.groups
         fits = len(paths) * 3 * size**2 <= self.cache_megabytes * 10**6
         images = decode_all(paths, size, keep=fits)
         self.adopt(images if fits else _OnDisk(paths, size), labels, listing.names, split)

@@ -43,6 +43,7 @@ class SplitImages(lightning.LightningDataModule):
     class_codes: dict[int | str, int]
     image_size: int | None = None
     held_out: tuple[float, float] | None = None
+    groups: Sequence[str] | None = None
 
     def __init__(self, batch_size: int, seed: int | None, num_workers: int = 0) -> None:
         super().__init__()
@@ -59,9 +60,9 @@ class SplitImages(lightning.LightningDataModule):
         )
         self.train_labels = labels[split.train]
 
-    def part(self, indices: NDArray[np.int64], held_out_shares: Any = None) -> SplitPart:
+    def part(self, indices: NDArray[np.int64], **about_the_split: Any) -> SplitPart:
         assert self.dataset is not None, "setup() has not run"
-        return SplitPart(self.dataset, indices.tolist(), held_out_shares=held_out_shares)
+        return SplitPart(self.dataset, indices.tolist(), **about_the_split)
 
     def train_dataloader(self) -> DataLoader:
         workers = {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
@@ -69,7 +70,12 @@ class SplitImages(lightning.LightningDataModule):
 
     def calibration_dataloader(self) -> DataLoader:
         return DataLoader(
-            self.part(self.split.held_out, self.held_out),
+            self.part(
+                self.split.held_out,
+                held_out_shares=self.held_out,
+                groups=self.groups,
+                sampling_rates=self.split.sampling_rates,
+            ),
             batch_size=self.batch_size,
             num_workers=self.num_workers,
         )

@@ -100,6 +100,15 @@ def test_a_checkpoint_is_calibrated_and_audited_without_the_training_machine(tra
     assert ok("audit", "m.ckpt", "--budget", 10).count("\n") == 11
 
 
+def test_an_aimed_audit_of_a_checkpoint(trained):
+    for suffix in (".ckpt", ".config.yaml"):
+        shutil.copy(Path(trained["checkpoint"]).with_suffix(suffix), f"m{suffix}")
+    ok("audit", "m.ckpt", "--budget", 70, "--rule", "weighted", "--out", "a.csv")
+    sheet = pd.read_csv("a.csv")
+    sheet.assign(true_label=[path.lstrip("'").split("/")[0] for path in sheet["path"]]).to_csv("a.csv")
+    assert result("calibrate", "m.ckpt", "--audit", "a.csv", warns=TIES)["weighting"]["audit"] == "uniform"
+
+
 def test_recalibrating_keeps_settings_and_other_checkpoints(trained):
     ok("calibrate", trained["checkpoint"], "--alpha", ".2", "--m0", ".99", "--out", "copy.ckpt", warns=TIES)
     again = result("calibrate", "copy.ckpt", "--delta", ".2", warns=TIES)
@@ -139,7 +148,18 @@ def test_table_with_groups_and_a_torchvision_model(images):
         "patient",
     )
     model = ("--model.architecture", "shufflenet_v2_x0_5", "--trainer.max_epochs", 2)
-    made = result(*FOLDER, *table, *model, "--data.root", images, "--data.protected", "[Tumour]")
+    made = result(
+        *FOLDER,
+        *table,
+        *model,
+        "--data.root",
+        images,
+        "--data.protected",
+        "[Tumour]",
+        "--calibration.rule",
+        "weighted",
+    )
+    assert made["weighting"]["groups"] < made["n0"] + made["n1"]
     assert len(result("predict", made["checkpoint"], images / "Tumour" / "0000.png")) == 1
 
 

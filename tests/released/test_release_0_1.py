@@ -11,6 +11,7 @@ import torch
 from packaging.version import Version
 
 import np_lightning as npl
+from np_lightning.files import read_yaml, shipped_configs
 from tests.commands import TARGET, ok, result
 from tests.expect import may_warn
 from tests.pictures import make_folder
@@ -136,6 +137,18 @@ def test_pickles():
     for calibration in calibrations:
         assert npl.Calibration.from_dict(calibration.to_dict()) == calibration
         assert repr(calibration.threshold) in str(calibration)
+
+
+def test_a_study_that_has_gained_rows_goes_on_as_it_began():
+    options = (*results.STUDY[1:], "--repeats", 2)
+    released = read_yaml(shipped_configs() / "studies" / "simulation-6.yaml")
+    del released["fixed_kliep_width"]
+    Path("simulation-6.yaml").write_text(json.dumps(released))
+    ok("replicate", "simulation-6.yaml", *options, "--shard", "0/2", "--out", "begun")
+    resumed, fresh = (
+        result("replicate", "simulation-6", *options, "--out", out) for out in ("begun", "fresh")
+    )
+    assert resumed == [row for row in fresh if row["claim"] == "liu-tao"] != fresh
 
 
 def test_a_half_finished_study_goes_on():

@@ -3,4 +3,4 @@
 They are listed rather than imported, so that the command line can offer them without loading NumPy.
 """
 
-RULES = ("umbrella", "original", "exact", "audited")
+RULES = ("umbrella", "original", "exact", "audited", "weighted")

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from np_lightning.stats.audit import AuditCounts
 from np_lightning.stats.binomial import Floats, Ints, fewest_items
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.estimates import Estimate, share, unmix
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.noise import check_share, type1_weight, type2_weight
-from np_lightning.stats.record import Record
+from np_lightning.stats.record import Record, Weighting
 from np_lightning.stats.rules import RULES
 from np_lightning.stats.settings import Settings
 from np_lightning.stats.summary import ScoreSummary
@@ -54,6 +55,7 @@ class Choice:
     n_threshold: int
     summary: ScoreSummary
     warnings: tuple[str, ...]
+    weighting: Weighting | None = None
 
     def warned(self, *warnings: str) -> "Choice":
         return replace(self, warnings=(*self.warnings, *warnings))
@@ -66,12 +68,14 @@ class Rule(ABC):
         title: Its name in a sentence.
         corrects_noise: Whether `m0` and `m1` move its threshold.
         needs_audit: Whether it cannot work without re-checked labels.
+        uses_weights: Whether it allows for groups, sampling rates and aimed audits.
         summary_classes: Whether the stored summary counts items as they are "labelled" or "truly" are.
     """
 
     title: str
     corrects_noise = False
     needs_audit = False
+    uses_weights = False
     summary_classes = "labelled"
 
     @abstractmethod
@@ -103,9 +107,44 @@ class Rule(ABC):
         """Whether the promise holds at every sample size, rather than approximately."""
         return True
 
-    def summary_noise(self, m0: float, m1: float, audit: AuditCounts | None) -> AuditCounts | NoiseLevels:
+    def condition(self, record: Record) -> str:
+        """What must be true of the labels, to begin the promise's own sentence; empty if nothing need be."""
+        return "If the chance of a wrong label depends only on the true class"
+
+    def cost_condition(self, record: Record) -> str:
+        """What the estimate of the type II error assumes, if anything."""
+        if record.audit:
+            return "if wrong labels depend only on the true class"
+        exact = "the labels are right" if (record.m0, record.m1) == (1, 0) else "m0 and m1 are exactly right"
+        return f"if {exact}; with more wrong labels than that, the true figure is lower"
+
+    def protected_total(self, record: Record) -> float:
+        """About how many of the held-out items are truly protected."""
+        return record.n0
+
+    def summary_noise(self, record: Record) -> AuditCounts | NoiseLevels:
         """What is best known of the noise in the classes that the summary counts by."""
-        return audit or NoiseLevels(m0, m1)
+        return record.audit or NoiseLevels(record.m0, record.m1)
+
+    def type1_error(self, record: Record, risk: float, at: int | slice = slice(None)) -> Estimate:
+        """The true error at the summary's cutoffs, with bounds that each miss with chance `risk`."""
+        summary = record.summary
+        above0, above1 = (counts[at] for counts in summary.counts())
+        weight = self.summary_noise(record).type1_weight(risk)
+        return unmix(share(above0, summary.n0, risk), share(above1, summary.n1, risk), weight)
+
+    def type2_error(self, record: Record, risk: float, at: int | slice = slice(None)) -> Estimate:
+        summary = record.summary
+        above0, above1 = (counts[at] for counts in summary.counts())
+        own, opposite = (
+            share(summary.n1 - above1, summary.n1, risk),
+            share(summary.n0 - above0, summary.n0, risk),
+        )
+        return unmix(own, opposite, self.summary_noise(record).type2_weight(risk))
+
+    def assumed_type1(self, record: Record) -> float:
+        """The type I error at the threshold, as the rule reckons it."""
+        return record.summary.above0[record.threshold_position()] / record.summary.n0
 
 
 def find_rule(name: str) -> Rule:

@@ -10,6 +10,7 @@ from np_lightning.stats import checks
 from np_lightning.stats.audit import AuditCounts
 from np_lightning.stats.binomial import Floats, Ints
 from np_lightning.stats.held_out_labels import HeldOutLabels
+from np_lightning.stats.noise import type1_weight
 from np_lightning.stats.record import Record
 from np_lightning.stats.rules.interface import CLASS_CONDITIONAL, Choice, NoiseLevels, Rule
 from np_lightning.stats.settings import Settings
@@ -41,6 +42,20 @@ class NoiseCorrectingRule(Rule):
         source = "as the audit bounds it" if record.audit else "or heavier"
         levels = f" The noise is m0={record.m0:.4g}, m1={record.m1:.4g} ({source})."
         return CLASS_CONDITIONAL.format(levels=levels if record.m0 < 1 else "")
+
+    def condition(self, record: Record) -> str:
+        claimed = (
+            ", and the noise is at least as heavy as claimed" if record.m0 < 1 and not record.audit else ""
+        )
+        return super().condition(record) + claimed
+
+    def protected_total(self, record: Record) -> float:
+        return record.m0 * record.n0 + record.m1 * record.n1
+
+    def assumed_type1(self, record: Record) -> float:
+        summary, at = record.summary, record.threshold_position()
+        p0, p1 = summary.above0[at] / summary.n0, summary.above1[at] / summary.n1
+        return max(0.0, p0 + type1_weight(record.m0, record.m1) * (p0 - p1))
 
     def audit_bounds(self, counts: AuditCounts, n0: int, usable: int, settings: Settings) -> NoiseLevels:
         """Bounds at the part of delta that gives the least total margin, with `usable` of `n0` items."""

@@ -1,0 +1,311 @@
+"""The weighted rule against literal versions of itself, and its promise by enumeration and Monte Carlo."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import expit, ndtr
+
+import np_lightning as npl
+from np_lightning.stats.weighting.gaffke import p_value
+from np_lightning.stats.weighting.search import lowest_safe_threshold
+from np_lightning.stats.weighting.units import Groups, Items
+from tests.draws import example, has_warning, sampling_error
+from tests.expect import CHANCE, PICKED, TIES, may_warn
+
+TARGET = {"alpha": 0.1, "delta": 0.1}
+WEIGHTED = {**TARGET, "rule": "weighted"}
+
+
+def exact_k(z, bound):
+    """K by its recurrence over the positive and the negative coefficients."""
+    positive = [bound, *(value for value in z if value > 0)]
+    table = [0.0] + [1.0] * len(positive)
+    for q in (-value for value in z if value < 0):
+        for k, p in enumerate(positive, 1):
+            table[k] = (p * table[k] + q * table[k - 1]) / (p + q)
+    return table[-1]
+
+
+@given(
+    st.lists(st.floats(-30, 1).map(lambda value: round(value, 3)), min_size=1, max_size=40), st.floats(1, 50)
+)
+def test_k_is_exact_and_never_too_small(z, bound):
+    found, wanted = p_value(np.array(z), np.ones(len(z)), bound), exact_k(z, bound)
+    assert wanted <= found
+    assert found <= wanted + (1e-6 if np.count_nonzero(z) > 3 else 1e-3) or wanted > 0.94
+
+
+@pytest.mark.parametrize(("n", "misses"), [(22, 0), (500, 40), (2_000_000, 199_400)])
+def test_k_is_the_binomial_tail(n, misses):
+    found = p_value(np.array([0.9, -0.1]), np.array([misses, n - misses]), 0.9)
+    assert 0 <= found - stats.binom.cdf(misses, n, 0.1) < 1e-8
+
+
+def test_many_values_are_rounded_up():
+    z = np.random.default_rng(0).beta(1, 9, 5000) - 0.1025
+    draws = np.random.default_rng(1).standard_exponential((2000, 5001), dtype=np.float32) @ np.append(z, 0.9)
+    assert 0 < p_value(z, np.ones(5000), 0.9) - np.mean(draws >= 0) + sampling_error(0.1, 2000) < 0.1
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 12), st.sampled_from([1, 1, 1, 0.4, 3, -0.8])), min_size=8, max_size=40
+    ),
+    st.booleans(),
+)
+def test_the_search_equals_a_full_scan(items, grouped):
+    scores, weights = np.array(items, dtype=float).T
+    group = np.arange(len(scores)) // (2 if grouped else 1)
+
+    def bound(threshold):
+        return 4.0 if threshold < 5.5 else 3.0
+
+    def k(threshold):
+        return exact_k(np.bincount(group, weights * ((scores > threshold) - 0.45)), bound(threshold))
+
+    # A threshold stands for all those up to the next score, and the first to fail stops the search.
+    steps = [np.inf, *np.unique(scores)[::-1], -np.inf]
+    wanted = next(
+        (above for above, c in zip([None, *steps], steps, strict=False) if k(c) > 0.4), scores.min()
+    )
+    units = Groups(scores, group) if grouped else Items([np.array([score]) for score in scores])
+    found = lowest_safe_threshold(units, -0.45 * weights, 0.55 * weights, bound, 0.4)
+    assert found == (None if wanted == np.inf else wanted)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.5])
+@pytest.mark.parametrize(
+    ("chance", "guess", "hidden"), [(0.5, 0, 1), (0.7, 0.5, 0.5), (0.6, 1, 0), (0.9, 0.2, 1)]
+)
+@pytest.mark.parametrize("delta", [0.1, 0.4])
+def test_the_size_by_enumeration(alpha, chance, guess, hidden, delta):
+    """Every sample of 12 items, at a threshold whose error is alpha.
+
+    `hidden` of the misses have the other label.
+    """
+    kinds = [  # probability, released, truly protected, guess
+        (0.8 * alpha * hidden, 1, 1, 0),
+        (0.8 * alpha * (1 - hidden), 1, 1, guess),
+        (0.8 * (1 - alpha), 0, 1, guess),
+        (0.2, 1, 0, 0),
+    ]
+    outcomes = {}
+    for (share, released, truly, g), checked in product(kinds, (0, 1)):
+        z = round((g + checked * (truly - g) / chance) * (released - alpha), 12)
+        outcomes[z] = outcomes.get(z, 0) + share * (chance if checked else 1 - chance)
+    values, chances = np.array([pair for pair in outcomes.items() if pair[1]]).T
+    assert values @ chances == pytest.approx(0, abs=1e-9)
+
+    def samples(left, kinds_left):
+        if kinds_left == 1:
+            return [(left,)]
+        return [(k, *rest) for k in range(left + 1) for rest in samples(left - k, kinds_left - 1)]
+
+    counts = np.array(samples(12 if len(values) < 6 else 9, len(values)))
+    passing = [p_value(values, row.astype(float), (1 - alpha) / chance) <= delta for row in counts]
+    size = stats.multinomial.pmf(counts, counts[0].sum(), chances / chances.sum()) @ passing
+    assert 0 < size <= delta
+
+
+@may_warn(TIES)
+@pytest.mark.parametrize("protected", [0, 1])
+@pytest.mark.parametrize("digits", [1, 9])
+def test_it_is_the_original_rule_without_weights_and_the_audited_one_with_a_uniform_audit(protected, digits):
+    scores, labels = example()
+    scores, options = scores.round(digits), {**TARGET, "protected": protected}
+    audit = {position: labels[position] for position in npl.choose_audit(labels, 400)}
+    for twin, extra in (("original", {}), ("audited", {"audit": audit})):
+        found, wanted = (
+            npl.calibrate(scores, labels, **options, **extra, rule=rule) for rule in ("weighted", twin)
+        )
+        assert (found.threshold, found.type2) == (wanted.threshold, pytest.approx(wanted.type2, abs=1e-6))
+        assert found.type2_interval == pytest.approx(wanted.type2_interval, abs=0.01)
+    alone = npl.calibrate(scores, labels, **options, rule="weighted", groups=np.arange(len(labels)))
+    assert alone.threshold == npl.calibrate(scores, labels, **options, rule="original").threshold
+
+
+NOISE = {
+    "hard items": lambda s, true, rng: (
+        rng.random(len(s)) < np.where(true, 0.2 * expit(-2 * s), 0.6 * expit(3 * (s - 1.2)))
+    ),
+    "every miss is hidden": lambda s, true, rng: ~true & (s > 1.0),
+    "the surest misses are hidden": lambda s, true, rng: ~true & (s > 1.6),
+    "the surest labels are false": lambda s, true, rng: true & (s < 1.2),
+}
+
+
+def population(rng, n, noise, share=0.25, shift=2.5):
+    true = rng.random(n) > share
+    scores = rng.normal(shift * true)
+    return scores, (true ^ NOISE[noise](scores, true, rng)).astype(int), true.astype(int)
+
+
+def assert_keeps_the_promise(calibrations, shift=2.5):
+    thresholds = np.array([calibration.threshold for calibration in calibrations])
+    assert np.mean(ndtr(-thresholds) > 0.1) <= 0.1 + sampling_error(0.1, len(thresholds))
+    type2, (low, high) = ndtr(thresholds - shift), np.array([c.type2_interval for c in calibrations]).T
+    assert np.mean((low <= type2) & (type2 <= high)) >= 0.95 - sampling_error(0.05, len(thresholds))
+    return type2.mean()
+
+
+@pytest.mark.parametrize("noise", NOISE)
+def test_aimed_audits_against_noise_built_to_beat_them(noise):
+    rng, found, sizes = np.random.default_rng(0), [], []
+    for seed in range(150):
+        scores, labels, true = population(rng, 4000, noise)
+        plan = npl.plan_audit(scores, labels, 500, **TARGET, seed=seed)
+        found.append(npl.calibrate(scores, labels, **WEIGHTED, audit=plan.answer(true[plan.positions])))
+        sizes.append(len(plan.positions))
+    assert assert_keeps_the_promise(found) < 0.22  # the best threshold has .11
+    assert np.mean(sizes) == pytest.approx(500, abs=15)
+
+
+def test_undersampled_data():
+    rng, found, ignoring = np.random.default_rng(0), [], []
+    for seed in range(120):
+        scores, labels, true = population(rng, 30_000, "hard items", share=0.08)
+        kept = (labels == 0) | (rng.random(len(labels)) < 0.1)
+        scores, labels, true = scores[kept], labels[kept], true[kept]
+        plan = npl.plan_audit(scores, labels, 1000, **TARGET, seed=seed, sampling_rates={0: 1, 1: 0.1})
+        found.append(npl.calibrate(scores, labels, **WEIGHTED, audit=plan.answer(true[plan.positions])))
+        ignoring.append(npl.calibrate(scores, labels, **WEIGHTED, audit=dict(enumerate(true))).threshold)
+    assert_keeps_the_promise(found)
+    assert np.mean(ndtr(-np.array(ignoring)) > 0.1) > 0.5
+
+
+def patients(rng, count, size, correlation=0.5):
+    """`count` patients of each class; each item is N(0, 1) or N(2, 1)."""
+    group = np.repeat(np.arange(2 * count), size)
+    true = group % 2
+    own = np.sqrt(correlation) * rng.normal(size=2 * count)[group]
+    return 2 * true + own + np.sqrt(1 - correlation) * rng.normal(size=len(group)), true, group
+
+
+@pytest.mark.parametrize(("correlation", "most_type2"), [(0.5, 0.28), (1, 0.31)])
+def test_patients(correlation, most_type2):
+    rng = np.random.default_rng(0)
+    draws = (patients(rng, 200, 10, correlation) for _ in range(250))
+    with pytest.warns(npl.CalibrationWarning, match=TIES) if correlation == 1 else np.errstate():
+        found = [npl.calibrate(scores, true, **WEIGHTED, groups=group) for scores, true, group in draws]
+    assert assert_keeps_the_promise(found, shift=2) <= most_type2
+    assert "groups, which count equally" in " ".join(str(found[0]).split())
+
+
+@may_warn("planned without the groups")
+@pytest.mark.parametrize("audit", ["whole groups", "aimed", "uniform"])
+def test_groups_with_an_audit(audit):
+    rng, found = np.random.default_rng(0), []
+    for seed in range(80):
+        scores, true, group = patients(rng, 400, 4)
+        labels = np.where((scores > 1) & (rng.random(len(true)) < 0.7), 1, true)
+        if audit == "uniform":
+            answers = {p: true[p] for p in npl.choose_audit(labels, 1200, seed=seed)}
+        else:
+            plan = npl.plan_audit(
+                scores, labels, 1200, **TARGET, seed=seed, groups=group if audit == "whole groups" else None
+            )
+            answers = plan.answer(true[plan.positions])
+        found.append(npl.calibrate(scores, labels, **WEIGHTED, groups=group, audit=answers, seed=seed))
+    assert assert_keeps_the_promise(found, shift=2) < 0.45
+    assert ("probability about" in " ".join(str(found[0]).split())) == (audit == "aimed")
+
+
+def test_groups_count_equally_whatever_their_size():
+    scores, true, group = patients(np.random.default_rng(0), 100, 5)
+    again = np.concatenate([np.arange(len(true)), *[np.flatnonzero(group < 20)] * 7])
+    plain, repeated = (
+        npl.calibrate(scores[i], true[i], **WEIGHTED, groups=group[i].astype(str))
+        for i in (slice(None), again)
+    )
+    assert (plain.threshold, plain.type2) == (repeated.threshold, pytest.approx(repeated.type2))
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_blank_answer_counts_against_the_promise(grouped):
+    scores, true, group = patients(np.random.default_rng(0), 600, 4)
+    options = {**TARGET, "groups": group if grouped else None}
+    plan = npl.plan_audit(scores, true, 2000, **options)
+
+    def threshold(first_answers):
+        answers = [*first_answers, *true[plan.positions][len(first_answers) :]]
+        return npl.calibrate(scores, true, **options, rule="weighted", audit=plan.answer(answers)).threshold
+
+    with pytest.warns(npl.CalibrationWarning, match="counted as a miss"):
+        blank = threshold([None] * 4)
+    assert all(blank >= threshold(answers) for answers in product((0, 1), repeat=4))
+
+
+def test_the_band_uses_the_weights():
+    rng, covered = np.random.default_rng(0), []
+    for seed in range(40):
+        scores, labels, true = population(rng, 4000, "every miss is hidden")
+        plan = npl.plan_audit(scores, labels, 800, **TARGET, seed=seed)
+        band = npl.np_roc(
+            npl.calibrate(scores, labels, **WEIGHTED, audit=plan.answer(true[plan.positions])), [0.1]
+        )
+        covered.append(band.low[0] <= ndtr(stats.norm.isf(0.1) - 2.5) <= band.high[0] < 0.4)
+    assert np.mean(covered) > 0.85
+
+
+def test_refusals():
+    scores, true, group = patients(np.random.default_rng(0), 20, 50)
+    with pytest.raises(ValueError, match=r"20 groups with items labelled protected.*at least 22"):
+        npl.calibrate(scores, true, **WEIGHTED, groups=group)
+    for options, message in [
+        ({"groups": group[1:]}, "one key per item"),
+        ({"groups": [None, *group[1:]]}, "no key at position 0"),
+        ({"sampling_rates": {0: 1}}, r"no rate for \[1\]"),
+        ({"sampling_rates": {0: 1, 1: 0}}, "above 0"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            npl.calibrate(scores, true, **WEIGHTED, **options)
+    with pytest.raises(ValueError, match="plan_audit"):
+        npl.choose_audit(true, 100, "weighted")
+
+
+@pytest.mark.parametrize("rule", ["umbrella", "original", "exact"])
+def test_the_other_rules_keep_their_thresholds_and_name_this_one(rule):
+    scores, true, group = patients(np.random.default_rng(0), 100, 5)
+    plain = npl.calibrate(
+        scores, true, **TARGET, rule=rule, groups=np.arange(1000), sampling_rates={0: 2, 1: 2}
+    )
+    for options in ({"groups": group}, {"sampling_rates": {0: 1, 1: 0.1}}):
+        with pytest.warns(npl.CalibrationWarning, match='rule="weighted"'):
+            assert npl.calibrate(scores, true, **TARGET, rule=rule, **options).threshold == plain.threshold
+
+
+@may_warn("exactly as many items", PICKED, CHANCE)
+def test_an_audit_drawn_by_label_is_noticed_under_any_seed():
+    scores, labels = example(n0=1700, n1=400)
+    for drawn_for, seed in product(("exact", "umbrella", "audited"), (7, 123_456)):
+        audit = {p: labels[p] for p in npl.choose_audit(labels, 300, drawn_for, seed)}
+        assert has_warning(
+            npl.calibrate(scores, labels, **TARGET, rule="audited", audit=audit), "weighted"
+        ) == (drawn_for != "audited")
+
+
+def test_the_promise_carries_its_condition_and_its_tipping_point():
+    scores, labels = example(m0=1, m1=0)
+    calibration = npl.calibrate(scores, labels, **TARGET, rule="exact")
+    said = " ".join(str(calibration).split())
+    assert "Promise: If the chance of a wrong label depends only on the true class, then with" in said
+    assert "if the labels are right" in said and "not cleaned or filtered with a model" in said
+
+    def error_with(hidden):
+        relabelled = labels.copy()
+        relabelled[np.argsort(-scores * labels)[:hidden]] = 0
+        return calibration.errors(scores, relabelled)["type1"]
+
+    fewest = next(hidden for hidden in range(100) if error_with(hidden) > 0.1)
+    assert f"just {fewest} would have to be truly class 0" in said
+    audit = {p: labels[p] for p in npl.choose_audit(labels, 200, "exact")}
+    assert "would have to be" in " ".join(
+        str(npl.calibrate(scores, labels, **TARGET, rule="exact", audit=audit)).split()
+    )
+    audit = {p: labels[p] for p in npl.choose_audit(labels, 200)}
+    assert "If " not in str(npl.calibrate(scores, labels, **TARGET, rule="audited", audit=audit))
