@@ -16,7 +16,8 @@ data:
 calibration:
   alpha: 0.1
   delta: 0.1
-  # 1 and 0 stay safe when wrong labels depend on the class alone, but cost type II error.
+  # 1 and 0 are safe only if wrong labels depend on the class alone. People mislabel the hard images, so
+  # for their labels follow up with: np-lightning audit CHECKPOINT --rule weighted --budget 500 --out audit.csv
   m0: 1.0
   m1: 0.0
   rule: exact

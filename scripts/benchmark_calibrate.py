@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from np_lightning import calibrate
+from np_lightning import calibrate, plan_audit
 from np_lightning.stats.rules.exact_boundary import find_boundary
 
 
@@ -45,6 +45,23 @@ def ours() -> None:
             print(f"{n:<11,} {m0:<5} {rule:<10} {taken:7.4f} {taken / sort:7.1f} {peak:7.2f}")
 
 
+def weighted() -> None:
+    for n, budget in ((6300, 500), (2_000_000, 5000)):
+        rng = np.random.default_rng(0)
+        true = (rng.random(n) > 0.2).astype(int)
+        scores, labels = rng.normal(3.0 * true), true ^ (rng.random(n) < 0.03)
+        planning = partial(plan_audit, scores, labels, budget, alpha=0.1, delta=0.1)
+        audit = planning().answer(true[planning().positions])
+        taken = seconds(
+            partial(calibrate, scores, labels, alpha=0.1, delta=0.1, rule="weighted", audit=audit)
+        )
+        sorts = taken / seconds(partial(np.sort, scores))
+        print(
+            f"{n:,} scores, {len(audit):,} checks: weighted {taken:.4f} s, {sorts:.1f} sorts; planning "
+            f"{seconds(planning):.3f} s"
+        )
+
+
 def peers() -> None:
     import torch
     from torchmetrics.functional.classification import binary_sensitivity_at_specificity
@@ -69,4 +86,5 @@ def peers() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     ours()
+    weighted()
     peers()

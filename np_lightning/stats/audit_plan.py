@@ -216,9 +216,10 @@ class _Planner:
             return replace(design, chances=((float(chance),),) * 2), margin
 
         def uniform_margin(among: Any) -> float:
-            own = scale[among][labels.is_protected[among]]
-            share = len(own) / len(scale[among])
-            return allocation.uniform_margin(share, own, labels.largest_scale().max(), budget, alpha, delta)
+            truly = allocation.likely_protected(self.scores[among], labels.is_protected[among], scale[among])
+            return allocation.uniform_margin(
+                truly, scale[among], labels.largest_scale().max(), budget, alpha, delta
+            )
 
         if n < _FEWEST_ITEMS_TO_AIM or budget > 0.7 * n:
             return design, uniform_margin(slice(None))

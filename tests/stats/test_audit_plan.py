@@ -125,9 +125,9 @@ def test_a_budget_that_cannot_certify_says_what_would():
 def test_a_uniform_audit_where_the_labels_say_little():
     rng, kinds = np.random.default_rng(0), []
     for seed in range(10):
-        true = rng.integers(2, size=3000)
-        scores, labels = rng.normal(0.7 * true), true ^ (rng.random(3000) < 0.35)
-        kinds.append(npl.plan_audit(scores, labels, 150, **TARGET, seed=seed).design.kind)
+        true = (rng.random(6000) > 0.2).astype(int)
+        scores, labels = rng.normal(2.5 * true), true ^ (rng.random(6000) < 0.25)
+        kinds.append(npl.plan_audit(scores, labels, 250, **TARGET, seed=seed).design.kind)
     assert kinds.count("uniform") >= 7
     assert len(npl.plan_audit(SCORES[:250], LABELS[:250], 200, **TARGET).positions) == 200
 

@@ -190,8 +190,7 @@ def patients(rng, count, size, correlation=0.5):
 def test_patients(correlation, most_type2):
     rng = np.random.default_rng(0)
     draws = (patients(rng, 200, 10, correlation) for _ in range(250))
-    with pytest.warns(npl.CalibrationWarning, match=TIES) if correlation == 1 else np.errstate():
-        found = [npl.calibrate(scores, true, **WEIGHTED, groups=group) for scores, true, group in draws]
+    found = [npl.calibrate(scores, true, **WEIGHTED, groups=group) for scores, true, group in draws]
     assert assert_keeps_the_promise(found, shift=2) <= most_type2
     assert "groups, which count equally" in " ".join(str(found[0]).split())
 

@@ -17,6 +17,7 @@ _SURELY_KEPT = 3.0  # standard errors of that share, between alpha and the lowes
 # Labels err on hard items more than the fitted model thinks, so its guesses are drawn towards the score's.
 _DISTRUST = 0.08
 _USUAL_FLIP_RATE, _PRIOR_ITEMS = 0.03, 10
+_STEEPNESS, _MIDPOINTS = np.geomspace(0.7, 12, 12), np.linspace(-3.2, 2, 40)
 _LEAST_SHARE_OF_BULK = 0.2  # of the chance of a check, so that the type II error can be estimated too
 
 
@@ -38,25 +39,40 @@ def chance_of_protected(
 ) -> tuple[Floats, Floats]:
     """For sorted scores: the chance of being truly protected given the score, and given the label too.
 
-    It is a logistic curve in the scores' normal ranks, seen through flipped labels, fitted by EM.
+    It is a logistic curve in the scores' normal ranks, seen through flipped labels. Labels alone cannot tell
+    a flat curve from heavy noise, so a grid of curves is averaged, each by how well it fits.
     """
     weights = scale / scale.mean()
     cumulative = np.append(0, np.cumsum(weights))
     ranks = (cumulative[scores.searchsorted(scores)] + cumulative[scores.searchsorted(scores, "right")]) / 2
-    x = np.column_stack([np.ones(len(scores)), special.ndtri(ranks / cumulative[-1])])
-    slope, given_label, ridge = np.zeros(2), is_protected.astype(float), 0.05
-    for _ in range(60):
-        given_score = special.expit(x @ slope)
-        curvature = (x.T * weights * given_score * (1 - given_score)) @ x + ridge * np.eye(2)
-        slope += np.linalg.solve(curvature, x.T @ (weights * (given_label - given_score)) - ridge * slope)
-        given_score = special.expit(x @ slope)
+    normal_ranks = special.ndtri(ranks / cumulative[-1])
+    bins = np.digitize(normal_ranks, np.linspace(-3, 3, 49))
+    counts = np.array([np.bincount(bins, weights * side, 50) for side in (is_protected, ~is_protected)])
+    place = np.bincount(bins, weights * normal_ranks, 50) / np.maximum(counts.sum(0), 1e-9)
+
+    # By curve, label and bin.
+    curves = special.expit(np.multiply.outer(_STEEPNESS, _MIDPOINTS[:, None] - place)).reshape(-1, 1, 50)
+    lost, gained = (np.full((len(curves), 1, 1), 0.1) for _ in range(2))
+    for _ in range(15):  # expectation-maximisation of each curve's flip rates
+        protected = curves * np.concatenate([1 - lost, lost], 1)
+        label_chance = protected + (1 - curves) * np.concatenate([gained, 1 - gained], 1)
+        truly = protected / label_chance
         lost, gained = (
-            ((weights * true) @ wrong + _PRIOR_ITEMS * _USUAL_FLIP_RATE) / (weights @ true + _PRIOR_ITEMS)
-            for true, wrong in ((given_label, ~is_protected), (1 - given_label, is_protected))
+            (mass[:, [wrong]].sum(2, keepdims=True) + _PRIOR_ITEMS * _USUAL_FLIP_RATE)
+            / (mass.sum((1, 2), keepdims=True) + _PRIOR_ITEMS)
+            for mass, wrong in ((counts * truly, 1), (counts * (1 - truly), 0))
         )
-        protected = given_score * np.where(is_protected, 1 - lost, lost)
-        given_label = protected / (protected + (1 - given_score) * np.where(is_protected, gained, 1 - gained))
-    return given_score, given_label
+    fit = special.softmax((counts * np.log(label_chance)).sum((1, 2)))
+    return np.tensordot(fit, curves, 1)[0, bins], np.tensordot(fit, truly, 1)[
+        (~is_protected).astype(int), bins
+    ]
+
+
+def likely_protected(scores: Floats, is_protected: NDArray[np.bool_], scale: Floats) -> Floats:
+    """Each item's chance of being truly protected, for scores in any order."""
+    order, chances = np.argsort(scores), np.empty(len(scores))
+    chances[order] = chance_of_protected(scores[order], is_protected[order], scale[order])[1]
+    return chances
 
 
 def aim(
@@ -140,17 +156,15 @@ def _quantile(bound: Floats, spread: Floats, delta: float) -> Floats:
 
 
 def uniform_margin(
-    share: float, scale: Floats, largest: float, budget: int, alpha: float, delta: float
+    truly: Floats, scale: Floats, largest: float, budget: int, alpha: float, delta: float
 ) -> float:
-    """
-    The margin of a uniform audit, if the pilot's truly protected items are `share` of it with these scales.
-    """
-    found = budget * share
+    """The margin of a uniform audit of items that are protected with the chances `truly`."""
+    found = budget * float(truly.mean())
     if np.all(scale == largest):  # the binomial case
         allowed = largest_passing_count(round(found), alpha, delta) if round(found) else -1
-        return alpha - allowed / found if allowed >= 0 else np.inf
-    bound, total = (1 - alpha) * largest, found * scale.mean()
-    spread = np.sqrt(found * np.mean(scale**2) * alpha * (1 - alpha))
+        return max(alpha - (allowed + 1) / (found + 1), 0) if allowed >= 0 else np.inf
+    bound, total = (1 - alpha) * largest, budget * np.mean(truly * scale)
+    spread = np.sqrt(budget * np.mean(truly * scale**2) * alpha * (1 - alpha))
     margin = float(_quantile(np.array(bound), np.array(spread), delta)) / total
     return min(margin, alpha) if bound * -np.log(delta) < alpha * total else np.inf
 
