@@ -1,7 +1,7 @@
 """The whole job for any scikit-learn classifier."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +16,23 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from np_lightning.stats.audit_plan import AuditPlan, plan_audit
 from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.copies import copied_rows, split_apart_from_copies
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import as_labels, as_scores, is_among, key_indices, label_set, to_numpy
+from np_lightning.stats.labels import (
+    as_labels,
+    as_scores,
+    ignored_labels,
+    is_among,
+    key_indices,
+    known_labels,
+    left_at_default,
+    to_numpy,
+)
+from np_lightning.stats.pandas_index import audit_by_position
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import check_rates, then_split
 from np_lightning.stats.settings import Settings, settings_among
-from np_lightning.stats.split import PAPER_SHARES, split_indices
+from np_lightning.stats.split import PAPER_SHARES
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import DataMarks, PlannedAudit
 
@@ -40,6 +51,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         seed: Drives both splits.
         ignore: Labels that mean "unknown". Those rows are neither trained on nor counted.
         sampling_rates: For each label, the chance that an item became a row of `X`. The split adds its own.
+        find_copies: Turn it off if equal rows are separate items, and were taken for copies.
 
     Attributes:
         estimator_: The fitted clone.
@@ -55,6 +67,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     """
 
     # For estimators that were pickled without these.
+    find_copies = True
     ignore: Any = None
     sampling_rates: Mapping[Any, float] | None = None
 
@@ -73,6 +86,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         seed: int = 0,
         ignore: Any = None,
         sampling_rates: Mapping[Any, float] | None = None,
+        find_copies: bool = True,
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
@@ -85,14 +99,18 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         self.held_out = held_out
         self.seed = seed
         self.ignore = ignore
+        self.find_copies = find_copies
         self.sampling_rates = sampling_rates
 
     def fit(
-        self, X: Any, y: Any, groups: Any = None, audit: Mapping[int, Any] | None = None
+        self, X: Any, y: Any, groups: Any = None, audit: Mapping[int, Any] | None = None, **fit_params: Any
     ) -> "NoisyNPClassifier":
-        """`groups` serve the split and the rule.
+        """Fit on one part of the rows, and calibrate on the other.
 
-        `audit` maps rows of `X` to true labels; held-out ones count.
+        Copies of a row are kept from voiding that.
+
+        `groups` serve the split and the rule. `audit` maps rows of `X` to true labels; held-out ones count.
+        `fit_params`, such as `sample_weight`, go to the estimator's `fit` and play no part in the promise.
         """
         if y is None:
             raise CalibrationError(
@@ -105,17 +123,20 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
                 "A frozen estimator may have been fitted on the items that would be held out. Score data "
                 "that it never saw, and pass the scores to np_lightning.calibrate."
             )
+        audit = audit_by_position(audit, y)
         X, y = indexable(X, column_or_1d(y, warn=True))
         rows, given = np.arange(len(y)), y
         if self.ignore is not None:
-            rows = rows[~is_among(as_labels(y), label_set(self.ignore, "ignore", may_be_empty=True))]
-            y = y[rows]
+            given, known = known_labels(y, ignored_labels(self.ignore))
+            rows = rows if known is None else rows[known]
+            y = given[rows]
         kind = type_of_target(y, input_name="y", raise_unknown=True)
         if kind == "continuous":
             raise CalibrationError("Unknown label type: continuous. Labels must be hard classes.")
         if kind != "binary":
             raise CalibrationError(
-                "Only binary classification is supported. Merge classes into protected and other."
+                "Only binary classification is supported. Merge classes into protected and other, or name "
+                "labels that mean unknown, such as -1, in ignore."
             )
         classes, labels = np.unique(y), as_labels(y)
         if len(classes) < 2:
@@ -130,13 +151,18 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         keys = None if groups is None else key_indices(groups, len(given), "groups")[0]
         # The split orders groups by their own keys.
         own_keys = None if groups is None else to_numpy(groups).reshape(-1)[rows]
-        split = split_indices(
-            labels, protected=protected, held_out=self.held_out, groups=own_keys, seed=self.seed
+        originals = np.arange(len(rows))
+        if self.find_copies:
+            originals = copied_rows(X if len(rows) == len(given) else _safe_indexing(X, rows))
+        split, self._notes = split_apart_from_copies(
+            labels, originals, own_keys, protected=protected, held_out=self.held_out, seed=self.seed
         )
         train, held = rows[split.train], rows[split.held_out]
         assert split.sampling_rates is not None
         from_data: dict[str, Any] = {
-            "protected": protected,
+            "protected": left_at_default(labels.min().item())
+            if self.protected is None and labels.dtype.kind != "U"
+            else protected,
             "higher": as_labels(classes).tolist()[1],
             "groups": None if keys is None else keys[held],
             "sampling_rates": then_split(check_rates(self.sampling_rates), split.sampling_rates),
@@ -144,7 +170,16 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         settings = read_settings(**settings_among(vars(self)) | from_data, audit=_by_position(audit, held))
         check_labels(labels[split.held_out], settings)  # too few items should fail before a long fit
 
-        estimator = clone(self.estimator).fit(_safe_indexing(X, train), given[train])
+        own_params = {
+            name: _safe_indexing(value, train) if _has_length(value, len(given)) else value
+            for name, value in fit_params.items()
+        }
+        weights = own_params.get("sample_weight")
+        if np.ndim(weights) == 1 and len(np.unique(given[train][np.asarray(weights) != 0])) < 2:
+            raise CalibrationError(
+                "sample_weight is 0 for a whole class, which leaves nothing to tell apart."
+            )
+        estimator = clone(self.estimator).fit(_safe_indexing(X, train), given[train], **own_params)
         self._calibrate(
             _scores(estimator, _safe_indexing(X, held)),
             labels[split.held_out],
@@ -168,6 +203,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     def calibrate(self, X: Any, y: Any, audit: Mapping[int, Any] | None = None) -> "NoisyNPClassifier":
         """After `fit(X, y)`, choose the threshold anew without fitting again, as for a plan's answers."""
         scores, labels = self._held_out_data(X, y)
+        audit = audit_by_position(audit, y)
         settings = read_settings(
             **settings_among(vars(self)) | self._from_data, audit=_by_position(audit, self.held_out_)
         )
@@ -188,8 +224,9 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         raise CalibrationError("These are not the X and y that fit was given, in their order. Pass those.")
 
     def _calibrate(self, scores: NDArray, labels: NDArray, settings: Settings, n_ignored: int) -> None:
+        found = calibrate_quietly(scores, labels, settings)
         self.calibration_: Calibration = replace(
-            calibrate_quietly(scores, labels, settings), n_ignored=n_ignored
+            found, n_ignored=n_ignored, warnings=(*found.warnings, *self._notes)
         )
         self._marks = DataMarks.of(scores, is_among(labels, settings.protected), None)
 
@@ -219,6 +256,10 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         inner = get_tags(self.estimator).input_tags
         tags.input_tags.sparse, tags.input_tags.allow_nan = inner.sparse, inner.allow_nan
         return tags
+
+
+def _has_length(value: Any, length: int) -> bool:
+    return isinstance(value, Sized) and not isinstance(value, str | Mapping) and len(value) == length
 
 
 def _by_position(audit: Mapping[int, Any] | None, held_out: NDArray) -> Mapping[int, Any] | None:

@@ -10,6 +10,7 @@ OVERSTATED = "More noise is claimed"
 UNRELIABLE = "umbrella rule is unreliable"
 PICKED = "audited items score differently"
 NOISE_MODEL = "contradicts class-conditional noise"
+MAJORITY = "0 by default"
 CLAIM = "contradicts the claimed"
 
 

@@ -61,3 +61,12 @@ def test_guards():
         npl.NoisyNPClassifier(LogisticRegression(), alpha=0.1, delta=0.1).fit(
             X, np.array(["benign", "ill"])[LABELS]
         )
+
+
+def test_sample_weights_reach_the_estimator_for_the_training_rows():
+    weights, train = np.random.default_rng(0).random(1600), npl.split_indices(LABELS).train
+    model = npl.NoisyNPClassifier(LogisticRegression(), alpha=0.1, delta=0.1).fit(
+        X, LABELS, sample_weight=weights
+    )
+    by_hand = LogisticRegression().fit(X.iloc[train], LABELS[train], sample_weight=weights[train])
+    assert np.array_equal(model.estimator_.coef_, by_hand.coef_)

@@ -36,7 +36,9 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _table_options(parser: argparse.ArgumentParser, labelled: bool = True) -> None:
-    group = parser.add_argument_group("for a table (CSV, TSV, xlsx, Parquet or npz)")
+    group = parser.add_argument_group(
+        "for a table (text, xlsx, Parquet, Feather, Stata, npz; - for standard input)"
+    )
     group.add_argument(
         "--score-column",
         default="score" if labelled else None,
@@ -116,20 +118,39 @@ def _audit(parser: argparse.ArgumentParser) -> None:
         metavar="RULE",
         help="the rule that you will calibrate with (default: a uniform draw, which suits them all)",
     )
+    parser.add_argument(
+        "--columns",
+        nargs="*",
+        metavar="NAME",
+        help="the table's columns to show (default: all but those that give the score or label away)",
+    )
+    parser.add_argument(
+        "--copies", metavar="DIR", help="write the images here under neutral names, and show those"
+    )
     for name in ("alpha", "delta"):
         parser.add_argument(
             f"--{name}", type=float, help="the promise to aim the audit at; it implies --rule weighted"
         )
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", metavar="FILE", help="a .csv, .tsv or .xlsx file (default: standard output)")
+    parser.add_argument(
+        "--out", metavar="FILE", help="a .csv, .tsv, .xlsx or .parquet file (default: standard output)"
+    )
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
     parser.add_argument("inputs", nargs="+", help="image files and folders, or one table of scores")
-    parser.add_argument("--out", metavar="FILE", help="a .csv, .tsv or .xlsx file (default: standard output)")
+    parser.add_argument(
+        "--out", metavar="FILE", help="a .csv, .tsv, .xlsx or .parquet file (default: standard output)"
+    )
     parser.add_argument(
         "--skip-unreadable", action="store_true", help="name unreadable images in a warning and go on"
+    )
+    parser.add_argument(
+        "--bit-depth",
+        type=int,
+        metavar="N",
+        help="how many bits of 16-bit images hold the picture (default: as in training)",
     )
     _table_options(parser, labelled=False)
     _choice_of_calibration(parser)

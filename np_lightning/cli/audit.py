@@ -4,21 +4,23 @@ import os
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
-
 from np_lightning.cli.output import note
 from np_lightning.cli.score_table import ScoreTable
 from np_lightning.cli.stored import is_checkpoint
 from np_lightning.files import check_output
 from np_lightning.stats.audit_choice import choose_audit
 from np_lightning.stats.audit_plan import AuditPlan, plan_audit
+from np_lightning.stats.labels import known_labels
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.seeds import generator
 from np_lightning.stats.weighting.design import PLANNED_RULE
 from np_lightning.tables.audit_sheet import ANSWER, write_audit_sheet
+from np_lightning.tables.writer import check_suffix
 
 
 def run(args: Namespace) -> None:
     check_output(args.out, [args.file, args.config])
+    check_suffix(args.out)
     if args.out and os.path.exists(args.out):
         raise ValueError(
             f"{args.out} exists, and may hold someone's answers. Delete it, or choose another --out."
@@ -33,19 +35,22 @@ def run(args: Namespace) -> None:
         if args.rule:
             find_rule(rule).check_split(source.data.held_out)
     else:
-        source = ScoreTable(args, as_text=True)
+        source = ScoreTable(args, all_columns=True)
     design = None
     if find_rule(rule).uses_weights:
         plan = _plan(args, source)
         positions, design = plan.positions, plan.design
         note(str(plan))
     else:
-        counted = np.flatnonzero(np.isin(source.labels, list(source.classes.values())))
-        chosen = choose_audit(
-            source.labels[counted], args.budget, rule, args.seed, protected=source.protected
-        )
-        positions = counted[chosen].tolist()
-    write_audit_sheet(args.out, positions, source.identify, *source.details(positions), design=design)
+        labels = known_labels(source.labels, tuple(source.settings.get("ignore") or ()))[0][source.counted]
+        positions = source.counted[
+            choose_audit(labels, args.budget, rule, args.seed, protected=source.protected)
+        ].tolist()
+    # Data often comes sorted by class.
+    positions = generator(args.seed, "sheet").permutation(positions).tolist()
+    write_audit_sheet(
+        args.out, positions, source.identify, source.details(positions, args), design, not args.copies
+    )
     note(
         f"Fill in {ANSWER} for all {len(positions)} rows, with one of {list(source.classes)[:20]}. Then run "
         f"`np-lightning calibrate` on {args.file} with --rule {rule if design else args.rule or 'RULE'} "

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from np_lightning.cli.output import note, print_json
+from np_lightning.cli.output import note, print_calibration, print_json
 from np_lightning.cli.score_table import ScoreTable
 from np_lightning.cli.stored import config_beside, is_checkpoint, save_json
 from np_lightning.files import check_output, write_text
@@ -30,7 +30,7 @@ def run(args: Namespace) -> None:
     if args.json:
         print_json(calibration.to_dict())
     else:
-        print(calibration)
+        print_calibration(calibration, "calibrate")
 
 
 def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:

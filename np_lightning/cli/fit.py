@@ -10,7 +10,7 @@ from pathlib import Path
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from np_lightning.cli.config import ImageCLI
-from np_lightning.cli.output import note, print_errors, print_json
+from np_lightning.cli.output import note, print_calibration, print_errors, print_json
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import write_text
 from np_lightning.runtime.compat import callbacks_of, is_fast_dev_run, overrides, quieten_lightning
@@ -61,7 +61,8 @@ def run(arguments: Sequence[str]) -> None:
     errors = _true_errors(cli, calibration) if overrides(cli.datamodule, "test_dataloader") else {}
     if cli.config["json"]:
         return print_json({**calibration.to_dict(), "checkpoint": str(out), "true_errors": errors})
-    print(calibration, f"Checkpoint: {out}", sep="\n")
+    print_calibration(calibration, "fit")
+    print(f"Checkpoint: {out}")
     if errors:
         print_errors("True errors on the evaluation images", errors)
 

@@ -5,15 +5,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
 
 from np_lightning.cli.arguments import build_parser
 
 _TAKE_CONFIG_OPTIONS = ("calibrate", "audit")
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+_OUT_OF_MEMORY = (
+    "There is not enough memory. Keep only the columns or rows that are needed, or use a larger machine."
+)
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -28,17 +26,24 @@ def _dispatch(arguments: list[str]) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+
+    def say(kind: str, message: object) -> None:
+        from np_lightning.cli.flags import with_flags
+
+        print(f"{kind}: {with_flags(str(message), arguments[0])}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = lambda message, *_, **__: say("Warning", message)
         try:
-            _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+            _dispatch(arguments)
         except BrokenPipeError:  # as after `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
-        except (ValueError, OSError, ModuleNotFoundError) as error:
+        except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
             if os.environ.get("NP_LIGHTNING_DEBUG"):
                 raise
-            print(f"Error: {error}", file=sys.stderr)
+            say("Error", _OUT_OF_MEMORY if isinstance(error, MemoryError) else error)
             return 1
         except KeyboardInterrupt:
             return 130

@@ -3,7 +3,11 @@
 import json
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+from np_lightning.cli.flags import with_flags
+from np_lightning.stats.calibration import Calibration
 
 
 def print_json(result: Any) -> None:
@@ -14,7 +18,15 @@ def note(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def warn_not_blind(cause: str) -> None:
+    note(f"Note: the sheet is not blind, and an auditor who can see the label tends to repeat it: {cause}")
+
+
 def print_errors(title: str, errors: Mapping[str, Mapping[str, float]]) -> None:
     print(f"\n{title}\n{'rule':<10}{'type I':>8}{'type II':>9}")
     for rule, rates in errors.items():
         print(f"{rule:<10}{rates['type1']:>8.3f}{rates['type2']:>9.3f}")
+
+
+def print_calibration(calibration: Calibration, command: str) -> None:
+    print(replace(calibration, warnings=tuple(with_flags(text, command) for text in calibration.warnings)))

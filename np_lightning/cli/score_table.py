@@ -2,45 +2,56 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from np_lightning.cli.data_options import data_settings
-from np_lightning.cli.output import note
-from np_lightning.stats.labels import distinct
+from np_lightning.cli.output import note, warn_not_blind
+from np_lightning.stats.labels import distinct, known_labels, left_at_default
+from np_lightning.stats.queries import is_code
+from np_lightning.tables.blinding import names_its_label, telling_columns
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
+from np_lightning.tables.text import as_text
 
 
-def open_table(path: str, wanted: Sequence[str], args: Namespace, as_text: bool) -> Table:
-    table = read_table(
-        path, wanted, as_text=as_text, encoding=args.encoding, decimal=args.decimal, sheet=args.sheet
-    )
-    for message in table.notes:
+def reading_options(args: Namespace) -> dict[str, Any]:
+    return {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
+
+
+def print_notes(table: Table) -> None:
+    for message in table.style.notes:
         note(f"Note: {message}")
-    return table
 
 
 class ScoreTable:
-    def __init__(self, args: Namespace, as_text: bool = False) -> None:
+    def __init__(self, args: Namespace, all_columns: bool = False) -> None:
         if args.config or args.config_options:
             raise ValueError(
                 f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}."
             )
-        self.table = open_table(
-            args.file, [args.score_column, args.label_column, *filter(None, [args.groups])], args, as_text
+        wanted = [args.score_column, args.label_column, *filter(None, [args.groups])]
+        self.table = read_table(args.file, wanted, as_text=all_columns, **reading_options(args))
+        print_notes(self.table)
+        self.columns, self.settings = (args.score_column, args.label_column), data_settings(args)
+        ignored = self.settings.get("ignore", ())
+        self.scores, self.labels = (
+            self.table.numbers(args.score_column),
+            self.table.labels(args.label_column, ignored),
         )
-        self.columns = args.score_column, args.label_column
-        self.scores, self.labels = self.table.numbers(args.score_column), self.table.labels(args.label_column)
-        self.settings = data_settings(args)
         if args.groups:
             self.settings["groups"] = [normalise_label(key) for key in self.table.text(args.groups)]
-        ignored = self.settings.get("ignore", ())
-        self.classes = {label: label for label in distinct(self.labels) if label not in ignored}
+        self.known_labels, known = known_labels(self.labels, tuple(ignored))
+        self.counted = np.arange(len(self.scores)) if known is None else np.flatnonzero(known)
+        self.classes = {label: label for label in distinct(self.known_labels)}
         given = args.protected or ["0"]
-        self.protected = [normalise_label(label) for label in given]
+        self.protected: Any = (
+            [normalise_label(label) for label in given] if args.protected else left_at_default(0)
+        )
         if len(given) == 1 and self.protected[0] not in self.classes and "," in given[0]:
             self.protected = [normalise_label(label) for label in given[0].split(",")]
         absent = [label for label in self.protected if label not in self.classes]
@@ -51,15 +62,23 @@ class ScoreTable:
             )
         if len(self.classes) > 2:
             self._refuse_lone_labels()
+            self._name_codes()
             others = [label for label in self.classes if label not in self.protected]
             note(f"Note: there are {len(self.classes)} labels. These count as not protected: {others[:12]}.")
 
     def _refuse_lone_labels(self) -> None:
         """In a table of two classes, a third label that occurs once is a typo or a row of totals."""
-        _, inverse, counts = np.unique(self.labels, return_inverse=True, return_counts=True)
+        _, inverse, counts = np.unique(self.known_labels, return_inverse=True, return_counts=True)
         if np.sum(counts > 1) == 2:
             problem = "is in no other row, unlike the two main labels. Correct it, or remove a row of totals."
             raise self.table.fault(self.columns[1], counts[inverse] == 1, problem)
+
+    def _name_codes(self) -> None:
+        """The calibration names such labels too, but it does not know the rows."""
+        for label in self.classes:
+            if label not in self.protected and is_code(label, self.classes):
+                problem = f"looks like a code for a missing value. Leave such rows out with --ignore={label}."
+                note(f"Note: {self.table.fault(self.columns[1], self.known_labels == label, problem)}")
 
     def held_out(self) -> tuple[Any, dict[str, Any]]:
         """The scores, and the settings that describe the items."""
@@ -69,18 +88,49 @@ class ScoreTable:
         # Few digits, since a spreadsheet that saves the table may round the last ones.
         return f"{position} {self.scores[position]:.4g} {self.labels[position]}"
 
-    def details(self, positions: Sequence[int]) -> tuple[list[str], list[list[Any]]]:
-        """The row numbers, and every column but the scores and labels."""
-        hidden = [self.table.position(name) for name in self.columns]
-        shown = [index for index in range(len(self.table.header)) if index not in hidden]
-        rows = self.table.cells.iloc[list(positions), shown]
-        return ["row", *(self.table.header[i] or "index" for i in shown)], [
-            list(row) for row in rows.itertuples()
-        ]
+    def details(self, positions: Sequence[int], args: Namespace) -> Table:
+        """The row numbers and the chosen columns; by default, all that keep the audit blind."""
+        if args.copies:
+            raise ValueError(
+                "--copies is for the images of a checkpoint. For a table, choose what is shown with "
+                "--columns."
+            )
+        table, own = self.table, [self.table.position(name) for name in self.columns]
+        telling = sorted({*own, *telling_columns(table, self.scores, self.known_labels)})
+        if args.columns is None:
+            shown = [index for index in range(len(table.header)) if index not in telling]
+        else:
+            names = [
+                name for given in args.columns for name in ([given] if table.has(given) else given.split(","))
+            ]
+            shown = [table.position(name) for name in names]
+        left_out = [table.header[index] for index in telling if index not in (*own, *shown)]
+        if left_out and args.columns is None:
+            note(
+                f"Note: the columns {left_out} would give the score or label away, so they are left out. "
+                "See --columns."
+            )
+        rows = table.take(positions).select(shown)
+        labels = [str(label) for label in self.known_labels[list(positions)]]
+        for index, cells in zip(shown, rows.cells, strict=True):
+            if index in telling or names_its_label(as_text(cells).to_pylist(), labels):
+                warn_not_blind(
+                    f"its column {table.header[index]!r} gives the score or label away. Choose others with "
+                    "--columns."
+                )
+        if np.count_nonzero(self.known_labels[1:] != self.known_labels[:-1]) < len(
+            self.classes
+        ) or not np.any(np.diff(np.sign(np.diff(self.scores))) ** 2 > 1):
+            warn_not_blind(
+                "the table is sorted by label or score, so hide the columns position and row from the "
+                "auditor."
+            )
+        rows = replace(rows, header=[name or "index" for name in rows.header])
+        return rows.with_column("row", pa.array(rows.rows), at=0)
 
     def class_names(self) -> tuple[str, str] | None:
         """The table's own spelling of text labels."""
-        if self.labels.dtype.kind != "U":
+        if self.known_labels.dtype.kind != "U":
             return None
         protected = " or ".join(self.table.spelling(self.columns[1], label) for label in self.protected)
         others = [label for label in self.classes if label not in self.protected]

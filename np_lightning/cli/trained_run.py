@@ -5,13 +5,17 @@ import pkgutil
 import sys
 from argparse import ArgumentError, Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from jsonargparse import ArgumentParser
+from PIL import Image
 
 from np_lightning.cli.config import ImageDataCLI, find_config
 from np_lightning.cli.data_options import data_settings
+from np_lightning.cli.output import warn_not_blind
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
 from np_lightning.heldout.checks import allow_for_split
@@ -23,6 +27,8 @@ from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import stored_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.tables.cells import normalise_label
+from np_lightning.tables.table import Table
+from np_lightning.tables.text import python_array
 from np_lightning.vision.evaluation import scores_and_labels
 from np_lightning.vision.model import ImageClassifier
 
@@ -55,6 +61,7 @@ class ImageRun:
         }
         self.data = data = cli.datamodule
         data.image_size = checkpoint.get("hyper_parameters", {}).get("image_size")
+        data.bit_depth = checkpoint.get("hyper_parameters", {}).get("bit_depth")
         if type(data).__qualname__ not in checkpoint:
             raise ValueError(
                 f"{args.file} was not trained on a {type(data).__name__}. Give the config that trained it."
@@ -63,7 +70,7 @@ class ImageRun:
         data.setup("fit")
         data.load_state_dict(checkpoint[type(data).__qualname__])
         self.labels = data.labels[data.split.held_out]
-        self.protected = [0]
+        self.protected, self.counted = [0], np.arange(len(self.labels))
         # An answer may be a class's name or a decision's.
         self.classes = {
             normalise_label(name): label for label, name in enumerate(data.decision_names)
@@ -90,8 +97,28 @@ class ImageRun:
     def identify(self, position: int) -> str:
         return f"{position} {self.data.names[self.data.split.held_out[position]]}"
 
-    def details(self, positions: Sequence[int]) -> tuple[list[str], list[list[Any]]]:
-        return ["path"], [[self.data.names[self.data.split.held_out[position]]] for position in positions]
+    def details(self, positions: Sequence[int], args: Namespace) -> Table:
+        if args.columns is not None:
+            raise ValueError("--columns is for a table. To hide the images' names, use --copies DIR.")
+        items = self.data.split.held_out[list(positions)].tolist()
+        paths = [self.data.names[item] for item in items]
+        if args.copies:
+            paths = self._copy_images(items, Path(args.copies))
+        elif len({Path(path).parent for path in paths}) > 1:
+            warn_not_blind(
+                "the images' folders may name their class. Add --copies DIR for neutrally named copies."
+            )
+        return Table("", ["path"], [python_array(paths)], np.arange(len(paths)))
+
+    def _copy_images(self, items: list[int], folder: Path) -> list[str]:
+        """Written anew, since a file's type, date or metadata can give its class away too."""
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise ValueError(f"{folder} is in use. Give --copies a new folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        files = [folder / f"{number:05d}.png" for number in range(1, len(items) + 1)]
+        for item, file in zip(items, files, strict=True):
+            Image.fromarray(self.data.picture(item).permute(1, 2, 0).numpy()).save(file)
+        return [file.as_posix() for file in files]
 
 
 class OwnRun:

@@ -11,6 +11,7 @@ from np_lightning.heldout.stability import random_items, redrawn_split, subset_i
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import is_left_at_default
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import then_split
 from np_lightning.stats.settings import Settings
@@ -54,9 +55,8 @@ def check_held_out(
     _require_same_subset(loader, ranks)
     if indices is None or not isinstance(loader, DataLoader):
         return items, []
-    return items, ranks.on_first(
-        lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader)
-    )
+    notes = ranks.on_first(lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader))
+    return items, [*notes, *(loader.dataset.notes if isinstance(loader.dataset, SplitPart) else ())]
 
 
 def allow_for_split(loader: Loader, settings: Settings) -> Settings:
@@ -76,4 +76,9 @@ def allow_for_split(loader: Loader, settings: Settings) -> Settings:
         groups = dataset.groups if indices is None else dataset.groups[indices]
     if dataset.sampling_rates:
         rates = then_split(rates, dataset.sampling_rates)
-    return settings._replace(groups=groups, sampling_rates=rates)
+    protected = (
+        dataset.protected
+        if settings.protected == dataset.protected and is_left_at_default(settings.protected)
+        else settings.protected
+    )
+    return settings._replace(protected=protected, groups=groups, sampling_rates=rates)

@@ -6,13 +6,16 @@ from typing import Any
 
 import lightning
 import numpy as np
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
-from np_lightning.scoring.batches import find_label_field, read_field
+from np_lightning.heldout.contents import labels_and_originals
+from np_lightning.runtime.randomness import same_random_state
+from np_lightning.stats.copies import apart_from_training, split_apart_from_copies
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import protected_labels, to_numpy
 from np_lightning.stats.sampling_rates import SplitRates
-from np_lightning.stats.split import PAPER_SHARES, split_indices
+from np_lightning.stats.settings import notices_default_protected
+from np_lightning.stats.split import PAPER_SHARES, Split, split_indices
 
 
 class SplitPart(Subset):
@@ -31,10 +34,11 @@ class SplitPart(Subset):
         protected: Any = 0,
         groups: Any = None,
         sampling_rates: SplitRates | None = None,
+        notes: Sequence[str] = (),
     ) -> None:
         super().__init__(dataset, indices)
         self.groups = None if groups is None else to_numpy(groups)[np.asarray(indices)]
-        self.sampling_rates = sampling_rates
+        self.sampling_rates, self.notes = sampling_rates, notes
         self.transform, self.held_out_shares = transform, held_out_shares
         self.protected = protected_labels(protected)
 
@@ -50,23 +54,6 @@ class SplitPart(Subset):
         return [self[index] for index in indices]
 
 
-def dataset_labels(dataset: Any) -> Any:
-    """The labels of a map-style data set, without loading its inputs where that can be avoided."""
-    if type(dataset) is TensorDataset and len(dataset.tensors) > 1:
-        return dataset.tensors[1]
-    if type(dataset) is Subset:
-        return to_numpy(dataset_labels(dataset.dataset))[np.asarray(dataset.indices)]
-    # A subclass of a torchvision data set may relabel its items, which `targets` would not show.
-    if (
-        type(dataset).__module__.startswith("torchvision.")
-        and hasattr(dataset, "targets")
-        and dataset.target_transform is None
-    ):
-        return dataset.targets
-    items = (dataset[index] for index in range(len(dataset)))
-    return np.array([to_numpy(read_field(item, find_label_field(item))) for item in items])
-
-
 class HeldOutDataModule(lightning.LightningDataModule):
     """Split a map-style data set into a training part and a held-out part for calibration.
 
@@ -76,6 +63,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
         train_transform: Applied to the input of training items (to the whole item, if it is not a tuple).
         eval_transform: The same for held-out items: the preprocessing that serving will use.
         protected, held_out, groups, seed: As in `split_indices`.
+        find_copies: Keep an item's copies to one side, and hold out only one of them.
         loader_options: Passed to both `DataLoader`s, such as `num_workers`.
 
     Attributes:
@@ -84,11 +72,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
         held_out_groups, sampling_rates: For `plan_audit`. A calibration finds them by itself.
 
     >>> import torch
-    >>> data = HeldOutDataModule(TensorDataset(torch.randn(600, 3), torch.arange(600) % 2))
+    >>> data = HeldOutDataModule(torch.utils.data.TensorDataset(torch.randn(600, 3), torch.arange(600) % 2))
     >>> len(data.train_dataloader().dataset), len(data.calibration_dataloader().dataset)
     (250, 350)
     """
 
+    @notices_default_protected
     def __init__(
         self,
         dataset: Dataset,
@@ -101,30 +90,43 @@ class HeldOutDataModule(lightning.LightningDataModule):
         held_out: float | tuple[float, float] = PAPER_SHARES,
         groups: Any = None,
         seed: int = 0,
+        find_copies: bool = True,
         **loader_options: Any,
     ) -> None:
         super().__init__()
         if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
             raise CalibrationError("HeldOutDataModule needs a map-style data set. Split a stream yourself.")
-        labels = dataset_labels(dataset) if labels is None else labels
-        if len(labels) != len(dataset):
+        if labels is not None and len(labels) != len(dataset):
             raise CalibrationError(
                 f"There are {len(labels)} labels for {len(dataset)} items. Give one per item."
             )
-        self.split = split_indices(labels, protected=protected, held_out=held_out, groups=groups, seed=seed)
-        self.held_out_labels = to_numpy(labels)[self.split.held_out]
-        self.train_set = SplitPart(dataset, self.split.train.tolist(), train_transform)
-        self.held_out_set = SplitPart(
-            dataset,
-            self.split.held_out.tolist(),
-            eval_transform,
-            held_out,
-            protected,
-            groups,
-            self.split.sampling_rates,
-        )
-        self.held_out_groups, self.sampling_rates = self.held_out_set.groups, self.split.sampling_rates
+        with same_random_state():
+            labels, self._originals = labels_and_originals(dataset, labels, find_copies)
+        options: dict[str, Any] = {
+            "protected": protected,
+            "held_out": held_out,
+            "groups": groups,
+            "seed": seed,
+        }
+        self._labels, self._split_options = to_numpy(labels), options
+        self._dataset, self._transforms = dataset, (train_transform, eval_transform)
+        self._adopt(*split_apart_from_copies(labels, self._originals, **options))
         self.batch_size, self.loader_options = batch_size, loader_options
+
+    def _adopt(self, split: Split, notes: Sequence[str]) -> None:
+        options, self.split, self.held_out_labels = self._split_options, split, self._labels[split.held_out]
+        self.train_set = SplitPart(self._dataset, split.train.tolist(), self._transforms[0])
+        self.held_out_set = SplitPart(
+            self._dataset,
+            split.held_out.tolist(),
+            self._transforms[1],
+            held_out_shares=options["held_out"],
+            protected=options["protected"],
+            groups=options["groups"],
+            sampling_rates=split.sampling_rates,
+            notes=notes,
+        )
+        self.held_out_groups, self.sampling_rates = self.held_out_set.groups, split.sampling_rates
 
     def train_dataloader(self) -> DataLoader:
         return training_loader(self.train_set, self.batch_size, **self.loader_options)
@@ -136,6 +138,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
         return {"split": split_digest(self.split.train)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if (
+            self.held_out_set.notes and state_dict != self.state_dict()
+        ):  # it may have been trained with copies astray
+            plain = split_indices(self._labels, **self._split_options)
+            if state_dict["split"] == split_digest(plain.train):
+                self._adopt(apart_from_training(plain, self._originals), self.held_out_set.notes)
         require_same_split(state_dict, self.state_dict(), self.trainer)
 
 

@@ -15,7 +15,6 @@ from np_lightning.scoring.modes import autocast, evaluating
 from np_lightning.scoring.reading import FirstBatch, Reading
 from np_lightning.scoring.routes import candidate_routes, find_method, parameters_of
 from np_lightning.scoring.snapshot import same_running_statistics
-from np_lightning.stats.labels import distinct
 
 _SETTLE = 'Name what gives the class scores with scores_from=..., or confirm with scores_from="{}".'
 
@@ -56,7 +55,7 @@ def _more_scores_than_items(scored: ScoredItems) -> Iterator[str]:
 
 def _looks_like_classes(values: np.ndarray, scored: ScoredItems) -> bool:
     found = np.unique(values)
-    known = {*range(scored.columns or 2), *distinct(scored.labels)}
+    known = {*range(scored.columns or 2), *np.unique(scored.labels).tolist()}
     return 1 < len(found) < len(values) and set(found.tolist()) <= known
 
 
@@ -71,7 +70,7 @@ def _second_labels(scored: ScoredItems, first: FirstBatch) -> Iterator[str]:
 
 
 def _odd_output(scored: ScoredItems, first: FirstBatch) -> Iterator[str]:
-    name, n_classes = first.route.name, len(distinct(scored.labels))
+    name, n_classes = first.route.name, len(np.unique(scored.labels).tolist())
     values = first.logits.unique().tolist()
     are_classes = (
         not scored.columns and len(first.logits) >= 16 and values == list(range(max(len(values), 2)))

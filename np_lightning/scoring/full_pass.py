@@ -98,7 +98,7 @@ class FullPass:
         whole = self._join([share for share in shares if share is not None], own.shared_out)
         return replace(
             whole,
-            labels=as_labels(whole.labels),
+            labels=whole.labels if self.reading.ignore else as_labels(whole.labels),
             first=part.first if part else None,
             sample=part.sample if part else None,
         )

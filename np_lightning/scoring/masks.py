@@ -52,7 +52,12 @@ def order_statistics(
     scores = scores.reshape(masks.shape)
 
     def among(labels: tuple[Label, ...]) -> Tensor:
-        return torch.isin(masks.long(), torch.tensor(labels, dtype=torch.long, device=masks.device))
+        return torch.isin(
+            masks.long(),
+            torch.tensor(
+                [n for n in labels if not isinstance(n, str)], dtype=torch.long, device=masks.device
+            ),
+        )
 
     is_protected = among(protected)
     sides = torch.stack([is_protected, ~is_protected & ~among(ignore)], 1)

@@ -180,7 +180,8 @@ class NPClassifier(Module):
         """A tensor of the user's labels; an array, if they are text."""
         protected, other = self.calibration.coding.decisions
         if isinstance(protected, str) or isinstance(other, str):
-            return self.calibration.predict(scores)
+            kept = self.calibration.keeps_protected(scores) | scores.isnan()
+            return np.where(to_numpy(kept), protected, other)
         # NaN compares false, and must not pass for a safe "not protected".
         return torch.where(self.calibration.keeps_protected(scores) | scores.isnan(), protected, other)
 

@@ -84,7 +84,7 @@ def export(
     shapes = torch.export.ShapesCollection()
     for tensor in tensors_in(traced):
         shapes[tensor] = {axis: torch.export.Dim.DYNAMIC for axis in (0, *free_axes) if axis < tensor.ndim}
-    with classifier.serving(), warnings.catch_warnings():
+    with classifier.serving(), torch.no_grad(), warnings.catch_warnings():
         graph(*spare_copy(traced))  # a mistake in the example gets its own message, not the tracer's
         warnings.simplefilter("ignore", FutureWarning)  # from inside torch's exporters
         warnings.filterwarnings("ignore", "No complete tensor found")  # about channels-last weights

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.binomial import Ints, lower_bound, upper_bound
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.estimates import Estimate, share
-from np_lightning.stats.labels import Label, as_labels, distinct, is_among
+from np_lightning.stats.labels import Label, as_labels, distinct, is_among, is_missing
 from np_lightning.stats.noise import type1_weight, type2_weight
 from np_lightning.stats.seeds import generator
 from np_lightning.stats.weighting.design import AuditDesign, PlannedAudit
@@ -131,5 +131,4 @@ def read_audit(
 
 
 def _is_blank(answer: Any, ignore: tuple[Label, ...]) -> bool:
-    is_nan = isinstance(answer, float) and answer != answer
-    return answer is None or is_nan or type(answer).__name__ == "NAType" or answer in ignore
+    return is_missing(answer) or answer in ignore

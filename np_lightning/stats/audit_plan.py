@@ -19,12 +19,13 @@ from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import to_numpy
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.seeds import generator
-from np_lightning.stats.settings import Settings, settings_among
+from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
 from np_lightning.stats.stored_form import FORMAT_VERSION, from_plain, to_plain
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting import allocation
 from np_lightning.stats.weighting.design import (
     AIMED,
+    PLANNED_RULE,
     UNIFORM,
     WHOLE_GROUPS,
     AuditDesign,
@@ -128,7 +129,7 @@ def plan_audit(
     *,
     alpha: float,
     delta: float,
-    protected: Any = 0,
+    protected: Any = DEFAULT_PROTECTED,
     seed: int = 0,
     higher: Any = None,
     ignore: Any = None,
@@ -150,7 +151,7 @@ def plan_audit(
     >>> calibration.errors(scores, true)["type1"] < 0.1
     True
     """
-    settings = read_values(**settings_among(locals()))
+    settings = read_values(**settings_among(locals()), rule=PLANNED_RULE)
     scores, held_out = oriented_scores(scores, labels, settings)
     n = len(scores)
     if not isinstance(budget, Integral) or not 1 <= budget <= n:
@@ -189,7 +190,7 @@ class _Planner:
     def __init__(self, scores: Floats, labels: HeldOutLabels, settings: Settings) -> None:
         self.scores, self.labels, self.settings = scores, labels, settings
         self.unit = np.arange(len(scores)) if labels.group is None else labels.group
-        self.marks = DataMarks.of(scores, labels.is_protected, labels.group)
+        self.marks = DataMarks.of(scores, labels.is_protected, labels.group, labels.positions)
 
     def design(self, budget: int) -> tuple[AuditDesign, float]:
         labels, alpha, delta = self.labels, self.settings.alpha, self.settings.delta

@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats import checks
+from np_lightning.stats import checks, queries
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
-from np_lightning.stats.labels import Coding, as_labels, as_scores
+from np_lightning.stats.labels import Coding, Label, as_labels, as_scores
+from np_lightning.stats.pandas_index import audit_by_position
 from np_lightning.stats.rules.counting import require_items
 from np_lightning.stats.rules.interface import Choice, NoiseLevels, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
-from np_lightning.stats.settings import Settings, settings_among
+from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
 from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import UNIFORM
+
+_LISTED_CLASSES = 30
 
 
 def calibrate(
@@ -32,7 +35,7 @@ def calibrate(
     m1: float = 0.0,
     epsilon: float = 0.0,
     rule: str = "umbrella",
-    protected: Any = 0,
+    protected: Any = DEFAULT_PROTECTED,
     seed: int = 0,
     audit: Mapping[int, Any] | None = None,
     higher: Any = None,
@@ -59,7 +62,7 @@ def calibrate(
         ignore: Labels that mean "unknown", such as -1. Those items are left out, and counted.
         groups: One key per item, such as its patient, where items are not independent. For `"weighted"`.
         sampling_rates: For each label, the chance that an item became a held-out one, up to a common
-            factor. For `"weighted"`.
+            factor; with `groups`, that its whole group did. For `"weighted"`.
 
     >>> import numpy as np
     >>> from np_lightning import corrupt_labels
@@ -70,6 +73,7 @@ def calibrate(
     >>> bool(calibration.predict(scores[true == 0]).mean() < 0.1)
     True
     """
+    audit = audit_by_position(audit, labels)
     settings = read_settings(**settings_among(locals()))
     calibration = calibrate_quietly(scores, labels, settings)
     calibration.raise_warnings()
@@ -126,7 +130,11 @@ def calibrate_quietly(
     scores: Any, labels: Any, settings: Settings, columns: int | None = None
 ) -> Calibration:
     """`calibrate` without raising the warnings. `columns` is the width of logits already reduced."""
-    return calibrate_items(*_read(scores, labels, settings, columns), settings)
+    reduced, held_out, n_ignored = _read(scores, labels, settings, columns)
+    calibration = calibrate_items(reduced, held_out, n_ignored, settings)
+    # Columns that were reduced already have been questioned where they came from.
+    notes = queries.too_many_columns(held_out) if columns is None else ()
+    return replace(calibration, warnings=(*calibration.warnings, *notes))
 
 
 def oriented_scores(scores: Any, labels: Any, settings: Settings) -> tuple[Floats, HeldOutLabels]:
@@ -143,7 +151,7 @@ def _read(
     scores: Any, labels: Any, settings: Settings, columns: int | None
 ) -> tuple[Floats, HeldOutLabels, int]:
     """The scores and labels of the items that count, and how many are ignored."""
-    scores, labels = as_scores(scores), as_labels(labels)
+    scores, labels = as_scores(scores), labels if settings.ignore else as_labels(labels)
     if scores.ndim not in (1, 2):
         raise CalibrationError(
             f"Expected one score, or one row of logits, per item; got shape {scores.shape}."
@@ -165,6 +173,11 @@ def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[NoiseLevels, li
             "cannot use it."
         )
     notes = [] if rule.uses_weights else list(checks.unweighted_sample(labels, settings))
+    notes += [
+        *queries.stray_labels(labels),
+        *queries.doubtful_settings(labels, settings),
+        *checks.audit_of_other_items(labels),
+    ]
     return rule.prepare(labels, settings), notes
 
 
@@ -187,8 +200,13 @@ def _turned_round(labels: HeldOutLabels, summary: ScoreSummary, settings: Settin
     """Text has no "label 1"; alphabetical order is only a habit, so the data may overrule it."""
     coding = labels.coding
     guessed = labels.values.dtype.kind == "U" and settings.higher is None and not coding.grouped
-    if not (guessed and checks.beyond_doubt(*rank_test(summary))):
-        raise CalibrationError(checks.WRONG_WAY)
+    area, z = rank_test(summary)
+    if labels.group is not None:  # at worst, each group is as good as one item
+        sides = labels.group[labels.is_protected], labels.group[~labels.is_protected]
+        z *= min(len(side) / np.sum(np.bincount(side) ** 2.0) for side in sides) ** 0.5
+    if not (guessed and checks.beyond_doubt(area, z)):
+        # A third label turns the expected direction round, so then that is the cause to name.
+        raise CalibrationError(" ".join(queries.stray_labels(labels)) or checks.WRONG_WAY)
     return replace(labels, coding=replace(coding, mirrored=not coding.mirrored))
 
 
@@ -218,6 +236,7 @@ def _record(
         weighting=choice.weighting,
         ignore=settings.ignore,
         n_ignored=n_ignored,
+        classes=_largest_classes(labels),
     )
     if not choice.summary.n1:
         return calibration
@@ -225,3 +244,12 @@ def _record(
     return replace(
         calibration, type2=float(estimate.value), type2_interval=(float(estimate.low), float(estimate.high))
     )
+
+
+def _largest_classes(labels: HeldOutLabels) -> tuple[tuple[Label, int], ...]:
+    """Two classes need no list: `n0` and `n1` are their counts."""
+    counts = queries.class_counts(labels) if labels.coding.grouped and labels.sizes is None else {}
+    kept = sorted(counts, key=lambda label: (label not in labels.coding.protected, -counts[label]))[
+        :_LISTED_CLASSES
+    ]
+    return tuple((label, counts[label]) for label in sorted(kept))

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import as_labels, as_scores, is_among
+from np_lightning.stats.labels import as_scores, is_among, known_labels
 from np_lightning.stats.record import Record
-from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.scale import ScaleWatch
 from np_lightning.stats.scoring_record import Scoring as Scoring  # released pickles look for it here
 from np_lightning.stats.stored_form import FORMAT_VERSION, from_plain, to_plain
 from np_lightning.stats.wording import describe
@@ -36,6 +36,7 @@ class Calibration(Record):
         class_names: Names to show for the two decisions, protected first.
         score_column: The table column that the scores came from.
         weighting: For `"weighted"`: its design, and its estimates of the true classes' scores.
+        classes: With more than two, the largest ones and their counts.
         ignore, n_ignored: The labels that mean "unknown", and how many items were left out for having one.
         name: Tells calibrations in one checkpoint apart.
 
@@ -61,19 +62,33 @@ class Calibration(Record):
                 "you serve in."
             )
             warnings.warn(message, CalibrationWarning, stacklevel=2)
-        return np.where(self.keeps_protected(self._reduce(scores)), *self.coding.decisions)
+        return np.where(self.keeps_protected(self._checked(scores)), *self.coding.decisions)
 
     def errors(self, scores: Any, labels: Any) -> dict[str, float]:
         """The `type1` and `type2` error on test data, taking its labels as true; NaN for a class it lacks."""
-        kept = self.keeps_protected(self._reduce(scores))
-        labels = as_labels(labels)
+        kept = self.keeps_protected(self._checked(scores))
+        labels, known = known_labels(labels, self.ignore)
         if kept.shape != labels.shape:
             raise CalibrationError(f"There are {kept.size} scores but {labels.size} labels.")
-        is_protected, known = is_among(labels, self.coding.protected), ~is_among(labels, self.ignore)
-        mistakes = {"type1": ~kept[is_protected], "type2": kept[~is_protected & known]}
+        is_protected, counted = is_among(labels, self.coding.protected), True if known is None else known
+        mistakes = {"type1": ~kept[is_protected & counted], "type2": kept[~is_protected & counted]}
         return {name: float(wrong.mean()) if len(wrong) else math.nan for name, wrong in mistakes.items()}
 
-    def _reduce(self, scores: Any) -> Floats:
+    def _checked(self, scores: Any) -> Floats:
+        given = as_scores(scores)
+        reduced, by_user = self.reduce(given), given.ndim == 1 and self.coding.columns is not None
+        note = ScaleWatch(self, by_user).add(reduced).warning()
+        if by_user and len(given) == self.coding.columns and self.scoring is None:
+            note = (
+                f"These {len(given)} numbers are taken as the scores of as many items. For one "
+                "item's logits, pass [logits]."
+            )
+        if note:
+            warnings.warn(note, CalibrationWarning, stacklevel=3)
+        return reduced
+
+    def reduce(self, scores: Any) -> Floats:
+        """One score per item, on the threshold's scale, from scores that may have a column per class."""
         path = self.scoring.path if self.scoring else None
         scores, probabilities = as_scores(scores), path is not None and path.output == "probabilities"
         if path is None or not path.per_pixel or scores.ndim < 3:
@@ -102,9 +117,9 @@ class Calibration(Record):
             )
         try:
             calibration: Calibration = from_plain(cls, stored)
-            find_rule(calibration.rule)
+            _require_consistent(calibration)
             calibration.counts_at_threshold()  # an edited threshold is not among the summary's cutoffs
-        except (IndexError, ValueError) as error:
+        except (ArithmeticError, LookupError, ValueError) as error:
             raise CalibrationError(
                 f"The stored calibration is damaged or was edited ({str(error).rstrip('.')}). Calibrate "
                 "again."
@@ -125,3 +140,26 @@ class Calibration(Record):
             textwrap.fill(text, 100, initial_indent=f"{title + ':':<12}", subsequent_indent=" " * 12)
             for title, text in lines
         )
+
+
+def _require_consistent(c: Calibration) -> None:
+    summary, weighting = c.summary, c.weighting
+    by_cutoff: list[tuple[float, ...]] = [summary.above0, summary.above1]
+    by_cutoff += (
+        [weighting.released0, weighting.released1, weighting.size0, weighting.size1] if weighting else []
+    )
+    if {len(values) for values in by_cutoff} != {len(summary.cutoffs)} or sorted(summary.cutoffs) != list(
+        summary.cutoffs
+    ):
+        raise ValueError("its summary is not in step")
+    in_range = 0 < c.alpha < 1 and 0 < c.delta < 1 and 0 <= c.m1 < c.m0 <= 1 and 0 <= c.epsilon < c.alpha
+    counted = all(
+        min(above) >= 0 and max(above) <= n
+        for above, n in zip(summary.counts(), (summary.n0, summary.n1), strict=True)
+    )
+    if (
+        not (in_range and counted and summary.n0 > 0 and c.coding.protected)
+        or c.coding.decisions[0] == c.coding.decisions[1]
+    ):
+        raise ValueError("a setting or a count is out of range")
+    describe(c)

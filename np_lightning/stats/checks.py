@@ -84,7 +84,7 @@ def overstated_noise(summary: ScoreSummary, m0: float, m1: float) -> Iterator[st
         chance = at_most(stray[picks], total[picks], stray_weight / (stray_weight + native_weight))
         if chance.min() < _FALSE_ALARM / (2 * len(picks)):
             yield (
-                f"More noise is claimed than the scores allow: m0={m0:.3g} and m1={m1:.3g} would put more "
+                f"More noise is claimed than the scores allow: m0={m0:.6g} and m1={m1:.6g} would put more "
                 "mislabelled items among the most confident scores than there are. Overstated noise, or "
                 "noise that favours hard items, voids the promise. Raise m0 and lower m1, or re-check some "
                 "labels "
@@ -169,4 +169,21 @@ def unweighted_sample(labels: HeldOutLabels, settings: Settings) -> Iterator[str
             "mislabelled items score unlike the rest of their class, that voids the promise. Use "
             'rule="weighted" '
             "with an audit."
+        )
+
+
+def audit_of_other_items(labels: HeldOutLabels) -> Iterator[str]:
+    """Answers that went to the wrong positions have nothing to do with the labels there."""
+    counts = labels.audit.counts() if labels.audit else None
+    if counts is None or min(counts.checked0, counts.checked1) < 15:
+        return
+    share0, share1 = counts.levels()
+    pooled = (counts.true0 + counts.true1) / (counts.checked0 + counts.checked1)
+    if share0 - share1 <= min(
+        0.25, 2.5 * (pooled * (1 - pooled) * (1 / counts.checked0 + 1 / counts.checked1)) ** 0.5
+    ):
+        yield (
+            f"The audit's answers have little to do with the labels: {share0:.0%} of the items labelled "
+            f"protected truly are, and {share1:.0%} of the others. If they belong to other items, as when a "
+            "data frame's index is taken for positions, the promise is void. Check that."
         )

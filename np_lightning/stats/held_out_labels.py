@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +10,18 @@ from numpy.typing import NDArray
 from np_lightning.stats.audit import Audit, read_audit
 from np_lightning.stats.binomial import Floats, Ints
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import Coding, Label, distinct, find_coding, is_among, key_indices
+from np_lightning.stats.labels import (
+    Coding,
+    Label,
+    distinct,
+    find_coding,
+    is_among,
+    key_indices,
+    known_labels,
+)
 from np_lightning.stats.sampling_rates import SplitRates, are_even, require_every_label
 from np_lightning.stats.settings import Settings
-from np_lightning.stats.weighting.design import pilot_units
+from np_lightning.stats.weighting.design import PLANNED_RULE, pilot_units
 
 
 @dataclass(frozen=True)
@@ -74,10 +83,10 @@ class HeldOutLabels:
         return scales
 
 
-def read_held_out_labels(labels: NDArray, settings: Settings, columns: int | None) -> HeldOutLabels:
+def read_held_out_labels(given: Any, settings: Settings, columns: int | None) -> HeldOutLabels:
     if set(settings.ignore) & set(settings.protected):
         raise CalibrationError(f"A protected label cannot be ignored, but ignore is {list(settings.ignore)}.")
-    known = ~is_among(labels, settings.ignore) if settings.ignore else None
+    labels, known = known_labels(given, settings.ignore)
     used = labels if known is None else labels[known]
     coding = find_coding(used, settings.protected, settings.higher, columns)
     is_protected = is_among(labels, coding.protected)
@@ -95,14 +104,21 @@ def read_held_out_labels(labels: NDArray, settings: Settings, columns: int | Non
         found = found.among(known)
     if found.audit is not None and found.audit.design is not None:
         found = _as_planned(found, found.audit, settings)
-    return found if found.sampling_rates is None else _with_rates(found, found.sampling_rates, distinct(used))
+    return found if found.sampling_rates is None else _with_rates(found, distinct(used), settings)
 
 
-def _with_rates(labels: HeldOutLabels, rates: Mapping[Label, float], classes: list[Label]) -> HeldOutLabels:
-    # A split may have seen the labels in another coding than the batches have. Only a planned audit minds.
-    recoded = isinstance(rates, SplitRates) and not rates.own and not set(classes) <= set(rates)
-    if recoded and (are_even(rates) or labels.audit is None or labels.audit.design is None):
-        return replace(labels, sampling_rates=None)
+def _with_rates(labels: HeldOutLabels, classes: list[Label], settings: Settings) -> HeldOutLabels:
+    rates = labels.sampling_rates
+    assert rates is not None
+    # A split may have seen the labels in another coding than the batches have.
+    if isinstance(rates, SplitRates) and not rates.own and not set(classes) <= set(rates):
+        labels_weigh = labels.audit is not None or len(labels.coding.protected) > 1
+        if are_even(rates) or not (labels_weigh and settings.rule == PLANNED_RULE):
+            return replace(labels, sampling_rates=None)
+        raise CalibrationError(
+            f"The split held out the labels {list(rates)[:12]} at different rates, but here the labels are "
+            f"{classes[:12]}, so the rates cannot be undone. Give the split the labels in this coding."
+        )
     require_every_label(rates, classes)
     return labels
 
@@ -113,6 +129,7 @@ def _as_planned(labels: HeldOutLabels, audit: Audit, settings: Settings) -> Held
     assert design is not None
     design.data.require_labels(labels.is_protected)
     design.data.require_groups(labels.group)
+    design.data.require_same_ignored(labels.positions)
     if settings.higher is not None and design.mirrored != labels.coding.mirrored:
         raise CalibrationError("The audit was planned for scores that point the other way. Check `higher`.")
     unit = labels.group if design.data.groups else None

@@ -9,8 +9,10 @@ from scipy import special
 
 from np_lightning.stats.binomial import Floats, Ints
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.settings import DEFAULT_PROTECTED
 
 Label = bool | int | str
+MISSING = "nan"
 
 
 def to_numpy(values: Any) -> NDArray:
@@ -49,7 +51,7 @@ def as_labels(values: Any) -> NDArray:
     if labels.ndim != 1:
         raise CalibrationError(
             f"Labels must be one class per item, but have shape {labels.shape}. Turn one-hot labels into "
-            "class indices; soft labels cannot be used."
+            "class indices; soft labels cannot be used. For a label per finding, use calibrate_multilabel."
         )
     if labels.dtype.kind in "OT":
         labels = _from_objects(labels.tolist())
@@ -59,7 +61,7 @@ def as_labels(values: Any) -> NDArray:
             position = int(np.argmin(whole))
             raise CalibrationError(
                 f"The label at position {position} is {labels[position]}. Labels must be hard classes: soft "
-                "or missing labels cannot be used. Are scores and labels swapped?"
+                "labels cannot be used, and missing ones need ignore=[None]. Are scores and labels swapped?"
             )
         return labels.astype(np.int64)
     if labels.dtype.kind == "S":
@@ -75,22 +77,82 @@ def _from_objects(items: list[Any]) -> NDArray:
         if not isinstance(item, kind):
             raise CalibrationError(
                 f"The label at position {position} is {item!r}. Every item needs a label, and labels must be "
-                "all numbers or all text."
+                "all numbers or all text. Leave out those that mean unknown with ignore=[...]."
             )
     return np.array(items)
 
 
+class _LeftAtDefault(tuple[Label, ...]):
+    pass
+
+
 def protected_labels(protected: Any) -> tuple[Label, ...]:
+    if protected is DEFAULT_PROTECTED or is_left_at_default(protected):
+        return _LeftAtDefault(label_set(protected, "protected"))
     return label_set(protected, "protected")
 
 
-def label_set(given: Any, name: str, may_be_empty: bool = False) -> tuple[Label, ...]:
+def left_at_default(label: Label) -> tuple[Label, ...]:
+    return _LeftAtDefault((label,))
+
+
+def is_left_at_default(protected: Any) -> bool:
+    return isinstance(protected, _LeftAtDefault)
+
+
+def is_missing(value: Any) -> bool:
+    return (
+        value is None
+        or type(value).__name__ in ("NAType", "NaTType")
+        or (isinstance(value, float) and value != value)
+    )
+
+
+def ignored_labels(ignore: Any) -> tuple[Label, ...]:
+    """They may be of another type than the classes. None, NaN and pandas' NA all become `MISSING`."""
+    given = ignore.tolist() if hasattr(ignore, "tolist") else ignore
+    listed = (
+        given
+        if isinstance(given, list | tuple | set | frozenset | range)
+        else []
+        if given is None
+        else [given]
+    )
+    return tuple(
+        dict.fromkeys(MISSING if is_missing(label) else label_set(label, "ignore")[0] for label in listed)
+    )
+
+
+def known_labels(values: Any, ignore: tuple[Label, ...]) -> tuple[NDArray, NDArray[np.bool_] | None]:
+    """As `as_labels`, and which are not in `ignore`.
+
+    Those that are take the first known label, as a filler.
+    """
+    if not ignore:
+        return as_labels(values), None
+    raw = np.array(values, dtype=object) if isinstance(values, list | tuple) else to_numpy(values)
+    raw = raw[:, 0] if raw.shape[1:] == (1,) else raw
+    if raw.dtype == object and raw.ndim == 1:
+        known = np.array(
+            [(MISSING if is_missing(label) else label) not in ignore for label in raw.tolist()], dtype=bool
+        )
+    else:
+        alike = [label for label in ignore if isinstance(label, str) == (raw.dtype.kind in "US")]
+        known = ~np.isin(raw, alike) & ((raw == raw) | (MISSING not in ignore))
+    if not known.any():
+        raise CalibrationError(f"Every label is among those to ignore, {list(ignore)}.")
+    filled = raw.copy()
+    filled[~known] = raw[known][0]
+    return as_labels(filled), known
+
+
+def label_set(given: Any, name: str) -> tuple[Label, ...]:
     listed = list(given) if isinstance(given, set | frozenset) else given
     try:
         labels = as_labels(np.atleast_1d(to_numpy(listed))).tolist()
     except CalibrationError:
-        labels = None
-    if labels is None or not (labels or may_be_empty):
+        labels = []
+    if not labels:
         raise CalibrationError(f"{name} must be a label or a list of labels, not {given!r}.")
     return tuple(sorted(set(labels)))
 
@@ -102,9 +164,7 @@ def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
     if values.shape != (n_items,):
         raise CalibrationError(f"{name} must have one key per item: {n_items}, not shape {values.shape}.")
     if values.dtype == object:
-        missing = np.array(
-            [str(key) in ("None", "nan", "<NA>", "NaT") for key in values.tolist()], dtype=bool
-        )
+        missing = np.array([is_missing(key) for key in values.tolist()], dtype=bool)
         values = values.astype(str)
     else:
         missing = values != values
@@ -194,7 +254,8 @@ def find_coding(labels: NDArray, protected: tuple[Label, ...], higher: Any, colu
         if strays:
             raise CalibrationError(
                 f"The model gives {columns} outputs per item, so labels must be 0 to {columns - 1}, but "
-                f"{strays[:5]} occur. Remove unlabelled items, or map the labels to output columns."
+                f"{strays[:5]} occur. Leave out unlabelled items with ignore={strays[:5]}, or map the "
+                "labels to output columns."
             )
     if higher is not None and higher not in classes:
         raise CalibrationError(f"higher={higher!r} is not one of the labels, {classes[:12]}.")

@@ -61,6 +61,7 @@ class Record:
     weighting: Weighting | None = added_in(2)
     ignore: tuple[Label, ...] = added_in(2, ())
     n_ignored: int = added_in(2, 0)
+    classes: tuple[tuple[Label, int], ...] = added_in(2, ())
 
     def threshold_position(self) -> int:
         """Where the threshold stands among the summary's cutoffs."""

@@ -4,10 +4,29 @@ The command line makes its flags from them, and `--help` must answer at once. So
 nothing, not even dataclasses.
 """
 
-from collections.abc import Mapping
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 from np_lightning.stats.rules import RULES
+
+
+class _Default(int):
+    """Equal to its number, but told from one that the user typed."""
+
+
+DEFAULT_PROTECTED = _Default(0)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def notices_default_protected(constructor: Function) -> Function:
+    """For a class whose signature must show a plain 0, since LightningCLI writes defaults to its config."""
+
+    @wraps(constructor)
+    def with_default(*args: Any, **kwargs: Any) -> Any:
+        return constructor(*args, **{"protected": DEFAULT_PROTECTED} | kwargs)
+
+    return cast(Function, with_default)
 
 
 def flag(help: str, **options: Any) -> dict[str, Any]:
@@ -26,7 +45,7 @@ class Settings(NamedTuple):
     rule: Annotated[str, flag("how the threshold is chosen", choices=RULES)] = "umbrella"
     seed: Annotated[int, flag("for the umbrella rule's split")] = 0
     # The command line reads these in the light of the table or checkpoint.
-    protected: Any = 0
+    protected: Any = DEFAULT_PROTECTED
     audit: Mapping[int, Any] | None = None
     higher: Any = None
     ignore: Any = None

@@ -3,7 +3,7 @@
 from typing import Any
 
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import label_set, protected_labels
+from np_lightning.stats.labels import ignored_labels, protected_labels
 from np_lightning.stats.noise import check_claimed_levels, check_share
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import check_rates
@@ -42,6 +42,6 @@ def read_values(**arguments: Any) -> Settings:
         protected=protected_labels(given.protected),
         seed=check_seed(given.seed),
         audit=given.audit if isinstance(given.audit, PlannedAudit | None) else dict(given.audit.items()),
-        ignore=() if given.ignore is None else label_set(given.ignore, "ignore", may_be_empty=True),
+        ignore=ignored_labels(given.ignore),
         sampling_rates=check_rates(given.sampling_rates),
     )

@@ -5,6 +5,7 @@ import math
 from np_lightning.stats.labels import Label
 from np_lightning.stats.record import Record
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.weighting.design import AIMED, UNIFORM
 
 
 def side_names(calibration: Record) -> tuple[str, str]:
@@ -31,6 +32,7 @@ def describe(calibration: Record) -> dict[str, str]:
         "Threshold": f"{c.threshold!r}. A score {side} it means {other}; any other means "
         f"{protected}.{precision}",
         **_sources(c),
+        "Classes": _classes(c),
         "Promise": _promise(c),
         **_tipping_point(c),
         "Cost": _cost(c),
@@ -41,6 +43,27 @@ def describe(calibration: Record) -> dict[str, str]:
     }
 
 
+def _classes(c: Record) -> str:
+    (protected, other), (own, rest) = side_names(c), c.coding.decisions
+    if not c.coding.grouped:
+        counts = f"{protected} (protected; {c.n0:,} {_items(c)}) and {other} ({c.n1:,})"
+    else:
+        listed = [
+            f"{_class_name(label)} ({'protected; ' * (label in c.coding.protected)}{n:,})"
+            for label, n in c.classes
+        ]
+        unlisted = c.n0 + c.n1 - sum(n for _, n in c.classes)
+        counts = (
+            ", ".join([*listed, *[f"others ({unlisted:,})"] * bool(unlisted)])
+            if listed
+            else f"{protected} (protected; {c.n0:,}) and others ({c.n1:,})"
+        )
+    return (
+        f"{counts[0].upper() if counts.startswith('class ') else counts[0]}{counts[1:]}. The "
+        f"decision {own!r} means {protected}, and {rest!r} means {other}."
+    )
+
+
 def _items(c: Record) -> str:
     return "pixels" if c.weighting and c.weighting.masks else "items"
 
@@ -48,12 +71,20 @@ def _items(c: Record) -> str:
 def _promise(c: Record) -> str:
     rule = find_rule(c.rule)
     start = f"{rule.condition(c)}, then with" if rule.condition(c) else "With"
-    grouped = ", on average over groups, which count equally" if c.weighting and c.weighting.groups else ""
+    known = " and have a known label" * bool(c.n_ignored)
     return (
         f"{start} probability {'at least' if rule.is_proved(c) else 'about'} {_percent(1 - c.delta)}, at "
-        f"most {_percent(c.alpha)} of the {_items(c)} that are truly {side_names(c)[0]} are missed (the "
-        f"type I error){grouped}."
+        f"most {_percent(c.alpha)} of the {_items(c)} that are truly {side_names(c)[0]}{known} are missed "
+        f"(the type I error){_over_groups(c)}."
     )
+
+
+def _over_groups(c: Record) -> str:
+    if not c.weighting or not c.weighting.groups:
+        return ""
+    if c.weighting.audit in (AIMED, UNIFORM):
+        return ", with each item weighted by one over its group's size"
+    return ", on average over groups, which count equally"
 
 
 def tipping_point(c: Record) -> int | None:
@@ -95,9 +126,10 @@ def _cost(c: Record) -> str:
 def _basis(c: Record) -> str:
     groups = f", in {c.weighting.groups:,} groups" if c.weighting and c.weighting.groups else ""
     audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
-    ignored = f" {c.n_ignored:,} more, labelled {' or '.join(map(str, c.ignore))}, were left out." * bool(
-        c.ignore
-    )
+    ignored = (
+        f" {c.n_ignored:,} more, labelled {' or '.join(map(str, c.ignore))}, were left out. If those are the "
+        "hard ones, more are missed among all items."
+    ) * bool(c.n_ignored)
     return (
         f"{find_rule(c.rule).title.capitalize()}, on {c.n0:,} held-out {_items(c)} labelled "
         f"{side_names(c)[0]} and {c.n1:,} others{groups}{audited}.{ignored}"

@@ -42,6 +42,11 @@ def resolve(path: PathLike) -> str:
 def read_checkpoint(
     path: PathLike, weights_only: bool = True, checkpoint_io: CheckpointIO | None = None
 ) -> dict[str, Any]:
+    if not os.fspath(path):
+        raise FileNotFoundError(
+            "The checkpoint's path is empty, as best_model_path is when no checkpoint was written. Save "
+            "one with trainer.save_checkpoint."
+        )
     plugin = _custom(checkpoint_io)
     checkpoint = _load_with(plugin, path, weights_only) if plugin else _load(path, weights_only)
     if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:

@@ -6,25 +6,31 @@ import json
 import re
 import zlib
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from np_lightning.files import PathLike
 from np_lightning.stats.stored_form import from_plain, to_plain
 from np_lightning.stats.weighting.design import AuditDesign, PlannedAudit
 from np_lightning.tables.cells import TableError, fold, normalise_label
 from np_lightning.tables.reader import read_table
-from np_lightning.tables.table import Table
-from np_lightning.tables.writer import write_table
+from np_lightning.tables.table import Table, raw_bytes
+from np_lightning.tables.text import as_text
+from np_lightning.tables.writer import write_pieces
 
 POSITION, KEY, ANSWER, DESIGN = "position", "item_key", "true_label", "audit_design"
+_KEY_DIGITS = 8
 Identify = Callable[[int], str]
 
 
-def _key(identity: str, total: int, design: str = "") -> str:
+def _key(identity: str, total: int, design: str, is_long: bool) -> str:
     """Ties a row to its item and to any design, and says how many rows there were. A letter keeps it text."""
-    digest = hashlib.sha256((identity + design).encode(errors="backslashreplace")).hexdigest()[:8]
+    digest = hashlib.sha256((identity + design).encode(errors="backslashreplace")).hexdigest()[
+        : _KEY_DIGITS * (1 + is_long)
+    ]
     return f"{'p' if design else 'k'}{digest}of{total}"
 
 
@@ -35,7 +41,7 @@ def _pack(design: AuditDesign) -> str:
 
 
 def _unpack(table: Table) -> tuple[str, AuditDesign]:
-    cells = [fold(cell) for cell in table.column(DESIGN)[~table.missing(DESIGN)]] if table.has(DESIGN) else []
+    cells = [fold(cell) for cell in table.spellings(DESIGN)[0] if fold(cell)] if table.has(DESIGN) else []
     try:
         packed = base64.b32decode(cells[0][1:].upper() + "=" * (-len(cells[0][1:]) % 8))
         return cells[0], from_plain(AuditDesign, json.loads(zlib.decompressobj().decompress(packed, 10**6)))
@@ -51,43 +57,48 @@ def write_audit_sheet(
     path: PathLike | None,
     positions: Sequence[int],
     identify: Identify,
-    header: Sequence[str],
-    details: Sequence[Sequence[Any]],
-    *,
+    details: Table,
     design: AuditDesign | None = None,
+    with_positions: bool = True,
 ) -> None:
-    """`details` help a person find each item. Scores and given labels would sway the answer, so stay out."""
-    shown = [
-        f"{name} (source)" if fold(name).replace(" ", "_") in (POSITION, KEY, ANSWER, DESIGN) else name
-        for name in header
-    ]
-    packed, names = _pack(design) if design else "", [POSITION, *shown, KEY, ANSWER]
-    rows = [
-        [p, *cells, _key(identify(p), len(positions), packed), ""]
-        for p, cells in zip(positions, details, strict=True)
-    ]
+    """`details` help a person find each item. Scores and given labels would sway the answer, so stay out.
+
+    So do the positions, if they would give the label away. The keys then find the items again.
+    """
+    own = (POSITION, KEY, ANSWER, DESIGN)
+    header = [f"{name} (source)" if fold(name).replace(" ", "_") in own else name for name in details.header]
+    is_ascii = (
+        all(raw_bytes(as_text(cells)).isascii() for cells in details.cells) and "".join(header).isascii()
+    )
+    sheet = replace(details, header=header, style=replace(details.style, for_excel=not is_ascii))
+    packed = _pack(design) if design else ""
+    keys = [_key(identify(position), len(positions), packed, not with_positions) for position in positions]
+    if with_positions:
+        sheet = sheet.with_column(POSITION, pa.array(positions), at=0)
+    sheet = sheet.with_column(KEY, pa.array(keys)).with_column(ANSWER, pa.repeat("", len(keys)))
     if design:  # in the sheet itself, so that no second file can be lost
-        names, rows = [*names, DESIGN], [[*row, "" if index else packed] for index, row in enumerate(rows)]
-    write_table(path, names, rows, for_excel=not str([header, rows]).isascii())
+        sheet = sheet.with_column(DESIGN, pa.array([packed] + [""] * (len(keys) - 1)))
+    write_pieces(path, [sheet])
 
 
-def read_audit_sheet(
-    path: PathLike, n_items: int, identify: Identify, classes: Mapping[Any, Any], encoding: str | None = None
-) -> Mapping[int, Any]:
-    """The audit, with None for rows left blank. `classes` maps each allowed answer to its label."""
-    table = read_table(path, [POSITION, ANSWER], as_text=True, encoding=encoding)
+def _positions(table: Table, n_items: int, key_of: Callable[[int], str], keys: list[str]) -> list[int]:
+    if not table.has(POSITION) and keys:
+        known = {key_of(position): position for position in range(n_items)}
+        return [known.get(key, 0) for key in keys]  # one that is unknown fails the check of the keys
     numbers = table.numbers(POSITION)
     unknown = (numbers != np.round(numbers)) | (numbers < 0) | (numbers >= n_items)
     if unknown.any():
         raise table.fault(
             POSITION, unknown, f"is not a position from 0 to {n_items - 1}. Is this the audited data?"
         )
-    positions = numbers.astype(int).tolist()
-    repeated = np.ones(len(positions), dtype=bool)
-    repeated[np.unique(positions, return_index=True)[1]] = False
-    if repeated.any():
-        raise table.fault(POSITION, repeated, "appears twice. Keep one row per item.")
+    return numbers.astype(int).tolist()
 
+
+def read_audit_sheet(
+    path: PathLike, n_items: int, identify: Identify, classes: Mapping[Any, Any], encoding: str | None = None
+) -> Mapping[int, Any]:
+    """The audit, with None for rows left blank. `classes` maps each allowed answer to its label."""
+    table = read_table(path, [ANSWER], as_text=True, encoding=encoding)
     keys = [fold(key) for key in table.text(KEY)] if table.has(KEY) else []
     is_planned = table.has(DESIGN) or any(key.startswith("p") for key in keys)
     packed, design = _unpack(table) if is_planned else ("", None)
@@ -95,31 +106,37 @@ def read_audit_sheet(
         raise TableError(
             f"{path} has lost its column {KEY}, which shows that no row is missing. Put it back."
         )
-    if keys:
-        written = int(total[1]) if (total := re.search(r"of(\d+)$", keys[0])) else 0
-        foreign = np.array(
-            [key != _key(identify(p), written, packed) for p, key in zip(positions, keys, strict=True)]
+    written = int(total[1]) if keys and (total := re.search(r"of(\d+)$", keys[0])) else 0
+    is_long = bool(keys) and len(keys[0].rpartition("of")[0]) > 1 + _KEY_DIGITS
+
+    def key_of(position: int) -> str:
+        return _key(identify(position), written, packed, is_long)
+
+    positions = _positions(table, n_items, key_of, keys)
+    foreign = np.array([key != key_of(position) for position, key in zip(positions, keys, strict=False)])
+    repeated = np.ones(len(positions), dtype=bool)
+    repeated[np.unique(positions, return_index=True)[1]] = False
+    if foreign.any():
+        raise table.fault(
+            KEY,
+            foreign,
+            "does not match the item at that position. Calibrate on the very data that the sheet was made "
+            "from, in the same order, and sort whole rows of the sheet, not single columns.",
         )
-        if foreign.any():
-            raise table.fault(
-                KEY,
-                foreign,
-                "does not match the item at that position. Calibrate on the very data that the sheet "
-                "was made from, in the same order, and sort whole rows of the sheet, not single columns.",
-            )
-        if written > len(positions):
-            raise TableError(
-                f"{path}: {written - len(positions)} of the sheet's {written} rows were deleted. Skipping "
-                "the hard items biases the audit. Put the rows back, and leave blank those that nobody can "
-                "answer."
-            )
+    if repeated.any():
+        raise table.fault(KEY if keys else POSITION, repeated, "appears twice. Keep one row per item.")
+    if written > len(positions):
+        raise TableError(
+            f"{path}: {written - len(positions)} of the sheet's {written} rows were deleted. Skipping the "
+            "hard items biases the audit. Put the rows back, and leave blank those that nobody can answer."
+        )
 
     blank = table.missing(ANSWER)
     if blank.all():
         raise TableError(
             f"{path}: the column {ANSWER!r} is empty. Fill in each item's true label, and save the sheet."
         )
-    answers = [normalise_label(answer) for answer in table.column(ANSWER)]
+    answers = [normalise_label(answer) for answer in as_text(table.column(ANSWER)).to_pylist()]
     strays = np.array([answer not in classes for answer in answers]) & ~blank
     if strays.any():
         raise table.fault(ANSWER, strays, f"is not one of the labels, {list(classes)[:20]}.")

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import Any
 
-_MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", "-", "\u2013", "\u2014"])
+_MISSING = frozenset(["", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".", "-", "\u2013", "\u2014"])
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)(?:[.,]0*)?")
 NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
@@ -30,7 +30,8 @@ def is_missing(value: Any) -> bool:
     return (
         value is None
         or fold(value) in _MISSING
-        or fold(value).startswith(("#div/0", "#value!", "#ref!", "#name?", "#num!"))
+        or bool(re.fullmatch(r"\.[a-z]", fold(value)))  # Stata's further codes
+        or fold(value).startswith(("#div/0", "#value!", "#ref!", "#name?", "#num!", "#null!"))
     )
 
 

@@ -1,28 +1,76 @@
-"""The one table reader: CSV, TSV, xlsx, Parquet and npz, told apart by their contents."""
+"""The one table reader. Formats are told apart by their contents, not their names."""
 
-import warnings
+import lzma
+import os
+import re
+import sys
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
+from typing import IO
+from urllib.parse import unquote
 from xml.etree.ElementTree import ParseError
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from np_lightning.files import PathLike, require_extra
+from np_lightning.files import PathLike
+from np_lightning.tables import limits
 from np_lightning.tables.cells import TableError, tidy
-from np_lightning.tables.delimited import read_delimited
-from np_lightning.tables.header import SEARCHED_ROWS, find_header, no_header_error
-from np_lightning.tables.table import Table, column_positions
+from np_lightning.tables.formats import kinds, typed
+from np_lightning.tables.formats.delimited import as_utf8, read_delimited
+from np_lightning.tables.formats.workbook import read_xlsx
+from np_lightning.tables.header import no_header_error
+from np_lightning.tables.table import Style, Table
+from np_lightning.tables.text import as_text
 
-MAX_BYTES = 2**30
-MAX_PARQUET_ROWS = 50_000_000
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
-    b"\x1f\x8b": "compressed",
-    b"\x93NUMPY": "a single array",
-}
+STANDARD_INPUT = ("-", "/dev/stdin")
+_READABLE = "Save it as CSV, TSV, xlsx, Parquet, Feather, JSON Lines, Stata or npz."
+_TYPED = {"parquet": typed.read_parquet, "feather": typed.read_feather, "stata": typed.read_stata}
+
+
+@dataclass(frozen=True)
+class _Request:
+    wanted: Sequence[str]
+    encoding: str | None
+    sheet: str | None
+    style: Style
+
+
+def read_pieces(
+    path: PathLike,
+    wanted: Sequence[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+) -> Iterator[Table]:
+    """The table whose header names the `wanted` columns, some rows at a time. Only empty rows are left out.
+
+    `path` is a file, a folder of part files, or "-" for standard input.
+    """
+    request, header, rows = _Request(wanted, encoding, sheet, Style(decimal=decimal)), None, 0
+    for piece in _folder(Path(path), request) if os.path.isdir(path) else _file(path, request):
+        if not all(map(piece.has, wanted)):
+            raise no_header_error(piece.source, [piece.header], wanted)
+        for name in wanted:
+            piece.position(name)
+        header = header or piece.header
+        if piece.header != header:
+            raise TableError(
+                f"{piece.source} has the columns {piece.header[:30]}, but the parts before it {header[:30]}."
+            )
+        piece = _without_empty_rows(piece, wanted[0])
+        rows += len(piece)
+        if len(piece):
+            yield piece
+    if not rows:
+        raise TableError(f"{path} has a header but no rows.")
 
 
 def read_table(
@@ -34,136 +82,159 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Read the table whose header names the `wanted` columns. Only rows with no content at all are left out.
+    """All of `read_pieces` at once.
 
-    `as_text` keeps cells as they are written, such as the zeros of an identifier 007.
+    Columns beside the `wanted` ones are kept only `as_text`, as they are written.
     """
-    file = Path(path)
-    if not file.is_file():
+    pieces = []
+    for piece in read_pieces(path, wanted, encoding=encoding, decimal=decimal, sheet=sheet):
+        pieces.append(piece if as_text else piece.select(sorted({piece.position(name) for name in wanted})))
+    if len(pieces) == 1:
+        return pieces[0]
+    columns = [_joined(parts) for parts in zip(*(piece.cells for piece in pieces), strict=True)]
+    rows, several = np.concatenate([piece.rows for piece in pieces]), pieces[0].source != pieces[-1].source
+    source = f"{path} (all parts)" if several else pieces[0].source
+    return Table(
+        source, pieces[0].header, columns, np.arange(1, len(rows) + 1) if several else rows, pieces[0].style
+    )
+
+
+def _joined(parts: Sequence[pa.Array]) -> pa.Array:
+    return pa.concat_arrays(parts if len({part.type for part in parts}) == 1 else list(map(as_text, parts)))
+
+
+def _without_empty_rows(table: Table, column: str) -> Table:
+    values = table.column(column)
+    has_digit = (
+        pc.match_substring_regex(values, "[0-9A-Za-z]") if values.type == pa.string() else values.is_valid()
+    )
+    suspects = np.flatnonzero(~np.asarray(has_digit.fill_null(False)))
+    if not len(suspects):
+        return table
+    texts = zip(*(as_text(cells.take(suspects)).to_pylist() for cells in table.cells), strict=True)
+    empty = suspects[[not any(map(tidy, row)) for row in texts]]
+    return table.take(np.delete(np.arange(len(table)), empty))
+
+
+def part_files(folder: Path) -> list[Path]:
+    """What Spark, Dask and pyarrow write, without their markers and checksums."""
+    files = (file for file in folder.rglob("*") if file.is_file() and file.stat().st_size)
+    visible = [file for file in files if not any(part[0] in "._" for part in file.relative_to(folder).parts)]
+    return sorted(
+        visible,
+        key=lambda file: [
+            part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(file))
+        ],
+    )
+
+
+def _folder(folder: Path, request: _Request) -> Iterator[Table]:
+    files = part_files(folder)
+    # A folder of different tables, such as train.csv and test.csv, is no table in parts.
+    patterns = {re.sub(r"[0-9a-f-]*\d[0-9a-f-]*", "#", file.name) for file in files}
+    if len(patterns) != 1:
+        found = f"holds {', '.join(file.name for file in files[:4])}" if files else "is empty"
+        raise TableError(
+            f"{folder} is a folder, but not of one table's numbered part files: it {found}. Give one file."
+        )
+    size = 0
+    for file in files:
+        partitions = [part.partition("=") for part in file.relative_to(folder).parts[:-1] if "=" in part]
+        own = [
+            name
+            for name in request.wanted
+            if name.casefold() not in (key.casefold() for key, _, _ in partitions)
+        ]
+        for piece in _file(file, replace(request, wanted=own)):
+            size += sum(cells.nbytes for cells in piece.cells)
+            limits.check_size(str(folder), size)
+            for key, _, value in partitions:
+                text = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+                piece = piece if piece.has(key) else piece.with_column(key, pa.repeat(text, len(piece)))
+            yield piece
+
+
+def _file(path: PathLike, request: _Request) -> Iterator[Table]:
+    from_input = os.fspath(path) in STANDARD_INPUT
+    file, source = Path(path), "standard input" if from_input else str(path)
+    if not (from_input or file.exists()):
         raise FileNotFoundError(f"There is no table file at {path}.")
-    _check_size(file, file.stat().st_size)
+    with tempfile.TemporaryDirectory() as scratch:
+        if from_input:
+            file = _spooled(sys.stdin.buffer, Path(scratch, "input"), source)
+        elif not file.is_file():  # a pipe
+            with file.open("rb") as stream:
+                file = _spooled(stream, Path(scratch, "input"), source)
+        try:
+            yield from _by_kind(file, source, request, Path(scratch))
+        except MemoryError:
+            raise
+        except (
+            pa.ArrowException,
+            zipfile.BadZipFile,
+            zlib.error,
+            lzma.LZMAError,
+            ParseError,
+            KeyError,
+            EOFError,
+            OSError,
+        ) as error:
+            if isinstance(error, OSError) and error.errno:  # not about the file's contents
+                raise
+            raise TableError(f"{source} is cut off or damaged ({error}). Save it again.") from None
+
+
+def _kind(file: Path, source: str) -> str:
+    limits.check_size(source, file.stat().st_size)
     with file.open("rb") as stream:
-        start = stream.read(8)
-    for magic, kind in _OTHER_FORMATS.items():
-        if start.startswith(magic):
-            raise TableError(f"{path} is {kind}. Save it as CSV, TSV, xlsx, Parquet or npz.")
-    if start.startswith(b"PAR1"):
-        table = _read_parquet(file)
-    elif start.startswith(b"PK\x03\x04"):
-        table = _read_archive(file, wanted, sheet)
-    else:
-        table = read_delimited(file, wanted, as_text or decimal == ",", encoding)
-    table.decimal = decimal
-    for name in wanted:
-        table.position(name)
-    _drop_empty_rows(table, wanted[0])
-    if table.cells.empty:
-        raise TableError(f"{path} has a header but no rows.")
-    return table
+        return kinds.kind_of(stream.read(512))
 
 
-def _check_size(file: Path, size: int) -> None:
-    if size > MAX_BYTES:
+def _by_kind(file: Path, source: str, request: _Request, scratch: Path) -> Iterator[Table]:
+    kind, wanted, style = _kind(file, source), request.wanted, request.style
+    if kind in kinds.PACKED:
+        with import_module(kind).open(file) as stream:
+            file = _spooled(stream, scratch / "unpacked", source)
+        kind = _kind(file, source)
+    if kind in _TYPED:
+        return _TYPED[kind](file, source, wanted, style)
+    if kind == "zip":
+        return _archive(file, source, request)
+    if kind != "text":
         raise TableError(
-            f"{file} holds {size / 2**30:.1f} GiB, past the limit of {MAX_BYTES // 2**30} GiB. Keep only "
-            "the columns that are needed, or pass arrays to np_lightning.calibrate."
+            f"{source} is {kind if kind in kinds.UNREADABLE else 'compressed twice'}. {_READABLE}"
         )
+    file = as_utf8(file, source, request.encoding, scratch / "text", style)
+    with file.open("rb") as stream:
+        is_json = re.match(rb'\s*(\[\s*)?\{\s*"', stream.read(512))
+    return (typed.read_json_lines if is_json else read_delimited)(file, source, wanted, style)
 
 
-def _drop_empty_rows(table: Table, column: str) -> None:
-    suspects = table.cells[table.missing(column)]
-    blank = suspects.map(lambda cell: pd.isna(cell) or not tidy(cell)).all(axis=1)
-    if blank.any():
-        table.cells = table.cells.drop(suspects.index[blank])
+def _spooled(stream: IO[bytes], destination: Path, source: str) -> Path:
+    with destination.open("wb") as copy:
+        while block := stream.read(2**22):
+            limits.check_size(source, copy.tell() + len(block))
+            copy.write(block)
+    return destination
 
 
-def _numbered(file: Path, frame: pd.DataFrame) -> Table:
-    frame = frame.astype(
-        {name: object for name, kind in frame.dtypes.items() if not isinstance(kind, np.dtype)}
-    )
-    return Table(str(file), [tidy(name) for name in frame.columns], frame.set_axis(range(1, len(frame) + 1)))
-
-
-def _read_parquet(file: Path) -> Table:
-    require_extra("pyarrow", "parquet", "Reading Parquet")
-    from pyarrow import ArrowException, parquet
-
-    try:
-        facts = parquet.read_metadata(file)
-        if facts.num_rows > MAX_PARQUET_ROWS:
-            raise TableError(
-                f"{file} has {facts.num_rows:,} rows, past the limit of {MAX_PARQUET_ROWS:,}. Take a random "
-                "sample."
-            )
-        _check_size(file, sum(facts.row_group(i).total_byte_size for i in range(facts.num_row_groups)))
-        return _numbered(file, parquet.read_table(file).to_pandas(ignore_metadata=True))
-    except (ArrowException, OSError) as error:
-        raise TableError(f"{file} is a damaged Parquet file ({error}). Save it again.") from None
-
-
-def _read_archive(file: Path, wanted: Sequence[str], sheet: str | None) -> Table:
-    try:
-        with zipfile.ZipFile(file) as archive:
-            members = archive.infolist()
-        _check_size(file, sum(member.file_size for member in members))
-        if all(member.filename.endswith(".npy") for member in members):
-            return _read_npz(file, wanted)
-        if any(member.filename == "xl/workbook.xml" for member in members):
-            return _read_xlsx(file, wanted, sheet)
-    except (zipfile.BadZipFile, zlib.error, ParseError, KeyError, EOFError) as error:
-        raise TableError(f"{file} is cut off or damaged ({error}). Save it again.") from None
-    raise TableError(
-        f"{file} is an archive, but not an xlsx or npz file. Save the table as one of those, or as CSV."
-    )
-
-
-def _read_npz(file: Path, wanted: Sequence[str]) -> Table:
-    with np.load(file) as archive:
-        if find_header([archive.files], wanted) is None:
-            raise no_header_error(str(file), [archive.files], wanted)
-        needed = [archive.files[i] for name in wanted for i in column_positions(archive.files, name)]
-        arrays = {}
-        for name in archive.files:
-            try:
-                array = archive[name]
-            except ValueError:
-                if name in needed:
-                    raise TableError(
-                        f"{file}: {name!r} holds Python objects. Save it as numbers or with dtype=str."
-                    ) from None
-                continue
-            array = array[:, 0] if array.shape[1:] == (1,) else array
-            arrays[name] = array.astype(str) if array.dtype.kind == "S" else array
-    shape = arrays[needed[0]].shape
-    if len(shape) != 1 or any(arrays[name].shape != shape for name in needed):
-        shapes = ", ".join(f"{name} {arrays[name].shape}" for name in needed)
-        raise TableError(f"{file} must hold flat arrays of one length, but has {shapes}.")
-    return _numbered(
-        file, pd.DataFrame({name: array for name, array in arrays.items() if array.shape == shape})
-    )
-
-
-def _read_xlsx(file: Path, wanted: Sequence[str], sheet: str | None) -> Table:
-    require_extra("openpyxl", "xlsx", "Reading xlsx")
-    with warnings.catch_warnings(), file.open("rb") as stream:
-        warnings.simplefilter("ignore", UserWarning)  # about styles, which do not matter here
-        book = pd.read_excel(
-            stream, sheet_name=None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    if sheet is not None and sheet not in book:
-        raise TableError(f"{file} has no sheet called {sheet!r}; its sheets are {list(book)}.")
-    tops = {
-        name: grid.head(SEARCHED_ROWS).to_numpy().tolist()
-        for name, grid in book.items()
-        if sheet in (None, name)
+def _archive(file: Path, source: str, request: _Request) -> Iterator[Table]:
+    with zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+    limits.check_size(source, sum(member.file_size for member in members))
+    names = [member.filename for member in members]
+    if all(name.endswith(".npy") for name in names):
+        return typed.read_npz(file, source, request.wanted, request.style)
+    if "xl/workbook.xml" in names:
+        return read_xlsx(file, source, request.wanted, request.style, request.sheet)
+    known = {
+        "content.xml": "an OpenDocument file",
+        "workbook.bin": "an xlsb file",
+        "data.pkl": "a PyTorch file",
+        "document.xml": "a Word file",
     }
-    headers = {name: at for name, top in tops.items() if (at := find_header(top, wanted)) is not None}
-    if not headers:
-        raise no_header_error(str(file), [row for top in tops.values() for row in top], wanted)
-    if len(headers) > 1:
-        raise TableError(
-            f"{file} has such a table on each of the sheets {list(headers)}. Choose one with --sheet."
-        )
-    [(name, at)] = headers.items()
-    cells = book[name].iloc[at + 1 :]
-    return Table(str(file), [tidy(cell) for cell in tops[name][at]], cells.set_axis(cells.index + 1))
+    kind = next(
+        (known[Path(name).name] for name in names if Path(name).name in known),
+        "a zip archive, which must be unpacked",
+    )
+    raise TableError(f"{source} is {kind}. {_READABLE}")

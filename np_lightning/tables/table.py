@@ -2,17 +2,19 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from np_lightning.tables.cells import NUMBER, TableError, fold, is_missing, normalise_label, tidy
+from np_lightning.tables.text import as_text
 
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
 
 
 def column_positions(header: Sequence[Any], name: str) -> list[int]:
@@ -28,15 +30,60 @@ def column_positions(header: Sequence[Any], name: str) -> list[int]:
 
 
 @dataclass
+class Style:
+    """How a file was written. All the pieces of one table share it.
+
+    Attributes:
+        delimiter: Empty if the file is not text.
+        for_excel: Whether it had a byte-order mark, or an encoding that Excel knows without one.
+        decimal: The mark that the user named. `marks_seen` are those that each column has shown so far.
+    """
+
+    delimiter: str = ""
+    line_end: str = "\n"
+    for_excel: bool = False
+    decimal: str | None = None
+    marks_seen: dict[int, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Table:
-    """`cells` has a column per `header` entry, and is indexed by the row numbers that a spreadsheet shows."""
+    """Some rows of a table, with a column of cells per `header` entry.
+
+    Attributes:
+        rows: The row numbers that a spreadsheet shows.
+        sheet_cells: For an xlsx file, by column: each cell's own value and number format.
+    """
 
     source: str
     header: list[str]
-    cells: pd.DataFrame
-    decimal: str | None = None
-    comma_is_decimal: bool = False
-    notes: list[str] = field(default_factory=list)
+    cells: list[pa.Array]
+    rows: NDArray[np.int64]
+    style: Style = field(default_factory=Style)
+    sheet_cells: list[list[tuple[Any, str]] | None] | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, rows: Any) -> "Table":
+        chosen, sheet = np.asarray(rows, dtype=np.int64), self.sheet_cells
+        sheet = sheet and [column and [column[row] for row in chosen] for column in sheet]
+        return replace(
+            self, cells=[c.take(chosen) for c in self.cells], rows=self.rows[chosen], sheet_cells=sheet
+        )
+
+    def select(self, columns: Sequence[int]) -> "Table":
+        sheet = self.sheet_cells and [self.sheet_cells[index] for index in columns]
+        header, cells = [self.header[index] for index in columns], [self.cells[index] for index in columns]
+        return replace(self, header=header, cells=cells, sheet_cells=sheet)
+
+    def with_column(self, name: str, values: pa.Array, at: int | None = None) -> "Table":
+        def put(existing: list[Any], new: Any) -> list[Any]:
+            return [*existing, new] if at is None else [*existing[:at], new, *existing[at:]]
+
+        sheet = self.sheet_cells and put(self.sheet_cells, None)
+        return replace(self, header=put(self.header, name), cells=put(self.cells, values), sheet_cells=sheet)
 
     def has(self, name: str) -> bool:
         return bool(column_positions(self.header, name))
@@ -50,96 +97,144 @@ class Table:
             )
         return found[0]
 
-    def column(self, name: str) -> pd.Series:
-        return self.cells.iloc[:, self.position(name)]
+    def column(self, name: str) -> pa.Array:
+        return self.cells[self.position(name)]
+
+    def spellings(self, name: str) -> tuple[list[str], NDArray[np.int32]]:
+        """A column's distinct cells as text, and which of them each row has."""
+        column = self.column(name)
+        if pa.types.is_nested(column.type):
+            problem = "is a list, not one value. Save one number per row, such as the probability of label 1."
+            raise self.fault(name, column.is_valid(), problem)
+        coded = as_text(column).dictionary_encode()
+        return coded.dictionary.to_pylist(), np.asarray(coded.indices)
 
     def fault(self, name: str, where: Any, problem: str) -> TableError:
         """An error for the first row that `where` marks."""
-        rows = self.cells.index[np.asarray(where)]
-        value = self.column(name)[rows[0]]
-        shown = "an empty cell" if pd.isna(value) or not tidy(value) else repr(tidy(value)[:60])
-        more = f" ({len(rows):,} rows are like this.)" if len(rows) > 1 else ""
+        found = np.flatnonzero(np.asarray(where))
+        value = tidy(as_text(self.column(name).slice(found[0], 1))[0].as_py())
+        listed = ", ".join(map(str, self.rows[found[1:6]])) + (" and so on" if len(found) > 6 else "")
+        more = f" ({len(found):,} rows are like this; the others are {listed}.)" if len(found) > 1 else ""
         return TableError(
-            f"{self.source}, row {rows[0]}, column {self.header[self.position(name)]!r}: {shown} "
-            f"{problem}{more}"
+            f"{self.source}, row {self.rows[found[0]]}, column {self.header[self.position(name)]!r}: "
+            f"{repr(value[:60]) if value else 'an empty cell'} {problem}{more}"
         )
 
     def missing(self, name: str) -> NDArray[np.bool_]:
-        column = self.column(name)
-        if column.dtype.kind in "biuf":
-            return column.isna().to_numpy()
-        codes, values = pd.factorize(column)
-        return np.array([*map(is_missing, values), True])[codes]
+        spellings, codes = self.spellings(name)
+        signs = {"-", "\u2013"} if "+" in map(tidy, spellings) else set()  # as a test's result is written
+        return np.array([is_missing(text) and tidy(text) not in signs for text in spellings], dtype=bool)[
+            codes
+        ]
 
-    def _complete(self, name: str) -> pd.Series:
-        missing = self.missing(name)
+    def _require_values(self, name: str, missing: NDArray[np.bool_], other_fix: str = "") -> None:
         if missing.any():
-            raise self.fault(name, missing, "is a missing value. Fill it in, or remove the row.")
-        return self.column(name)
+            raise self.fault(name, missing, f"is a missing value. Fill it in{other_fix}, or remove the row.")
 
     def text(self, name: str) -> list[str]:
-        return [tidy(value) for value in self._complete(name)]
+        self._require_values(name, self.missing(name))
+        spellings, codes = self.spellings(name)
+        return np.array([tidy(text) for text in spellings], dtype=object)[codes].tolist()
 
     def numbers(self, name: str) -> NDArray[np.float64]:
-        column = self._complete(name)
-        values = column.to_numpy(dtype=float) if column.dtype.kind in "biuf" else self._parse_numbers(name)
+        column = self.column(name)
+        if (
+            pa.types.is_floating(column.type)
+            or pa.types.is_integer(column.type)
+            or pa.types.is_boolean(column.type)
+        ):
+            values = np.asarray(column.to_numpy(zero_copy_only=False), dtype=np.float64)
+        else:
+            values = self._parse_numbers(name)
         if not np.isfinite(values).all():
+            self._require_values(name, self.missing(name))
             raise self.fault(name, ~np.isfinite(values), "is not a finite number.")
         return values
 
     def _parse_numbers(self, name: str) -> NDArray[np.float64]:
-        cells = pd.Series([cell.replace("\u2212", "-") for cell in self.text(name)], dtype=object)
-        percent = cells.str.endswith("%").to_numpy(dtype=bool)
-        cells = cells.str.removesuffix("%").str.rstrip()
-        malformed = ~cells.str.fullmatch(NUMBER).to_numpy(dtype=bool)
-        if malformed.any():
-            raise self.fault(
-                name, malformed, "is not a plain number. Remove any text, units or thousands marks."
-            )
-        commas, points = (cells.str.contains(mark, regex=False).to_numpy(dtype=bool) for mark in ",.")
-        if self.decimal and (points if self.decimal == "," else commas).any():
-            raise self.fault(
-                name,
-                points if self.decimal == "," else commas,
-                f"does not use the decimal mark {self.decimal!r}.",
-            )
-        if commas.any() and not self.decimal:
-            could_be_thousands = cells[commas].str.fullmatch(_MAYBE_THOUSANDS).all()
-            if points.any():
-                rarer = commas if commas.sum() <= points.sum() else points
+        if pa.types.is_nested(self.column(name).type):
+            self.spellings(name)
+        cells, percent = as_text(self.column(name)), None
+        try:
+            values = _floats(cells)
+        except pa.ArrowInvalid:  # the slow way, for stray marks and for naming a fault
+            texts = [text.replace("\u2212", "-") for text in self.text(name)]
+            percent = np.array([text.endswith("%") for text in texts])
+            texts = [text.removesuffix("%").rstrip() for text in texts]
+            malformed = np.array([not NUMBER.fullmatch(text) or not text.isascii() for text in texts])
+            if malformed.any():
                 raise self.fault(
-                    name, rarer, "mixes commas and points with the rest of its column. Use one decimal mark."
-                )
-            if could_be_thousands and not self.comma_is_decimal:
-                raise self.fault(
-                    name, commas, "may be a decimal or thousands. Pass --decimal , or remove the commas."
-                )
-        # Moving the exponent, rather than dividing, gives the same float as the plain decimal would.
-        texts = cells.str.replace(",", ".", regex=False)
-        return np.array(
-            [float(Decimal(t).scaleb(-2) if p else t) for t, p in zip(texts, percent, strict=True)]
-        )
+                    name, malformed, "is not a plain number. Remove any text, units or thousands marks."
+                ) from None
+            cells = pa.array(texts)
+            values = _floats(cells).copy()
+            # Moving the exponent, rather than dividing, gives the same float as the plain decimal would.
+            values[percent] = [
+                float(Decimal(texts[i].replace(",", ".")).scaleb(-2)) for i in np.flatnonzero(percent)
+            ]
+        self._check_decimal_mark(name, cells)
+        return values
 
-    def labels(self, name: str) -> NDArray:
-        """Integers, or text in lower case."""
-        column = self._complete(name)
-        if column.dtype.kind in "biu":
-            return column.to_numpy(dtype=np.int64)
-        codes, spellings = pd.factorize(column)
-        labels = [normalise_label(spelling) for spelling in spellings]
-        soft = np.array([isinstance(label, str) and bool(NUMBER.fullmatch(label)) for label in labels])
-        if soft.any():
-            raise self.fault(name, soft[codes], "is not a class. Labels must be whole numbers or names.")
-        is_text = np.array([isinstance(label, str) for label in labels])[codes]
-        if is_text.any() and not is_text.all():
-            rarer = is_text if is_text.mean() <= 0.5 else ~is_text
+    def _check_decimal_mark(self, name: str, cells: pa.Array) -> None:
+        style, column = self.style, self.position(name)
+        present = [mark for mark in ",." if mark.encode() in raw_bytes(cells)]
+        expected = style.decimal or style.marks_seen.get(column)
+        if present == [expected] or (present == ["."] and not expected):
+            style.marks_seen[column] = present[0]
+            return
+        having = {mark: np.asarray(pc.match_substring(cells, mark)) for mark in present}
+        having = {mark: rows for mark, rows in having.items() if rows.any()}
+        usual = expected or max(having, key=lambda mark: (having[mark].sum(), mark), default=None)
+        for mark in set(having) - {usual}:
+            mixed = "mixes commas and points with the rest of its column. Use one decimal mark."
             raise self.fault(
-                name, rarer, "mixes names and numbers with the rest of its column. Use one kind of label."
+                name, having[mark], f"does not use the decimal mark {usual!r}." if style.decimal else mixed
             )
-        return np.array(labels)[codes]
+        in_doubt = usual == "," and not expected and style.delimiter != ";"
+        if in_doubt and pc.all(pc.match_substring_regex(cells.filter(having[","]), _MAYBE_THOUSANDS)).as_py():
+            raise self.fault(
+                name, having[","], "may be a decimal or thousands. Pass --decimal , or remove the commas."
+            )
+        if usual:
+            style.marks_seen[column] = usual
+
+    def labels(self, name: str, ignore: Sequence[Any] = ()) -> NDArray:
+        """Integers, or text in lower case.
+
+        Those in `ignore` may be of either kind, or missing-value codes.
+        """
+        spellings, codes = self.spellings(name)
+        labels = [normalise_label(spelling) for spelling in spellings]
+        counted = np.array([label not in ignore for label in labels])[codes]
+        self._require_values(name, self.missing(name) & counted, ", leave such rows out with --ignore")
+        soft = (
+            np.array([isinstance(label, str) and bool(NUMBER.fullmatch(label)) for label in labels])[codes]
+            & counted
+        )
+        if soft.any():
+            raise self.fault(name, soft, "is not a class. Labels must be whole numbers or names.")
+        is_text = np.array([isinstance(label, str) for label in labels])[codes]
+        if is_text[counted].any() and not is_text[counted].all():
+            rarer = counted & (is_text if is_text[counted].mean() <= 0.5 else ~is_text)
+            problem = (
+                "mixes names and numbers with the rest of its column. Correct it, or name it in --ignore."
+            )
+            raise self.fault(name, rarer, problem)
+        return np.array(labels, dtype=object if len(set(map(type, labels))) > 1 else None)[codes]
 
     def spelling(self, name: str, label: Any) -> str:
         """The commonest way in which the table writes a label."""
-        return next(
-            tidy(text) for text in self.column(name).value_counts().index if normalise_label(text) == label
-        )
+        spellings, codes = self.spellings(name)
+        by_count = np.argsort(-np.bincount(codes), kind="stable")
+        return next(tidy(spellings[code]) for code in by_count if normalise_label(spellings[code]) == label)
+
+
+def raw_bytes(strings: pa.Array) -> bytes:
+    """All of the strings' bytes, and perhaps some of their neighbours', to search quickly."""
+    data = strings.buffers()[2]
+    return b"" if data is None else data.to_pybytes()
+
+
+def _floats(cells: pa.Array) -> NDArray[np.float64]:
+    pointed = pc.replace_substring(cells, ",", ".") if b"," in raw_bytes(cells) else cells
+    return np.asarray(pointed.cast(pa.float64()))

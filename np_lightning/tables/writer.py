@@ -1,81 +1,192 @@
-"""Write rows as CSV, TSV or xlsx, so that no text can turn into a formula."""
+"""
+Write tables as CSV, TSV, xlsx, Parquet or JSON, so that no cell changes and no text turns into a formula.
+"""
 
-import csv
+import datetime
+import json
 import math
+import re
 import sys
-from collections.abc import Iterable, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from decimal import Decimal
+from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from np_lightning.files import PathLike, atomic_path, require_extra
-from np_lightning.tables.cells import FORMULA_STARTS, NUMBER, TableError
+from np_lightning.tables.cells import NUMBER, TableError
+from np_lightning.tables.formats.workbook import shown
+from np_lightning.tables.table import Style, Table, raw_bytes
+from np_lightning.tables.text import as_text, cell_text, python_array
 
-_XLSX_ROWS = 1_048_576
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (*TEXT_SUFFIXES, ".xlsx", ".parquet")
+_XLSX_ROWS, _XLSX_CHARACTERS, _XLSX_DIGITS = 1_048_576, 32_767, 15
+_FORMULA_START = r"[=+\-@\t\r\n]"
 
 
-def _blank_if_missing(cell: Any) -> Any:
-    return "" if cell is None or (isinstance(cell, float) and math.isnan(cell)) else cell
+def check_suffix(path: PathLike | None) -> None:
+    if path is not None and Path(path).suffix.lower() not in SUFFIXES:
+        raise TableError(f"Cannot tell the format of {path}. End the name in {', '.join(SUFFIXES)}.")
 
 
-def _as_text(cell: Any) -> Any:
-    """A leading apostrophe is the spreadsheets' mark for text; the reader takes it off again."""
-    risky = (
-        isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA_STARTS) and not NUMBER.fullmatch(cell)
+def write_pieces(path: PathLike | None, pieces: Iterable[Table]) -> None:
+    """Stream a table to a file, which appears only once it is whole, or as text to standard output."""
+    check_suffix(path)
+    if path is None:
+        return _write_text(pieces, lambda data: sys.stdout.write(data.decode()), "")
+    suffix = Path(path).suffix.lower()
+    with atomic_path(path) as scratch:
+        if suffix not in TEXT_SUFFIXES:
+            return (_write_xlsx if suffix == ".xlsx" else _write_parquet)(scratch, pieces)
+        with scratch.open("wb") as stream:
+            _write_text(pieces, stream.write, suffix)
+
+
+def write_table(path: PathLike | None, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    write_pieces(path, pieces_of(header, rows))
+
+
+def pieces_of(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Iterator[Table]:
+    stream, style = iter(rows), Style()
+    piece = list(islice(stream, 256))
+    while True:
+        columns = [python_array([row[index] for row in piece]) for index in range(len(header))]
+        yield Table("", list(header), columns, np.arange(len(piece)), style)
+        if not (piece := list(islice(stream, 256))):
+            return
+
+
+def _write_text(pieces: Iterable[Table], write: Callable[[bytes], object], suffix: str) -> None:
+    for index, piece in enumerate(pieces):
+        style = piece.style
+        converted = suffix == ".csv" and style.delimiter in "\t "
+        delimiter = "\t" if suffix == ".tsv" else "," if converted else style.delimiter or ","
+        end = style.line_end if suffix else "\n"
+        if not index:
+            # Without this mark, Excel garbles text that is not ASCII.
+            write(b"\xef\xbb\xbf" * bool(suffix and style.for_excel))
+            write(_lines([python_array([name]) for name in piece.header], delimiter, end))
+        write(_lines(piece.cells, delimiter, end) if len(piece) else b"")
+
+
+def _lines(columns: Sequence[pa.Array], delimiter: str, end: str) -> bytes:
+    texts = [_guarded(as_text(column), delimiter) for column in columns]
+    lines = pc.binary_join_element_wise(pc.binary_join_element_wise(*texts, delimiter), "", end)
+    return raw_bytes(lines)[: pc.sum(pc.binary_length(lines)).as_py()]
+
+
+def _guarded(cells: pa.Array, delimiter: str) -> pa.Array:
+    raw = raw_bytes(cells)
+    if raw.translate(None, b"0123456789.") == b"":  # the usual case, which needs no pattern
+        return cells
+    risky = pc.match_substring_regex(cells, f"^ *{_FORMULA_START}")
+    if pc.any(risky).as_py():
+        harmless = pc.match_substring_regex(cells, f"^ *({NUMBER.pattern}%?|[+-]) *$")
+        # A leading apostrophe is the spreadsheets' mark for text; the reader takes it off again.
+        cells = pc.if_else(pc.and_not(risky, harmless), pc.binary_join_element_wise("'", cells, ""), cells)
+    if not any(mark in raw for mark in (delimiter.encode(), *(bytes([b]) for b in b'"\r\n,;\t'))):
+        return cells
+    # A spreadsheet set to another delimiter would split an unquoted "a;=b", and find a formula in it.
+    breaks = pc.match_substring_regex(
+        cells, f'["\\r\\n{re.escape(delimiter).strip(chr(92))}]|[,;\\t] *{_FORMULA_START}'
     )
-    return f"'{cell}" if risky else _blank_if_missing(cell)
+    return pc.if_else(
+        breaks, pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', ""), cells
+    )
 
 
-def _write_delimited(stream: TextIO, rows: Iterable[Sequence[Any]], delimiter: str) -> None:
-    plain = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
-    # A spreadsheet set to another delimiter would split an unquoted "a;=b" and find a formula in it.
-    quoted = csv.writer(stream, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_ALL)
-    for row in rows:
-        splittable = any(isinstance(cell, str) and any(mark in cell for mark in ",;\t\r") for cell in row)
-        (quoted if splittable else plain).writerow(map(_as_text, row))
+def _values(piece: Table, index: int) -> list[Any]:
+    """A column's cells as Python values; those of a sheet as it shows them."""
+    own = piece.sheet_cells and piece.sheet_cells[index]
+    if own:
+        return [shown(*cell) for cell in own]
+    column = piece.cells[index]
+    # Python's times end at microseconds.
+    return (
+        as_text(column)
+        if getattr(column.type, "unit", "") == "ns" and getattr(column.type, "tz", None)
+        else column
+    ).to_pylist()
 
 
-def _write_xlsx(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+def _write_parquet(path: Path, pieces: Iterable[Table]) -> None:
+    from pyarrow import parquet
+
+    def arrow(piece: Table) -> pa.Table:
+        columns = [
+            python_array(_values(piece, i)) if piece.sheet_cells else c for i, c in enumerate(piece.cells)
+        ]
+        return pa.table(columns, names=piece.header)
+
+    tables = map(arrow, pieces)
+    first = next(tables)
+    with parquet.ParquetWriter(path, first.schema) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table.cast(first.schema))
+
+
+def write_json(pieces: Iterable[Table]) -> None:
+    """A list of objects, to standard output."""
+    separator = "["
+    for piece in pieces:
+        for row in zip(*(_values(piece, index) for index in range(len(piece.header))), strict=True):
+            cells = (None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in row)
+            sys.stdout.write(
+                separator + json.dumps(dict(zip(piece.header, cells, strict=True)), default=cell_text)
+            )
+            separator = ",\n"
+    print("[]" if separator == "[" else "]")
+
+
+def _write_xlsx(path: Path, pieces: Iterable[Table]) -> None:
     require_extra("openpyxl", "xlsx", "Writing xlsx")
     from openpyxl import Workbook
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
     book = Workbook(write_only=True)
-    sheet = book.create_sheet()
+    sheet, count = book.create_sheet(), 1
 
-    def typed(value: Any) -> Any:
-        if not isinstance(value, str) or not value:
+    def cell(value: Any, number_format: str = "General") -> Any:
+        if not _sheet_holds(value):
+            value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", cell_text(value))
+            if len(value) > _XLSX_CHARACTERS:
+                raise TableError(
+                    f"An xlsx cell holds at most {_XLSX_CHARACTERS:,} characters. Write a CSV file."
+                )
+        if value == "" or (number_format == "General" and not isinstance(value, str)):
             return None if value == "" else value
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
-        cell.data_type = "s"
-        return cell
+        written = WriteOnlyCell(sheet, value)
+        written.number_format = number_format
+        if isinstance(value, str):
+            written.data_type = "s"
+        return written
 
     try:
-        for count, row in enumerate(rows):
-            if count == _XLSX_ROWS:
+        for index, piece in enumerate(pieces):
+            count += len(piece)
+            if count > _XLSX_ROWS:
                 raise TableError(f"An xlsx sheet holds at most {_XLSX_ROWS:,} rows. Write a CSV file.")
-            sheet.append([typed(_blank_if_missing(cell)) for cell in row])
+            if not index:
+                sheet.append([cell(name) for name in piece.header])
+            own: list[Any] = piece.sheet_cells or [None] * len(piece.header)
+            columns = [own[i] or [(value,) for value in _values(piece, i)] for i in range(len(own))]
+            for row in zip(*columns, strict=True):
+                sheet.append([cell(*entry) for entry in row])
     finally:
         book.save(path)  # also closes the sheet's own scratch file
 
 
-def write_table(
-    path: PathLike | None, header: Sequence[str], rows: Iterable[Sequence[Any]], *, for_excel: bool = False
-) -> None:
-    """Stream rows to a file, which appears only once it is whole, or as CSV to standard output.
-
-    `for_excel` adds the byte-order mark without which Excel garbles non-ASCII text in a CSV file.
-    """
-    lines = chain([header], rows)
-    if path is None:
-        return _write_delimited(sys.stdout, lines, ",")
-    suffix = Path(path).suffix.lower()
-    if suffix not in (".csv", ".tsv", ".xlsx"):
-        raise TableError(f"Cannot tell the format of {path}. End the name in .csv, .tsv or .xlsx.")
-    with atomic_path(path) as scratch:
-        if suffix == ".xlsx":
-            return _write_xlsx(scratch, lines)
-        with scratch.open(
-            "w", encoding="utf-8-sig" if for_excel else "utf-8", errors="backslashreplace", newline=""
-        ) as stream:
-            _write_delimited(stream, lines, "\t" if suffix == ".tsv" else ",")
+def _sheet_holds(value: Any) -> bool:
+    """Whether a spreadsheet has a type that keeps the value whole. All else goes in as text."""
+    if isinstance(value, datetime.date | datetime.time):
+        return getattr(value, "tzinfo", None) is None and getattr(value, "year", 2000) >= 1900
+    if isinstance(value, Decimal):
+        return len(value.as_tuple().digits) <= _XLSX_DIGITS
+    return (isinstance(value, int) and abs(value) < 10**_XLSX_DIGITS) or (
+        isinstance(value, float) and math.isfinite(value)
+    )

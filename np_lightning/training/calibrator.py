@@ -32,7 +32,7 @@ from np_lightning.stats.calibrate import calibrate_items, calibrate_quietly, che
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels
-from np_lightning.stats.labels import as_scores, distinct
+from np_lightning.stats.labels import as_scores, distinct, known_labels
 from np_lightning.stats.masks import MaskScores, read_masks
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import SplitRates
@@ -182,7 +182,7 @@ class Calibrator:
     def _pixels(self, scored: ScoredItems, settings: Settings) -> tuple[Floats, HeldOutLabels]:
         assert scored.pixels is not None
         masks = MaskScores(scored.scores[settings.protected], scored.pixels[settings.protected])
-        classes = [label for label in distinct(scored.labels) if label not in settings.ignore]
+        classes = distinct(known_labels(scored.labels, settings.ignore)[0])
         return read_masks(masks, classes, settings, scored.columns)
 
     def _precisions(self, module: nn.Module, context: RunContext) -> list[str]:

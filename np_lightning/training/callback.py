@@ -16,7 +16,7 @@ from np_lightning.runtime.ranks import Ranks, require_whole_model
 from np_lightning.scoring.reading import Reading
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.settings import settings_among
+from np_lightning.stats.settings import notices_default_protected, settings_among
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import PlannedAudit
 from np_lightning.storage.checkpoint_files import writes_later
@@ -66,6 +66,7 @@ class NoisyNPCalibration(Callback):
     True
     """
 
+    @notices_default_protected
     def __init__(
         self,
         alpha: float,

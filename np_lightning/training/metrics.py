@@ -1,5 +1,6 @@
 """Type I and II errors as torchmetrics metrics, optionally corrected for label noise."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -8,9 +9,10 @@ from torchmetrics import Metric
 
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import protected_labels
+from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.labels import are_probabilities, protected_labels, to_numpy
 from np_lightning.stats.noise import check_claimed_levels, type1_weight, type2_weight
+from np_lightning.stats.scale import ScaleWatch
 
 
 class _ErrorRate(Metric):
@@ -21,6 +23,7 @@ class _ErrorRate(Metric):
     # By label (protected, other): how many items, and how many were decided as not protected.
     items: Tensor
     released: Tensor
+    calibration: Calibration | None = None
 
     def __init__(
         self,
@@ -33,6 +36,9 @@ class _ErrorRate(Metric):
     ) -> None:
         super().__init__(**kwargs)
         self.m0, self.m1 = check_claimed_levels(m0, m1)
+        self.calibration = threshold if isinstance(threshold, Calibration) else None
+        self._watch: ScaleWatch | None = None
+        self._warned = False
         if isinstance(threshold, Calibration):
             self.threshold, self.protected = threshold.threshold, threshold.coding.protected
             self.mirrored = threshold.coding.mirrored
@@ -50,12 +56,33 @@ class _ErrorRate(Metric):
         scores = to_scores(logits, self.protected)
         if scores.isnan().any() or (labels.is_floating_point() and (labels != labels.round()).any()):
             raise CalibrationError("Scores must not be NaN, and labels must be hard classes.")
+        scores = self._on_the_thresholds_scale(logits, scores)
         mirrored = self.mirrored and logits.shape[1] <= 2
         released = scores < self.threshold if mirrored else scores > self.threshold
         is_protected = torch.stack([labels.eq(int(label)) for label in self.protected]).any(0)
         groups = torch.stack([is_protected, ~is_protected])
+        for label in self.calibration.ignore if self.calibration else ():
+            groups &= True if isinstance(label, str) else labels.ne(label)
         self.items += groups.sum(1)
         self.released += (groups & released).sum(1)
+
+    def _on_the_thresholds_scale(self, logits: Tensor, scores: Tensor) -> Tensor:
+        calibration, width = self.calibration, logits.shape[1]
+        if calibration is None:
+            is_pair = (
+                self.threshold == 0.5 and width == 2 and len(logits) and are_probabilities(to_numpy(logits))
+            )
+            return logits[:, 1] if is_pair else scores  # the default threshold is one for a probability
+        if width == calibration.coding.columns:
+            calibration.reduce(logits.nan_to_num())  # refuses probabilities for logits, and the reverse
+        self._watch = self._watch or ScaleWatch(
+            calibration, width == 1 and calibration.coding.columns is not None
+        )
+        note = self._watch.add(to_numpy(scores)).warning()
+        if note and not self._warned:
+            self._warned = True
+            warnings.warn(note, CalibrationWarning, stacklevel=2)
+        return scores
 
     @staticmethod
     def _unmix(own: Tensor, opposite: Tensor, weight: float) -> Tensor:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from np_lightning.files import PathLike, atomic_path
 from np_lightning.vision.folder import decode_all
-from np_lightning.vision.images import find_images
+from np_lightning.vision.image_files import find_images
 
 VEHICLES = ("automobile", "truck")
 

@@ -1,32 +1,57 @@
 """Users' own images: a folder per class, or a table of paths and labels."""
 
+import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from np_lightning.stats.split import split_indices
+from np_lightning.heldout.datamodule import split_digest
+from np_lightning.stats.copies import (
+    apart_from_training,
+    content_key,
+    copies_note,
+    originals_of,
+    split_apart_from_copies,
+)
+from np_lightning.stats.queries import near_spellings
+from np_lightning.stats.split import Split, split_indices
 from np_lightning.tables.cells import normalise_label
-from np_lightning.vision.images import UnreadableImage, find_images, load_image, unreadable_error
+from np_lightning.vision.image_files import PassedOver, find_images
+from np_lightning.vision.images import BitDepth, UnreadableImage, load_image, read_image, unreadable_error
 from np_lightning.vision.splits import SplitImages
 
+_VALIDATION = ("val", "valid", "validation")
 
-def decode_all(paths: Sequence[Path], size: int, keep: bool) -> NDArray[np.uint8]:
-    """Read every image, naming all that fail. Without `keep`, the result is empty."""
+
+def decode_all(
+    paths: Sequence[Path],
+    size: int,
+    keep: bool,
+    depth: BitDepth | None = None,
+    keys: list[int | None] | None = None,
+) -> NDArray[np.uint8]:
+    """Read every image, naming all that fail.
+
+    Without `keep`, the result is empty. `keys` gains their contents'.
+    """
     images = np.empty((len(paths) if keep else 0, 3, size, size), dtype=np.uint8)
     problems = []
     for index, path in enumerate(tqdm(paths, "Reading images", leave=False, disable=None)):
         try:
-            image = load_image(path, size)
+            image = load_image(path, size, depth)
         except UnreadableImage as error:
             problems.append(str(error))
             continue
+        if keys is not None:
+            keys.append(content_key(image.numpy()))
         if keep:
             images[index] = image.numpy()
     if problems:
@@ -38,9 +63,10 @@ def decode_all(paths: Sequence[Path], size: int, keep: bool) -> NDArray[np.uint8
 class _OnDisk:
     paths: Sequence[Path]
     size: int
+    depth: BitDepth
 
     def __getitem__(self, index: int) -> Tensor:
-        return load_image(self.paths[index], self.size)
+        return load_image(self.paths[index], self.size, self.depth)
 
 
 @dataclass(frozen=True)
@@ -49,13 +75,16 @@ class _Listing:
     names: list[str]
     classes: list[str]
     groups: list[str] | None = None
+    is_validation: list[bool] | None = None
+    notes: Sequence[str] = ()
 
 
 class ImageFolderDataModule(SplitImages):
     """Images with class names, split for training and calibration. Protected classes get label 0.
 
     Args:
-        root: A folder with a subfolder per class; with `table`, the folder that its paths start from.
+        root: A folder with a subfolder per class, or with train, val and test folders of that kind; with
+            `table`, the folder that its paths start from.
         protected: The name, or names, of the classes that must not be missed.
         table: A table with a row per image.
         path_column: The table's column of paths.
@@ -106,11 +135,49 @@ class ImageFolderDataModule(SplitImages):
                 f"{len(repeated)} images are listed more than once, such as {repeated[0]}. List each once."
             )
         labels = self._binary_labels(listing.classes)
-        split = split_indices(labels, held_out=self.held_out, groups=listing.groups, seed=self.seed)
-        self.groups = listing.groups
-        fits = len(paths) * 3 * size**2 <= self.cache_megabytes * 10**6
-        images = decode_all(paths, size, keep=fits)
-        self.adopt(images if fits else _OnDisk(paths, size), labels, listing.names, split)
+        depth = BitDepth(
+            getattr(self.trainer.lightning_module, "bit_depth", None) if self.trainer else self.bit_depth
+        )
+        fits, keys = len(paths) * 3 * size**2 <= self.cache_megabytes * 10**6, list[int | None]()
+        images = decode_all(paths, size, fits, depth, keys)
+        self.groups, self._paths, self._depth, self._originals = (
+            listing.groups,
+            paths,
+            depth,
+            originals_of(keys),
+        )
+        split, notes = self._split(labels, listing)
+        self.notes = [
+            *notes,
+            *listing.notes,
+            *depth.doubts(),
+            *near_spellings(Counter(map(normalise_label, listing.classes))),
+        ]
+        self.adopt(images if fits else _OnDisk(paths, size, depth), labels, listing.names, split)
+
+    def _split(self, labels: NDArray[np.int64], listing: _Listing) -> tuple[Split, list[str]]:
+        if listing.is_validation is None:
+            return split_apart_from_copies(
+                labels, self._originals, self.groups, held_out=self.held_out, seed=self.seed
+            )
+        given = Split(
+            np.flatnonzero(np.logical_not(listing.is_validation)), np.flatnonzero(listing.is_validation)
+        )
+        split = apart_from_training(given, self._originals)
+        return split, [copies_note(self._originals)] * (len(split.held_out) < 0.98 * len(given.held_out))
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict != self.state_dict():  # it may have been trained with copies astray
+            plain = split_indices(self.labels, held_out=self.held_out, groups=self.groups, seed=self.seed)
+            if state_dict["split"] == split_digest(self.names[index] for index in plain.train):
+                self.split, self.train_labels = (
+                    apart_from_training(plain, self._originals),
+                    self.labels[plain.train],
+                )
+        super().load_state_dict(state_dict)
+
+    def picture(self, index: int) -> Tensor:
+        return read_image(self._paths[index], self._depth)
 
     def _binary_labels(self, classes: list[str]) -> NDArray[np.int64]:
         keys = {name: normalise_label(name) for name in dict.fromkeys(classes)}
@@ -132,7 +199,17 @@ class ImageFolderDataModule(SplitImages):
         base = Path(str(self.root)).expanduser()
         if not base.is_dir():
             raise FileNotFoundError(f"{self.root} is not a folder. Give one that has a subfolder per class.")
-        found = [path.relative_to(base) for path in find_images(base)]
+        passed_over = PassedOver()
+        found = [path.relative_to(base) for path in find_images(base, passed_over)]
+        for note in passed_over.notes():
+            logging.getLogger("np_lightning").warning("Note: %s", note)
+        tops = {path.parts[0].casefold() for path in found}
+        # Unless "train" is a class, as among vehicles.
+        in_parts = (
+            "train" in tops
+            and tops <= {"train", "test", *_VALIDATION}
+            and all(len(path.parts) > 2 for path in found)
+        )
         loose = [path for path in found if len(path.parts) == 1]
         if loose or not found:
             detail = (
@@ -140,11 +217,22 @@ class ImageFolderDataModule(SplitImages):
                 if loose
                 else "it has no images"
             )
-            raise ValueError(f"{self.root} must have a subfolder of images per class, but {detail}.")
-        return _Listing(base, [path.as_posix() for path in found], [path.parts[0] for path in found])
+            problem = f"{self.root} must have a subfolder of images per class, but {detail}."
+            raise ValueError(" ".join([problem, *passed_over.warnings()]))
+        if in_parts:
+            found = [path for path in found if path.parts[0].casefold() != "test"]
+            held = "val" if tops & set(_VALIDATION) else "a share of train"
+            logging.getLogger("np_lightning").warning(
+                "Note: %s is held out for calibration; test is not used.", held
+            )
+        is_validation = [in_parts and path.parts[0].casefold() in _VALIDATION for path in found]
+        names, classes = [path.as_posix() for path in found], [path.parts[int(in_parts)] for path in found]
+        return _Listing(
+            base, names, classes, None, is_validation if any(is_validation) else None, passed_over.warnings()
+        )
 
     def _list_table(self, file: str) -> _Listing:
-        from np_lightning.tables.reader import read_table  # pandas, which a folder does not need
+        from np_lightning.tables.reader import read_table  # pyarrow, which a folder does not need
 
         table = read_table(file, self.columns, as_text=True)
         names, classes, *groups = (table.text(column) for column in self.columns)

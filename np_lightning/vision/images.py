@@ -1,9 +1,8 @@
 """Image files as they come, turned into the uint8 RGB tensors that the models take."""
 
-import os
+import re
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,46 +11,51 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from np_lightning.files import PathLike
+from np_lightning.stats.errors import CalibrationWarning
+from np_lightning.vision.image_files import other_format
 
 MAX_PIXELS = 64_000_000
 _FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
-EXTENSIONS = frozenset(
-    [".jpg", ".jpeg", ".jfif", ".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".ppm", ".pgm"]
-)
-# Images too, so passing over them in silence would lose data.
-_UNSUPPORTED = frozenset([".heic", ".heif", ".avif", ".dcm", ".jp2", ".jxl", ".cr2", ".nef", ".dng"])
+_SUBFILE_TYPE, _BITS_PER_SAMPLE, _PHOTOMETRIC = 254, 258, 262  # TIFF's tags
 
 
 class UnreadableImage(ValueError):
     pass
 
 
-def is_stray(name: str) -> bool:
-    """What operating systems and archivers leave in folders."""
-    return name.startswith(".") or name in ("__MACOSX", "@eaDir")
+class BitDepth:
+    """How many bits of a 16-bit file hold the picture; None for all. It also notes what the files suggest."""
+
+    def __init__(self, bits: int | None = None) -> None:
+        if bits is not None and bits not in range(8, 17):
+            raise ValueError(f"bit_depth must be from 8 to 16, such as 12 for many scanners; not {bits}.")
+        self.bits, self.wide, self.dark, self.brightest_dark = bits, 0, 0, 0
+
+    def to_bytes(self, levels: np.ndarray, white_is_zero: bool, declared: int | None) -> np.ndarray:
+        bits, top = declared or self.bits or 16, int(levels.max())
+        if top >= 2**bits:
+            raise ValueError(f"it has values up to {top}, more than bit_depth={bits} allows")
+        self.wide += 1
+        if 0 < top < 2 ** (bits - 2) and not declared:
+            self.dark, self.brightest_dark = self.dark + 1, max(self.brightest_dark, top)
+        levels = 2**bits - 1 - levels if white_is_zero else levels
+        return (np.round(levels / 257) if bits == 16 else levels >> (bits - 8)).astype(np.uint8)
+
+    def doubts(self) -> list[str]:
+        if self.bits == 16 or 2 * self.dark <= self.wide:
+            return []
+        likely = max(8, self.brightest_dark.bit_length() + self.brightest_dark.bit_length() % 2)
+        return [
+            f"{self.dark:,} of the {self.wide:,} images with more than 8 bits have no value above "
+            f"{self.brightest_dark}, so they are read as nearly black, and a model that saw them otherwise "
+            f"will miss what they show. Their bit depth seems to be {likely}: set bit_depth={likely}, or "
+            "bit_depth=16 to confirm that they are this dark."
+        ]
 
 
-def find_images(folder: PathLike) -> Iterator[Path]:
-    """The image files below `folder`, in a fixed order."""
-    visited = set()
-    for parent, folders, files in os.walk(folder, followlinks=True, onerror=_reraise):
-        visited.add(os.path.realpath(parent))
-        folders[:] = sorted(
-            name
-            for name in folders
-            if not is_stray(name) and os.path.realpath(Path(parent, name)) not in visited
-        )
-        for name in sorted(files):
-            if not is_stray(name) and os.path.splitext(name)[1].lower() in EXTENSIONS | _UNSUPPORTED:
-                yield Path(parent, name)
-
-
-def _reraise(error: OSError) -> None:
-    raise error
-
-
-def read_image(path: PathLike) -> Tensor:
+def read_image(path: PathLike, bit_depth: int | BitDepth | None = None) -> Tensor:
     """The upright picture as uint8 [3, height, width], with transparency laid over white."""
+    depth = bit_depth if isinstance(bit_depth, BitDepth) else BitDepth(bit_depth)
     too_large = f"{path}: larger than the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
     try:
         with warnings.catch_warnings():
@@ -60,25 +64,83 @@ def read_image(path: PathLike) -> Tensor:
         with opened:
             if opened.width * opened.height > MAX_PIXELS:
                 raise UnreadableImage(too_large)
-            pixels = np.array(_as_rgb(ImageOps.exif_transpose(opened) or opened))
+            _require_one_picture(opened)
+            pixels = np.array(_as_rgb(_with_8_bits(opened, path, depth)))
     except UnreadableImage:
         raise
     except Image.DecompressionBombError:
         raise UnreadableImage(too_large) from None
     except Image.UnidentifiedImageError:
-        raise UnreadableImage(f"{path}: not a {', '.join(_FORMATS)} image") from None
+        cause = other_format(path) or f"not a {', '.join(_FORMATS)} image"
+        raise UnreadableImage(f"{path}: {cause}") from None
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise UnreadableImage(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+    for doubt in () if depth is bit_depth else depth.doubts():
+        warnings.warn(doubt, CalibrationWarning, stacklevel=2)
     return torch.from_numpy(pixels).permute(2, 0, 1)
 
 
+def _require_one_picture(image: Image.Image) -> None:
+    """Further pictures are harmless if they are previews, or a camera's extra views."""
+    pages, size = getattr(image, "n_frames", 1), image.size
+    if pages == 1 or image.format == "MPO":
+        return
+    for page in range(1, min(pages, 20)):
+        image.seek(page)
+        is_preview = getattr(image, "tag_v2", {}).get(_SUBFILE_TYPE, 0) & 1 or 2 * image.width <= size[0]
+        if not is_preview:
+            raise ValueError(
+                f"it has {pages} pages or frames, and one score cannot stand for all; save each as a file"
+            )
+    image.seek(0)
+
+
+def _with_8_bits(image: Image.Image, path: PathLike, depth: BitDepth) -> Image.Image:
+    """Upright, too. Pillow's own conversion clips at 255, which turns a 16-bit scan white."""
+    tags = getattr(image, "tag_v2", {})
+    white_is_zero, declared = tags.get(_PHOTOMETRIC) == 0, 12 if tags.get(_BITS_PER_SAMPLE) == (12,) else None
+    stored_as = str(getattr(image, "tile", [])[:1])
+    wide_colour = image.mode in ("RGB", "RGBA") and ";16" in stored_as and image.format != "BMP"
+    upright = ImageOps.exif_transpose(image) or image
+    if not (wide_colour or image.mode.startswith(("I", "F"))):
+        return upright
+    levels = np.asarray(upright).astype(np.int64) if image.mode != "F" else np.array([-1])
+    if levels.min() < 0 or levels.max() > 65535:
+        raise ValueError(
+            "its pixels are signed, 32-bit or fractions, which have no fixed scale; save it with 8 or 16 bits"
+        )
+    if not wide_colour:
+        return Image.fromarray(depth.to_bytes(levels, white_is_zero, declared))
+    # Pillow keeps the high byte of each colour, which is the picture if all 16 bits are used.
+    colours = (
+        levels[..., :3] * 257
+        if depth.bits in (None, 16)
+        else levels[..., :3] * 256 + _low_bytes(path)[..., :3]
+    )
+    return Image.fromarray(
+        np.dstack([depth.to_bytes(colours, False, None), levels[..., 3:].astype(np.uint8)])
+    )
+
+
+def _low_bytes(path: PathLike) -> np.ndarray:
+    """Told the opposite byte order, Pillow keeps the other byte."""
+    opposite = {"B": "L", "L": "B", "N": "B" if np.little_endian else "L"}
+
+    def swapped(mode: Any) -> Any:
+        if not isinstance(mode, str):
+            return (swapped(mode[0]), *mode[1:])
+        return re.sub(r"(?<=;16)[BLN]", lambda order: opposite[order[0]], mode)
+
+    with Image.open(path, formats=_FORMATS) as image:
+        tiles: list[Any] = list(image.tile)
+        for index, tile in enumerate(tiles):
+            parts = (*tile[:3], swapped(tile[3]))
+            tiles[index] = tile._make(parts) if hasattr(tile, "_make") else parts  # named since Pillow 11
+        image.tile = tiles
+        return np.asarray(ImageOps.exif_transpose(image))
+
+
 def _as_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith(("I", "F")):
-        # Pillow's own conversion clips at 255, which turns a 16-bit scan white.
-        levels = np.asarray(image)
-        if image.mode == "F" or levels.min() < 0 or levels.max() > 65535:
-            raise ValueError("its pixel values have no fixed scale; save it with 8 or 16 bits")
-        image = Image.fromarray(np.round(levels / 257).astype(np.uint8))
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
@@ -98,8 +160,9 @@ class Resize(nn.Module):
         return resized.round().clamp(0, 255).to(torch.uint8)
 
 
-def load_image(path: PathLike, size: int) -> Tensor:
-    image = read_image(path)
+def load_image(path: PathLike, size: int, bit_depth: int | BitDepth | None = None) -> Tensor:
+    """Pass the model's `image_size` and `bit_depth`."""
+    image = read_image(path, bit_depth)
     return image if image.shape[1:] == (size, size) else Resize(size)(image[None])[0]
 
 

@@ -11,6 +11,7 @@ from torch.nn import functional
 from np_lightning.runtime.compat import datamodule_of
 from np_lightning.stats.noise import flip_rates
 from np_lightning.vision.augment import augment
+from np_lightning.vision.images import BitDepth
 from np_lightning.vision.networks import COMPACT, build_network
 from np_lightning.vision.optimizer import FilterMuon
 from np_lightning.vision.pretrained import INPUT_SCALE, INPUT_SHIFT, load_pretrained
@@ -39,6 +40,7 @@ class ImageClassifier(lightning.LightningModule):
         filter_lr: Muon's peak learning rate, for the filters of `cnn`.
         weight_decay: AdamW's weight decay.
         loss_noise: m0 and m1 of the training labels, to correct the loss for them (forward correction).
+        bit_depth: How many bits of a 16-bit file hold the picture, such as 12. By default all.
     """
 
     mean: Tensor
@@ -61,10 +63,11 @@ class ImageClassifier(lightning.LightningModule):
         filter_lr: float = 0.1,
         weight_decay: float = 0.05,
         loss_noise: tuple[float, float] | None = None,
+        bit_depth: int | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        self.image_size = image_size
+        self.image_size, self.bit_depth = image_size, BitDepth(bit_depth).bits
         self.network = build_network(architecture, widths, image_size).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         # Saved buffers, so that the fingerprint covers them.
         self.register_buffer("mean", 255 * torch.tensor(mean).view(3, 1, 1))

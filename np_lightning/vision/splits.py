@@ -36,7 +36,8 @@ class SplitImages(lightning.LightningDataModule):
         labels: 0 for items labelled protected, 1 for the rest.
         decision_names: What to call those two.
         class_codes: The label, 0 or 1, of each class name in its normalised form.
-        image_size: The side to resize to, for use without a Trainer. By default the model's.
+        image_size, bit_depth: How to read images without a Trainer. By default as the model says.
+        notes: Warnings about the data, for the calibration's record.
     """
 
     decision_names: tuple[str, str]
@@ -44,6 +45,8 @@ class SplitImages(lightning.LightningDataModule):
     image_size: int | None = None
     held_out: tuple[float, float] | None = None
     groups: Sequence[str] | None = None
+    bit_depth: int | None = None
+    notes: Sequence[str] = ()
 
     def __init__(self, batch_size: int, seed: int | None, num_workers: int = 0) -> None:
         super().__init__()
@@ -60,9 +63,14 @@ class SplitImages(lightning.LightningDataModule):
         )
         self.train_labels = labels[split.train]
 
-    def part(self, indices: NDArray[np.int64], **about_the_split: Any) -> SplitPart:
+    def part(self, indices: NDArray[np.int64], held_out_shares: Any = None, **about_split: Any) -> SplitPart:
         assert self.dataset is not None, "setup() has not run"
-        return SplitPart(self.dataset, indices.tolist(), **about_the_split)
+        return SplitPart(self.dataset, indices.tolist(), None, held_out_shares, **about_split)
+
+    def picture(self, index: int) -> Tensor:
+        """An item as a person should see it."""
+        assert self.dataset is not None, "setup() has not run"
+        return self.dataset[index][0]
 
     def train_dataloader(self) -> DataLoader:
         workers = {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
@@ -75,6 +83,7 @@ class SplitImages(lightning.LightningDataModule):
                 held_out_shares=self.held_out,
                 groups=self.groups,
                 sampling_rates=self.split.sampling_rates,
+                notes=self.notes,
             ),
             batch_size=self.batch_size,
             num_workers=self.num_workers,

@@ -162,4 +162,7 @@ def test_audit_sheets_that_cannot_be_trusted():
 def test_mistakes(command, message):
     before = Path("s.csv").read_bytes()
     assert message in refusal(*command)
-    assert (os.listdir(), Path("s.csv").read_bytes()) == (["s.csv"], before)
+    assert ([name for name in os.listdir() if name != ".cache"], Path("s.csv").read_bytes()) == (
+        ["s.csv"],
+        before,
+    )

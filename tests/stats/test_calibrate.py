@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import np_lightning as npl
 from tests.draws import example, has_warning
-from tests.expect import CHANCE, TIES, may_warn
+from tests.expect import CHANCE, MAJORITY, TIES, may_warn
 
 SETTINGS = {"alpha": 0.1, "delta": 0.1, "m0": 0.95, "m1": 0.05}
 SCORES, LABELS = example()
@@ -146,6 +146,7 @@ def test_bad_input(change, message):
 )
 @pytest.mark.parametrize("rule", ["umbrella", "original", "exact"])
 @may_warn(CHANCE)
+@may_warn(MAJORITY, "For a confidence")
 def test_min_sample_size_is_the_smallest_that_works(alpha, delta, n, rule):
     n *= 2 if rule == "umbrella" else 1
     assert npl.min_sample_size(alpha, delta, rule) == n

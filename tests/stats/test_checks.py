@@ -3,7 +3,7 @@ import pytest
 
 import np_lightning as npl
 from tests.draws import draw, example, has_warning
-from tests.expect import CHANCE, OVERSTATED, TIES, UNRELIABLE, may_warn
+from tests.expect import CHANCE, MAJORITY, OVERSTATED, TIES, UNRELIABLE, may_warn
 
 
 def firing_rate(text, n0, n1, noise, claim=None, shift=2, alpha=0.1, repeats=200):
@@ -19,6 +19,7 @@ def firing_rate(text, n0, n1, noise, claim=None, shift=2, alpha=0.1, repeats=200
     ("n0", "n1", "noise"), [(666, 500, (0.7, 0.3)), (666, 500, (0.6, 0.4)), (4000, 100, (0.8, 0.2))]
 )
 @may_warn(UNRELIABLE, CHANCE)
+@may_warn(MAJORITY)
 def test_names_the_exact_rule_where_the_papers_fails(n0, n1, noise):
     assert firing_rate('rule="exact"', n0, n1, noise) == 1
 
@@ -40,6 +41,7 @@ def test_catches_overstated_noise_at_cifar_sizes():
     ("n0", "n1", "noise"), [(133, 100, (0.95, 0.05)), (1333, 5000, (0.95, 0.05)), (3000, 300, (0.7, 0.3))]
 )
 @may_warn(OVERSTATED, UNRELIABLE)
+@may_warn(MAJORITY)
 def test_rarely_doubts_an_honest_claim(n0, n1, noise, shift):
     assert firing_rate("More noise is claimed", n0, n1, noise, shift=shift, repeats=400) <= 0.05
 

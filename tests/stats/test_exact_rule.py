@@ -11,7 +11,7 @@ import np_lightning as npl
 from np_lightning.stats.rules.exact import exact_threshold
 from np_lightning.stats.rules.exact_boundary import find_boundary
 from tests.draws import draw, sampling_error
-from tests.expect import CHANCE, OVERSTATED, TIES, may_warn
+from tests.expect import CHANCE, MAJORITY, OVERSTATED, TIES, may_warn
 
 
 @pytest.mark.parametrize(("m0", "m1"), [(0.95, 0.05), (0.8, 0.2), (0.6, 0.4)])
@@ -80,6 +80,7 @@ def test_equals_a_literal_walk_and_never_loses_to_the_original(protected, other)
 @pytest.mark.parametrize("n0", [22, 57, 1000])
 @pytest.mark.parametrize("digits", [0, 9])
 @may_warn(TIES)
+@may_warn(MAJORITY)
 def test_equals_the_original_rule_on_clean_labels(n0, digits):
     scores, labels, _ = draw(np.random.default_rng(n0), n0, 80, 1, 0)
     exact, original = (
@@ -109,6 +110,7 @@ def test_equals_the_original_rule_on_clean_labels(n0, digits):
     ],
 )
 @may_warn(CHANCE, OVERSTATED, TIES)
+@may_warn(MAJORITY)
 def test_violation_rate(n0, n1, noise, claim, shift, step, repeats):
     rng, (m0, m1), violations = np.random.default_rng(3), claim or noise, 0
     for _ in range(repeats):

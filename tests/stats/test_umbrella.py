@@ -9,7 +9,7 @@ from scipy import stats
 import np_lightning as npl
 from np_lightning.stats.rules.umbrella import random_half
 from tests.draws import draw, example, sampling_error
-from tests.expect import CHANCE, OVERSTATED, TIES, UNRELIABLE, may_warn
+from tests.expect import CHANCE, MAJORITY, OVERSTATED, TIES, UNRELIABLE, may_warn
 
 
 def literal_bound(k, n, delta):
@@ -71,6 +71,7 @@ def test_block_search_equals_a_full_scan_at_large_n(m0, digits):
 
 
 @pytest.mark.parametrize("n", [22, 23, 100, 1001])
+@may_warn(MAJORITY)
 def test_original_rule_is_the_binomial_order_statistic(n):
     scores, labels = example(n, 50)
     k = next(k for k in range(1, n + 1) if stats.binom.sf(k - 1, n, 0.9) <= 0.1)

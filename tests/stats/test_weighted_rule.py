@@ -195,7 +195,7 @@ def test_patients(correlation, most_type2):
     assert "groups, which count equally" in " ".join(str(found[0]).split())
 
 
-@may_warn("planned without the groups")
+@may_warn("drawn without the groups")
 @pytest.mark.parametrize("audit", ["whole groups", "aimed", "uniform"])
 def test_groups_with_an_audit(audit):
     rng, found = np.random.default_rng(0), []
@@ -211,7 +211,7 @@ def test_groups_with_an_audit(audit):
             answers = plan.answer(true[plan.positions])
         found.append(npl.calibrate(scores, labels, **WEIGHTED, groups=group, audit=answers, seed=seed))
     assert assert_keeps_the_promise(found, shift=2) < 0.45
-    assert ("probability about" in " ".join(str(found[0]).split())) == (audit == "aimed")
+    assert ("probability about" in " ".join(str(found[0]).split())) == (audit != "whole groups")
 
 
 def test_groups_count_equally_whatever_their_size():
@@ -308,3 +308,52 @@ def test_the_promise_carries_its_condition_and_its_tipping_point():
     )
     audit = {p: labels[p] for p in npl.choose_audit(labels, 200)}
     assert "If " not in str(npl.calibrate(scores, labels, **TARGET, rule="audited", audit=audit))
+
+
+def test_uneven_rates_of_a_split_in_another_coding_are_refused():
+    scores, labels = example(3000, 3000)
+    split = npl.split_indices(np.array(["a", "b"])[labels], protected="a", held_out=(0.6, 0.1))
+    scores, labels = scores[split.held_out], labels[split.held_out]
+    audit = {at: labels[at] for at in npl.choose_audit(labels, 500, rule="audited")}
+    with pytest.raises(npl.CalibrationError, match="in this coding"):
+        npl.calibrate(scores, labels, audit=audit, sampling_rates=split.sampling_rates, **WEIGHTED)
+
+
+def test_a_plan_knows_which_items_were_ignored():
+    scores, labels = example(3000, 3000)
+    plan = npl.plan_audit(scores[2:], labels[2:], 600, **TARGET)
+    audit = plan.answer(labels[2:][plan.positions])
+    with pytest.raises(npl.CalibrationError, match="Other items are ignored"):
+        npl.calibrate(scores, [-1, -1, *labels[2:]], audit=audit, ignore=-1, **WEIGHTED)
+
+
+@may_warn("drawn without the groups")
+def test_only_an_audit_of_whole_groups_proves_a_promise_over_groups():
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(600), 10)
+    few = rng.random(600)[groups] < 0.5  # one hard protected item, against ten easy ones
+    labels = (few & (np.arange(6000) % 10 > 0)).astype(int)
+    scores = rng.normal(np.where(labels, 5, 2 * few))
+    some = {at: labels[at] for at in npl.choose_audit(labels, 2000, rule="audited")}
+    by_item = npl.calibrate(scores, labels, groups=groups, audit=some, **WEIGHTED)
+    assert has_warning(by_item, "drawn without the groups")
+    assert "count equally" not in " ".join(str(by_item).split())
+    whole = npl.calibrate(scores, labels, groups=groups, audit=dict(enumerate(labels)), **WEIGHTED)
+    assert "at least" in " ".join(str(whole).split())
+    assert whole.threshold == npl.calibrate(scores, labels, groups=groups, **WEIGHTED).threshold
+
+
+@may_warn(CHANCE, TIES)
+def test_a_few_large_groups_cannot_turn_the_scores_round():
+    groups, labels = np.repeat(np.arange(57), 200), np.repeat(["a", "b"], [1400, 10000])
+    outcomes = set()
+    for seed in range(20):
+        scores = np.random.default_rng(seed).normal(size=57)[groups]
+        try:
+            found = npl.calibrate(
+                scores, labels, groups=groups, protected="a", alpha=0.3, delta=0.1, rule="weighted"
+            )
+            outcomes.add(found.coding.mirrored)
+        except npl.CalibrationError:
+            outcomes.add("refused")
+    assert outcomes == {False, "refused"}

@@ -7,7 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from np_lightning.tables import reader
+from np_lightning.tables import limits
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.writer import write_table
 
@@ -105,10 +105,10 @@ def test_faults_name_their_place(content, message):
 
 def test_limits(monkeypatch):
     with open("huge.csv", "wb") as sparse:
-        sparse.truncate(reader.MAX_BYTES + 1)
+        sparse.truncate(limits.MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit"):
         read(None, "huge.csv")
-    monkeypatch.setattr(reader, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with zipfile.ZipFile("packed.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("score.npy", bytes(20_000))
     with pytest.raises(ValueError, match="limit"):
@@ -116,10 +116,10 @@ def test_limits(monkeypatch):
 
 
 def test_a_missing_extra_names_the_install_command(monkeypatch):
-    pd.DataFrame({"score": SCORES, "label": LABELS}).to_parquet("t.parquet")
+    pd.DataFrame({"score": SCORES, "label": LABELS}).to_excel("t.xlsx")
     monkeypatch.setattr("np_lightning.files.find_spec", lambda _: None)
-    with pytest.raises(ModuleNotFoundError, match=r"pip install .*\[parquet\]"):
-        read(None, "t.parquet")
+    with pytest.raises(ModuleNotFoundError, match=r"pip install .*\[xlsx\]"):
+        read(None, "t.xlsx")
 
 
 def test_written_text_stays_text_and_reads_back():

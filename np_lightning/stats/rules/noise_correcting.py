@@ -40,7 +40,7 @@ class NoiseCorrectingRule(Rule):
 
     def assumptions(self, record: Record) -> str:
         source = "as the audit bounds it" if record.audit else "or heavier"
-        levels = f" The noise is m0={record.m0:.4g}, m1={record.m1:.4g} ({source})."
+        levels = f" The noise is m0={record.m0:.6g}, m1={record.m1:.6g} ({source})."
         return CLASS_CONDITIONAL.format(levels=levels if record.m0 < 1 else "")
 
     def condition(self, record: Record) -> str:

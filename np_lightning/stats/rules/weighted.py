@@ -24,7 +24,7 @@ from np_lightning.stats.settings import Settings
 from np_lightning.stats.summary import summarise_sized
 from np_lightning.stats.weighting.design import AIMED, UNIFORM, WHOLE_GROUPS
 from np_lightning.stats.weighting.search import lowest_safe_threshold
-from np_lightning.stats.weighting.weights import Weights, group_weights, item_weights
+from np_lightning.stats.weighting.weights import Weights, checks_whole_groups, group_weights, item_weights
 
 
 class Weighted(Rule):
@@ -97,17 +97,19 @@ class Weighted(Rule):
             said.append("The re-checked labels are right; the others may be wrong in any way.")
         if weighting.sampling_rates:
             rates = ", ".join(f"{rate:.3g} for {label}" for label, rate in weighting.sampling_rates)
+            units, unless = (
+                ("Whole groups", " Thinning them item by item voids it.")
+                if weighting.groups
+                else ("Items", "")
+            )
             said.append(
-                f"Items were held out at the rates {rates}, each by its own lot; fixed counts make the "
-                "promise approximate."
+                f"{units} were held out at the rates {rates}, each by its own lot; fixed counts make the "
+                f"promise approximate.{unless}"
             )
         elif weighting.audit:
             said.append("Items were held out without regard to their labels.")
         if weighting.groups:
-            within = ", each item by one over its group's size" if weighting.audit in (AIMED, UNIFORM) else ""
-            said.append(
-                f"Groups count equally{within}, and items may depend on each other in any way within one."
-            )
+            said.append("Items may depend on each other in any way within a group.")
         return " ".join([*said, weighting.approximate]).strip()
 
     def type1_error(self, record: Record, risk: float, at: int | slice = slice(None)) -> Estimate:
@@ -131,6 +133,8 @@ def _of(record: Record) -> Weighting:
 def _audit_kind(labels: HeldOutLabels) -> str:
     if labels.audit is None:
         return ""
+    if checks_whole_groups(labels):
+        return WHOLE_GROUPS
     return labels.audit.design.kind if labels.audit.design else UNIFORM
 
 
@@ -158,22 +162,14 @@ def _weighting(weights: Weights, labels: HeldOutLabels, cutoffs: Floats) -> Weig
 
 
 def _planned_without_groups(labels: HeldOutLabels) -> bool:
-    design = labels.audit.design if labels.audit else None
-    return (
-        labels.group is not None
-        and design is not None
-        and design.kind != WHOLE_GROUPS
-        and design.pilot_draws > 0
-    )
+    several_in_one = labels.group is not None and labels.group.max() + 1 < len(labels.group)
+    return several_in_one and _audit_kind(labels) in (AIMED, UNIFORM)
 
 
 def _unproved(labels: HeldOutLabels) -> str:
     rates = labels.sampling_rates
     if _planned_without_groups(labels):
-        return (
-            "The promise is approximate, since the audit was planned from items of the groups that "
-            "are counted."
-        )
+        return "The promise is approximate, since the audit was drawn from single items, not from groups."
     labels_weigh = labels.audit is not None or len(labels.coding.protected) > 1
     if isinstance(rates, SplitRates) and (labels_weigh or labels.group is not None):
         return "The promise is approximate, since the split fixed how many items of each label were held out."
@@ -211,8 +207,8 @@ def _warnings(scores: Floats, labels: HeldOutLabels, settings: Settings) -> Iter
             yield from checks.audit_selection(replace(audit, unanswered=[]), scores, labels.is_protected)
     if _planned_without_groups(labels):
         yield (
-            "The audit was planned without the groups, so the promise is approximate, and a group counts "
-            "by its share of protected items. For a proved one, pass the groups to plan_audit too."
+            "The audit was drawn without the groups, so the promise is approximate, and a group counts "
+            "by its share of protected items. For a proved one, draw it with plan_audit(..., groups=...)."
         )
 
 

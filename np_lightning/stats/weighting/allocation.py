@@ -166,7 +166,7 @@ def uniform_margin(
     bound, total = (1 - alpha) * largest, budget * np.mean(truly * scale)
     spread = np.sqrt(budget * np.mean(truly * scale**2) * alpha * (1 - alpha))
     margin = float(_quantile(np.array(bound), np.array(spread), delta)) / total
-    return min(margin, alpha) if bound * -np.log(delta) < alpha * total else np.inf
+    return min(float(margin), alpha) if bound * -np.log(delta) < alpha * total else np.inf
 
 
 def group_margin(groups: float, chance: float, alpha: float, delta: float) -> float:

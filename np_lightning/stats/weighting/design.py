@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.binomial import Floats, Ints
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import Label
+from np_lightning.stats.stored_form import added_in
 
 AIMED, UNIFORM, WHOLE_GROUPS = "aimed", "uniform", "whole groups"
 PLANNED_RULE = "weighted"
@@ -27,12 +28,17 @@ class DataMarks:
     groups: str
     spread: float
     score_sums: tuple[float, ...]
+    counted: str = added_in(2, "")  # which items were not ignored, if some were
 
     @classmethod
-    def of(cls, scores: Floats, is_protected: NDArray[np.bool_], group: Ints | None) -> "DataMarks":
+    def of(
+        cls, scores: Floats, is_protected: NDArray[np.bool_], group: Ints | None, counted: Ints | None = None
+    ) -> "DataMarks":
         spread = float(np.std(scores[:: len(scores) // 10_000 + 1]))
         sums = tuple(float(f"{total:.9g}") for total in _score_sums(scores))
-        return cls(len(scores), _digest(np.packbits(is_protected)), _digest(group), spread, sums)
+        return cls(
+            len(scores), _digest(np.packbits(is_protected)), _digest(group), spread, sums, _digest(counted)
+        )
 
     def matches(self, scores: Floats, is_protected: NDArray[np.bool_]) -> bool:
         try:
@@ -51,6 +57,10 @@ class DataMarks:
     def require_groups(self, group: Ints | None) -> None:
         if self.groups and _digest(group) != self.groups:
             raise _other_data("It was planned by groups, so pass the same groups.")
+
+    def require_same_ignored(self, counted: Ints | None) -> None:
+        if _digest(counted) != self.counted:
+            raise _other_data("Other items are ignored, which shifts the positions. Pass the same `ignore`.")
 
     def require_scores(self, scores: Floats) -> None:
         slack = _ROUNDING * self.spread * np.sqrt(self.n_items / _CHECKSUMS + 1)

@@ -140,6 +140,14 @@ def _without(everyone: Floats, some: Floats) -> Floats:
     return np.delete(everyone, np.searchsorted(everyone, some) + earlier_ties) if len(some) else everyone
 
 
+def checks_whole_groups(labels: HeldOutLabels) -> bool:
+    audit = labels.audit
+    if audit is None or labels.group is None:
+        return False
+    asked = len(audit.positions) + len(audit.unanswered)
+    return asked == len(labels.group) or (audit.design is not None and audit.design.kind == WHOLE_GROUPS)
+
+
 def group_weights(scores: Floats, labels: HeldOutLabels, alpha: float) -> Weights:
     assert labels.group is not None
     positions, states = known_states(labels)
@@ -149,9 +157,9 @@ def group_weights(scores: Floats, labels: HeldOutLabels, alpha: float) -> Weight
     units, state = Groups(scores[used], labels.group[used]), state[used]
     design = labels.audit.design if labels.audit else None
     scale, is_protected = labels.item_scales()[used], labels.is_protected[used]
-    if labels.audit is None or (design is not None and design.kind == WHOLE_GROUPS):
+    if labels.audit is None or checks_whole_groups(labels):
         sizes = np.ones(len(state)) if labels.sizes is None else labels.sizes[used]
-        chance = design.chances[0][0] if design else None
+        chance = design.chances[0][0] if design else 1.0 if labels.audit else None
         return _shares_by_group(
             units, is_protected, state, sizes, scale, chance, labels.largest_scale(), alpha
         )

@@ -1,0 +1,150 @@
+"""The labels of a map-style data set, and which of its items are copies, with as little reading as can be."""
+
+import math
+import os
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL.Image import Image
+from torch import Tensor
+from torch.utils.data import Subset, TensorDataset
+
+from np_lightning.scoring.batches import fields_of, find_label_field, is_positional, read_field
+from np_lightning.stats.binomial import Ints
+from np_lightning.stats.copies import content_key, copied_rows, digest, originals_of
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import to_numpy
+
+_MOST_FEATURES = 512  # larger inputs do not coincide by nature
+
+
+def _is_plain_torchvision(dataset: Any) -> bool:
+    # A subclass may relabel its items, which `targets` would not show.
+    is_theirs = type(dataset).__module__.startswith("torchvision.") and hasattr(dataset, "targets")
+    return is_theirs and dataset.target_transform is None
+
+
+def stored_labels(dataset: Any) -> Any:
+    """None if they can be had only by reading every item."""
+    if type(dataset) is TensorDataset and len(dataset.tensors) > 1:
+        return dataset.tensors[1]
+    if type(dataset) is Subset and (whole := stored_labels(dataset.dataset)) is not None:
+        return to_numpy(whole)[np.asarray(dataset.indices)]
+    return dataset.targets if _is_plain_torchvision(dataset) else None
+
+
+def labels_and_originals(dataset: Any, labels: Any, find_copies: bool) -> tuple[Any, Ints]:
+    """The labels, if they are not given; and for each item, the first one that it is a copy of."""
+    everything = np.arange(len(dataset))
+    labels = stored_labels(dataset) if labels is None else labels
+    if labels is None:
+        labels, inputs = [], _Inputs()
+        for item in map(dataset.__getitem__, range(len(dataset))):
+            labels.append(to_numpy(read_field(item, find_label_field(item))))
+            inputs.add(item if find_copies else None)
+        return np.array(labels), inputs.originals()
+    if not find_copies:
+        return labels, everything
+    originals = _stored_originals(dataset, everything)
+    if originals is not None:
+        return labels, originals
+    # As with birthdays, a small sample shows a pair if more than a few items in a hundred are copies.
+    sample = np.random.default_rng(0).permutation(len(dataset))[: math.isqrt(150 * len(dataset))]
+    if len(sample) < len(dataset) and np.array_equal(
+        _read_originals(dataset, sample), np.arange(len(sample))
+    ):
+        return labels, everything
+    return labels, _read_originals(dataset, everything)
+
+
+def _stored_originals(dataset: Any, indices: Ints) -> Ints | None:
+    if type(dataset) is Subset:
+        return _stored_originals(dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[indices])
+    if type(dataset) is TensorDataset and not dataset.tensors[0].is_sparse:
+        inputs = dataset.tensors[0].detach().cpu()
+        rows = (inputs.float() if inputs.dtype.is_floating_point and inputs.itemsize < 4 else inputs).numpy()
+    elif _is_plain_torchvision(dataset) and hasattr(dataset, "samples"):
+        files = [dataset.samples[index][0] for index in indices]
+        sizes = [os.path.getsize(file) for file in files]
+        shared = Counter(sizes)
+        return originals_of(
+            [
+                digest(Path(f).read_bytes()) if shared[s] > 1 else None
+                for f, s in zip(files, sizes, strict=True)
+            ]
+        )
+    elif _is_plain_torchvision(dataset) and isinstance(getattr(dataset, "data", None), Tensor | np.ndarray):
+        rows = to_numpy(dataset.data)
+    else:
+        return None
+    if math.prod(rows.shape[1:]) <= _MOST_FEATURES:
+        return copied_rows(rows[indices])
+    return originals_of([content_key(rows[index]) for index in indices])
+
+
+def _read_originals(dataset: Any, indices: Ints) -> Ints:
+    inputs = _Inputs()
+    for index in indices.tolist():
+        inputs.add(dataset[index])
+    return inputs.originals()
+
+
+class _Inputs:
+    """Small inputs are kept, since they may coincide by nature. Large ones are known by a digest."""
+
+    def __init__(self) -> None:
+        self.small: list[np.ndarray | None] = []
+        self.keys: list[int | None] = []
+
+    def add(self, item: Any) -> None:
+        parts = _arrays(_input_of(item))
+        main = max(
+            parts, key=lambda part: len(part) if isinstance(part, str) else part.size, default=np.zeros(0)
+        )
+        is_small = not isinstance(main, str) and main.size <= _MOST_FEATURES
+        # An identifier beside the input would tell a copy from its original.
+        features = [
+            part.ravel() for part in parts if not isinstance(part, str) and (part.ndim or part is main)
+        ]
+        self.small.append(np.concatenate(features).astype(np.float64) if is_small and features else None)
+        self.keys.append(None if is_small else content_key(main))
+
+    def originals(self) -> Ints:
+        lengths = {None if row is None else len(row) for row in self.small}
+        if len(lengths) == 1 and None not in lengths:
+            return copied_rows(np.array(self.small))
+        long_rows = (content_key(row) if row is not None and len(row) >= 16 else None for row in self.small)
+        return originals_of(
+            [row if key is None else key for key, row in zip(self.keys, long_rows, strict=True)]
+        )
+
+
+def _input_of(item: Any) -> Any:
+    fields = fields_of(item) or (item.to_dict() if hasattr(item, "to_dict") else {})
+    try:
+        label_field = find_label_field(item)
+    except CalibrationError:
+        label_field = None
+    inputs = [value for key, value in fields.items() if key != label_field]
+    return inputs[:1] if is_positional(item) else inputs or item
+
+
+def _arrays(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [value]
+    if isinstance(value, Tensor):
+        return (
+            []
+            if value.is_sparse or value.is_complex()
+            else [
+                to_numpy(value) if value.numel() <= _MOST_FEATURES else value.detach().cpu().float().numpy()
+            ]
+        )
+    if isinstance(value, np.ndarray | Image) or (
+        is_positional(value) and len(value) and isinstance(value[0], int | float)
+    ):
+        array = np.asarray(value)
+        return [array] if array.dtype.kind in "biuf" else []
+    return [array for inner in fields_of(value).values() for array in _arrays(inner)]

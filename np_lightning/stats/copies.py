@@ -1,0 +1,225 @@
+"""Find items that are copies of each other, as after oversampling, and split so that they do no harm."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_lightning.stats.binomial import Ints
+from np_lightning.stats.labels import as_labels, key_indices, to_numpy
+from np_lightning.stats.split import Split, split_indices
+
+# Fewer copies than this, in every class, move the type I error by less than its rounding.
+_HARMLESS_SHARE = 0.02
+_FEWEST_DISTINCT, _STUDIED_ROWS, _STUDIED_COLUMNS = 50, 20_000, 256
+_SHORTEST_TEXT = 40
+
+
+def digest(content: bytes | memoryview) -> int:
+    return int.from_bytes(hashlib.sha256(content).digest()[:8], "little", signed=True)
+
+
+def originals_of(keys: Sequence[int | None]) -> Ints:
+    """For each item, the first one that has its key. One without a key is its own."""
+    first: dict[int, int] = {}
+    return np.array(
+        [at if key is None else first.setdefault(key, at) for at, key in enumerate(keys)], dtype=np.int64
+    )
+
+
+def content_key(values: Any) -> int | None:
+    """For one large input. Short texts and blank images coincide by nature, so they have no key."""
+    if isinstance(values, str):
+        return digest(values.encode(errors="backslashreplace")) if len(values) >= _SHORTEST_TEXT else None
+    array = np.ascontiguousarray(values)
+    is_blank = (
+        not array.size
+        or (array.ndim > 1 and not np.any(array != array[..., :1, :1]))
+        or not np.any(array != array.flat[0])
+    )
+    return None if is_blank else digest(array.tobytes())
+
+
+def copied_rows(table: Any) -> Ints:
+    """For each row of an array, data frame, sparse matrix or list of texts, the first that it copies."""
+    if hasattr(table, "tocsr"):
+        return _copied_sparse_rows(table.tocsr())
+    columns = _as_numbers(table)
+    if columns is None:
+        return originals_of([content_key(row) if isinstance(row, str) else None for row in table])
+    first = _equal_rows(columns)
+    distinct = np.flatnonzero(first == np.arange(len(first)))
+    if len(distinct) in range(_FEWEST_DISTINCT, len(first)):
+        return np.where(_cannot_coincide(columns, distinct, first), first, np.arange(len(first)))
+    return np.arange(len(first))
+
+
+def _as_numbers(table: Any) -> NDArray | None:
+    """A matrix whose cells are equal where the table's are.
+
+    A long text counts as a finely measured number.
+    """
+    if hasattr(table, "iloc") and table.ndim == 2:
+        series = [table.iloc[:, index] for index in range(table.shape[1])]
+        return np.column_stack([_column_as_numbers(np.asarray(column)) for column in series])
+    if isinstance(table, list | tuple) and len(table) and isinstance(table[0], str):
+        return None
+    try:
+        array = np.asarray(table)
+    except ValueError:  # of uneven lengths
+        return None
+    if array.ndim < 2 and array.dtype.kind in "OUST":
+        return None
+    array = array.reshape(len(array), -1)
+    return array if array.dtype.kind in "biuf" else np.column_stack([_column_as_numbers(c) for c in array.T])
+
+
+def _column_as_numbers(column: NDArray) -> NDArray:
+    if column.dtype.kind in "biuf":
+        return column.astype(np.float64)
+    codes: dict[str, int] = {}
+    texts = list(map(str, column.tolist()))
+    keys = [content_key(text) for text in texts]
+    return np.array(
+        [
+            codes.setdefault(t, len(codes)) if key is None else key / 2**40
+            for t, key in zip(texts, keys, strict=True)
+        ],
+        dtype=float,
+    )
+
+
+def _equal_rows(columns: NDArray) -> Ints:
+    keys = np.zeros(len(columns), dtype=np.uint64)
+    odd = np.random.default_rng(0).integers(2**63, size=columns.shape[1], dtype=np.uint64) * np.uint64(
+        2
+    ) + np.uint64(1)
+    step = max(1, 2**20 // max(columns.shape[1], 1))
+    for start in range(0, len(columns), step):
+        bits = (
+            (columns[start : start + step].astype(np.float64) + 0.0).view(np.uint64)
+            if columns.size
+            else keys[:, None]
+        )
+        # Whole numbers differ only in their high bits, which a product alone would push out.
+        mixed = (bits ^ (bits >> np.uint64(32))) * odd
+        keys[start : start + step] = ((mixed ^ (mixed >> np.uint64(29))) * odd).sum(1)
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    return first[index]
+
+
+def _cannot_coincide(columns: NDArray, distinct: Ints, first: Ints) -> NDArray[np.bool_]:
+    """Which rows are too particular to occur twice by nature."""
+    rng = np.random.default_rng(0)
+    rows = columns[
+        distinct
+        if len(distinct) <= _STUDIED_ROWS
+        else np.sort(rng.choice(distinct, _STUDIED_ROWS, replace=False))
+    ]
+    # Rows that coincide by nature come with many more that nearly do: that agree in half of the columns.
+    if columns.shape[1] >= 4:
+        orders = [
+            rng.permutation(columns.shape[1]) for _ in range(4 if columns.shape[1] > _STUDIED_COLUMNS else 8)
+        ]
+        by_nature = max(
+            np.prod(
+                [_equal_pairs(_equal_rows(rows[:, half])) + 1 for half in np.array_split(order, 2)],
+                dtype=float,
+            )
+            for order in orders
+        )
+        by_nature *= (len(first) / len(rows)) ** 2 / (len(rows) ** 2 / 2)
+        near = min(np.mean(_equal_rows(rows[:, order[::2]]) != np.arange(len(rows))) for order in orders)
+        sizes = np.bincount(first)
+        # One row that occurs very often, such as all zeros, is a default rather than a copy.
+        repeated = np.count_nonzero(sizes > 1)
+        if repeated > 50 * by_nature and near < 0.2 and len(distinct) > 0.1 * len(first):
+            return np.any(columns != columns[:, :1], axis=1)
+    particular = np.zeros(len(columns), dtype=bool)
+    for column in columns.T[:_STUDIED_COLUMNS]:
+        values, counts = np.unique(column[distinct], return_counts=True)
+        gaps = np.diff(values[np.isfinite(values)].astype(np.float64))
+        # Values on a grid have a smallest gap that many share. Measured ones do not.
+        if (
+            len(gaps) >= _FEWEST_DISTINCT
+            and np.mean(counts == 1) > 0.95
+            and np.mean(gaps < 1.5 * gaps.min()) < 0.03
+        ):
+            particular |= (
+                np.isin(column, values[counts == 1])
+                & (column != 0)
+                & (np.bincount(first)[first] < 0.05 * len(first))
+            )
+    return particular
+
+
+def _equal_pairs(first: Ints) -> int:
+    sizes = np.bincount(first)
+    return int(sizes @ (sizes - 1)) // 2
+
+
+def _copied_sparse_rows(matrix: Any) -> Ints:
+    """Rows with few entries, such as short texts' words, coincide by nature."""
+    if matrix.shape[1] <= _STUDIED_COLUMNS and matrix.shape[0] * matrix.shape[1] < 10**8:
+        return copied_rows(matrix.toarray())
+    matrix, keys = matrix.sorted_indices(), []
+    for start, end in zip(matrix.indptr, matrix.indptr[1:], strict=False):
+        entries = matrix.indices[start:end].tobytes() + matrix.data[start:end].tobytes()
+        keys.append(digest(entries) if end - start >= 12 else None)
+    return originals_of(keys)
+
+
+def copies_matter(originals: Ints, labels: NDArray) -> bool:
+    classes = np.unique(labels, return_inverse=True)[1]
+    is_copy = originals != np.arange(len(originals))
+    return is_copy.sum() >= 5 and bool(
+        np.any(np.bincount(classes, is_copy) > _HARMLESS_SHARE * np.bincount(classes))
+    )
+
+
+def split_apart_from_copies(
+    labels: Any, originals: Ints, groups: Any = None, **options: Any
+) -> tuple[Split, list[str]]:
+    """As `split_indices`, but an item's copies train with it or are held out as one.
+
+    Also a note if there are any.
+    """
+    labels = as_labels(labels)
+    if not copies_matter(originals, labels):
+        return split_indices(labels, groups=groups, **options), []
+    own = np.flatnonzero(originals == np.arange(len(labels)))
+    inner = split_indices(
+        labels[own], groups=None if groups is None else _linked(groups, originals)[own], **options
+    )
+    split = Split(np.flatnonzero(np.isin(originals, own[inner.train])), own[inner.held_out])
+    split.sampling_rates = inner.sampling_rates
+    return split, [copies_note(originals)]
+
+
+def copies_note(originals: Ints) -> str:
+    copy = int(np.argmax(originals != np.arange(len(originals))))
+    return (
+        f"{np.sum(originals != np.arange(len(originals))):,} of the {len(originals):,} items are copies of "
+        f"others (item {copy} of item {originals[copy]}, for one), as after oversampling. Each was kept to "
+        "one side of the split and is counted once, so the promise is about distinct items. Altered copies "
+        "cannot be seen: split before you oversample or augment."
+    )
+
+
+def apart_from_training(split: Split, originals: Ints) -> Split:
+    """A split that cannot be made anew, less its held-out copies."""
+    held_out = split.held_out[np.sort(np.unique(originals[split.held_out], return_index=True)[1])]
+    pruned = Split(split.train, held_out[~np.isin(originals[held_out], originals[split.train])])
+    pruned.sampling_rates = split.sampling_rates
+    return pruned
+
+
+def _linked(groups: Any, originals: Ints) -> Ints:
+    """Groups that share a copy become one."""
+    from scipy.sparse import coo_array, csgraph
+
+    group = key_indices(to_numpy(groups), len(originals), "groups")[0]
+    links = coo_array((np.ones(len(group)), (group, group[originals])), shape=(group.max() + 1,) * 2)
+    return csgraph.connected_components(links, directed=False)[1][group]
