@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from np_lightning.stats.calibration import Calibration as Calibration
     from np_lightning.stats.errors import CalibrationError as CalibrationError
     from np_lightning.stats.errors import CalibrationWarning as CalibrationWarning
+    from np_lightning.stats.evaluate import evaluate as evaluate
+    from np_lightning.stats.evaluation import Evaluation as Evaluation
+    from np_lightning.stats.multilabel import MultilabelCalibration as MultilabelCalibration
+    from np_lightning.stats.multilabel import calibrate_multilabel as calibrate_multilabel
     from np_lightning.stats.noise import corrupt_labels as corrupt_labels
     from np_lightning.stats.noise import flip_rates as flip_rates
     from np_lightning.stats.noise import noise_levels as noise_levels
@@ -40,7 +44,9 @@ _HOMES = {
     "Calibration": "stats.calibration",
     "CalibrationError": "stats.errors",
     "CalibrationWarning": "stats.errors",
+    "Evaluation": "stats.evaluation",
     "HeldOutDataModule": "heldout.datamodule",
+    "MultilabelCalibration": "stats.multilabel",
     "NPClassifier": "serving.classifier",
     "NoisyNPCalibration": "training.callback",
     "NoisyNPClassifier": "estimator",
@@ -49,8 +55,10 @@ _HOMES = {
     "TypeIIError": "training.metrics",
     "calibrate": "stats.calibrate",
     "calibrate_checkpoint": "training.recalibrate",
+    "calibrate_multilabel": "stats.multilabel",
     "choose_audit": "stats.audit_choice",
     "corrupt_labels": "stats.noise",
+    "evaluate": "stats.evaluate",
     "export": "serving.export",
     "flip_rates": "stats.noise",
     "load_calibration": "storage.entry",

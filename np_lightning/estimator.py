@@ -77,8 +77,8 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         *,
         alpha: float,
         delta: float,
-        m0: float = 1.0,
-        m1: float = 0.0,
+        m0: float | Mapping[Any, float] = 1.0,
+        m1: float | Mapping[Any, float] = 0.0,
         epsilon: float = 0.0,
         rule: str = "umbrella",
         protected: Any = None,
@@ -103,13 +103,18 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         self.sampling_rates = sampling_rates
 
     def fit(
-        self, X: Any, y: Any, groups: Any = None, audit: Mapping[int, Any] | None = None, **fit_params: Any
+        self,
+        X: Any,
+        y: Any,
+        groups: Any = None,
+        audit: Mapping[int, Any] | None = None,
+        subgroups: Any = None,
+        **fit_params: Any,
     ) -> "NoisyNPClassifier":
-        """Fit on one part of the rows, and calibrate on the other.
-
-        Copies of a row are kept from voiding that.
+        """Fit on one part of the rows, and calibrate on the other. A row's copies stay on its side.
 
         `groups` serve the split and the rule. `audit` maps rows of `X` to true labels; held-out ones count.
+        The promise holds in each of the `subgroups`, which have a key per row.
         `fit_params`, such as `sample_weight`, go to the estimator's `fit` and play no part in the promise.
         """
         if y is None:
@@ -167,14 +172,17 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             "groups": None if keys is None else keys[held],
             "sampling_rates": then_split(check_rates(self.sampling_rates), split.sampling_rates),
         }
-        settings = read_settings(**settings_among(vars(self)) | from_data, audit=_by_position(audit, held))
+        if subgroups is not None:
+            key_indices(subgroups, len(given), "subgroups")
+        self._subgroups = None if subgroups is None else to_numpy(subgroups)[held]
+        settings = self._settings(from_data, _by_position(audit, held))
         check_labels(labels[split.held_out], settings)  # too few items should fail before a long fit
 
         own_params = {
             name: _safe_indexing(value, train) if _has_length(value, len(given)) else value
             for name, value in fit_params.items()
         }
-        weights = own_params.get("sample_weight")
+        weights = own_params.get("sample_weight", 1)
         if np.ndim(weights) == 1 and len(np.unique(given[train][np.asarray(weights) != 0])) < 2:
             raise CalibrationError(
                 "sample_weight is 0 for a whole class, which leaves nothing to tell apart."
@@ -204,12 +212,13 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         """After `fit(X, y)`, choose the threshold anew without fitting again, as for a plan's answers."""
         scores, labels = self._held_out_data(X, y)
         audit = audit_by_position(audit, y)
-        settings = read_settings(
-            **settings_among(vars(self)) | self._from_data, audit=_by_position(audit, self.held_out_)
-        )
+        settings = self._settings(self._from_data, _by_position(audit, self.held_out_))
         self._calibrate(scores, labels, settings, self.calibration_.n_ignored)
         self.calibration_.raise_warnings()
         return self
+
+    def _settings(self, from_data: dict[str, Any], audit: Mapping[int, Any] | None) -> Settings:
+        return read_settings(**settings_among(vars(self)) | from_data, audit=audit, subgroups=self._subgroups)
 
     def _held_out_data(self, X: Any, y: Any) -> tuple[NDArray, NDArray]:
         check_is_fitted(self, "held_out_")

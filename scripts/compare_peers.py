@@ -1,4 +1,6 @@
-"""Our rules beside other libraries, on the scores of a finished `np-lightning replicate cifar10`."""
+"""
+Our rules beside other libraries, on the scores of a finished `np-lightning replicate` of cifar10 or cifar10n.
+"""
 
 import argparse
 from pathlib import Path

@@ -27,6 +27,9 @@ def build_parser() -> argparse.ArgumentParser:
     _calibrate(command("calibrate", "find a threshold for a table of scores, or for a checkpoint"))
     _audit(command("audit", "write a sheet of labels to re-check", prints_result=False))
     _predict(command("predict", "decide on images with a checkpoint, or on a table of scores"))
+    _evaluate(
+        command("evaluate", "check a stored calibration against new scores; exit with 3 if it is broken")
+    )
     _inspect(command("inspect", "say what a stored calibration promises"))
     _export(
         command("export", "write an image checkpoint as ONNX or a torch.export program", prints_result=False)
@@ -101,12 +104,45 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
         default = f" (default: {DEFAULTS[name]})" if name in DEFAULTS else ""
         # No default of argparse's, since a checkpoint's own settings stand in for flags that are left out.
         parser.add_argument(f"--{name.replace('_', '-')}", **options | {"help": options["help"] + default})
-    parser.add_argument("--audit", metavar="FILE", help="a filled-in sheet from the audit command")
+    _subgroups_and_audit(parser)
+    heads = parser.add_argument_group(
+        "for a table with several findings per row",
+        "Each head has the columns score_NAME and label_NAME; give other patterns as in --score-column "
+        "'p_{}'. Label 1 is protected. --alpha, --m0, --m1 and --audit may differ, as in --alpha "
+        "mass=.05,nodule=.1.",
+    )
+    heads.add_argument("--heads", nargs="+", metavar="NAME", help="find a threshold for each of these")
+    heads.add_argument("--separately", action="store_true", help="each promise at delta, not all together")
     parser.add_argument(
         "--out",
         metavar="FILE",
         help="a .json file for the calibration, or a .ckpt file for a calibrated copy of the checkpoint",
     )
+
+
+def _subgroups_and_audit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--audit", metavar="FILE", help="a filled-in sheet from the audit command")
+    parser.add_argument(
+        "--subgroups",
+        metavar="COLUMN",
+        help="sites or the like, each of which gets the promise; noise goes as in --m0 north=.9,south=.95",
+    )
+
+
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
+    parser.add_argument("table", help="all the new scores so far, with their labels if there are any")
+    _table_options(parser, labelled=False)
+    parser.add_argument("--label-column", metavar="NAME", help="default: label, if there is such a column")
+    parser.add_argument("--ignore", action="append", metavar="LABEL", help="a label that means unknown")
+    parser.add_argument("--groups", metavar="COLUMN", help="the column of patients or the like")
+    _subgroups_and_audit(parser)
+    for name in ("m0", "m1"):
+        parser.add_argument(f"--{name}", default=DEFAULTS[name], **FLAGS[name])
+    parser.add_argument(
+        "--risk", type=float, default=0.05, help="the chance of ever raising a false alarm (default: 0.05)"
+    )
+    _choice_of_calibration(parser)
 
 
 def _audit(parser: argparse.ArgumentParser) -> None:
@@ -159,6 +195,7 @@ def _predict(parser: argparse.ArgumentParser) -> None:
 def _inspect(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
     parser.add_argument("--report", metavar="FILE.html", help="also write a one-page offline report")
+    parser.add_argument("--data-name", metavar="TEXT", help="what the report calls the held-out data")
     parser.add_argument(
         "--trust", action="store_true", help="let the checkpoint hold Python objects, which can run code"
     )

@@ -6,17 +6,32 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from np_lightning.cli.data_options import data_settings
+from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head
 from np_lightning.cli.output import note, print_calibration, print_json
-from np_lightning.cli.score_table import ScoreTable
+from np_lightning.cli.score_table import (
+    ScoreTable,
+    key_columns,
+    keys_in,
+    print_notes,
+    reading_options,
+    refuse_config,
+)
 from np_lightning.cli.stored import config_beside, is_checkpoint, save_json
 from np_lightning.files import check_output, write_text
 from np_lightning.stats.calibrate import calibrate
-from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.heads import Heads, shared_settings
+from np_lightning.stats.multilabel import AnyCalibration, calibrate_heads
+from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import DEFAULTS, FLAGS
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE, PlannedAudit
 from np_lightning.tables.audit_sheet import read_audit_sheet
+from np_lightning.tables.cells import normalise_label
+from np_lightning.tables.reader import read_table
 
 
 def run(args: Namespace) -> None:
@@ -24,7 +39,13 @@ def run(args: Namespace) -> None:
     suffixes = (".json", ".ckpt") if is_checkpoint(args.file) else (".json",)
     if args.out and Path(args.out).suffix.lower() not in suffixes:
         raise ValueError(f"--out must end in {' or '.join(suffixes)}, not {args.out}.")
-    calibration = _for_checkpoint(args) if is_checkpoint(args.file) else _for_table(args)
+    if (args.separately and not args.heads) or (args.heads and is_checkpoint(args.file)):
+        raise ValueError(
+            "--heads, and --separately with it, are for a table. A checkpoint's come from its config."
+        )
+    calibration = (_for_checkpoint if is_checkpoint(args.file) else _for_heads if args.heads else _for_table)(
+        args
+    )
     if args.out and not is_checkpoint(args.out):
         save_json(calibration, args.out)
     if args.json:
@@ -56,17 +77,53 @@ def _audit(args: Namespace, source: Any) -> dict[str, Any]:
     )
 
 
-def _for_table(args: Namespace) -> Calibration:
+def _for_table(args: Namespace) -> AnyCalibration:
     settings = _settings(args, {})
-    read_values(**settings)  # a slip in the numbers should not wait for a large file
+    read_values(
+        **settings, subgroups=args.subgroups
+    )  # a slip in the numbers should not wait for a large file
     table = ScoreTable(args)
     scores, about_the_items = table.held_out()
     calibration = calibrate(scores, table.labels, **settings | _audit(args, table), **about_the_items)
     named = None if args.score_column == "score" else args.score_column
-    return replace(calibration, class_names=table.class_names(), score_column=named)
+    provenance = Provenance.of(Path(table.table.source).name, scores)
+    return replace(calibration, class_names=table.class_names(), score_column=named, provenance=provenance)
 
 
-def _for_checkpoint(args: Namespace) -> Calibration:
+def _for_heads(args: Namespace) -> AnyCalibration:
+    refuse_config(args)
+    settings, names = _settings(args, {}), [name for given in args.heads for name in given.split(",")]
+    columns = {
+        kind: [head_column(getattr(args, f"{kind}_column"), kind, name) for name in names]
+        for kind in ("score", "label")
+    }
+    table = read_table(
+        args.file,
+        [*columns["score"], *columns["label"], *key_columns(args).values()],
+        **reading_options(args),
+    )
+    print_notes(table)
+    settings |= data_settings(args) | keys_in(table, args)
+    scores = np.column_stack([table.numbers(column) for column in columns["score"]])
+    labels = labels_by_head(table, columns["label"], settings.get("ignore", ()))
+    audits = audits_by_head(args, names, scores, labels, settings.get("ignore", ()))
+    if audits and not args.rule:
+        settings["rule"] = {
+            name: PLANNED_RULE for name, audit in audits.items() if isinstance(audit, PlannedAudit)
+        }
+    shared = shared_settings(
+        **settings, audit=audits, protected=[normalise_label(p) for p in args.protected or "1"]
+    )
+    found = calibrate_heads(scores, labels, shared, Heads(names, joint=not args.separately))
+    found.raise_warnings()
+    heads = tuple(
+        head and replace(head, score_column=column)
+        for head, column in zip(found, columns["score"], strict=True)
+    )
+    return replace(found, heads=heads, provenance=Provenance.of(Path(table.source).name, scores))
+
+
+def _for_checkpoint(args: Namespace) -> AnyCalibration:
     from np_lightning.cli.trained_run import open_run, stored_settings
     from np_lightning.training.recalibrate import calibrate_checkpoint
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from lightning.pytorch.callbacks import ModelCheckpoint
 
@@ -67,7 +68,7 @@ def run(arguments: Sequence[str]) -> None:
         print_errors("True errors on the evaluation images", errors)
 
 
-def _publish(cli: ImageCLI, unfinished: Path, out: Path) -> tuple[Path, Calibration]:
+def _publish(cli: ImageCLI, unfinished: Path, out: Path) -> tuple[Path, Any]:
     """Write the config, and the checkpoint without its training state (large, and with local paths)."""
     checkpoint = {
         key: value for key, value in read_checkpoint(unfinished).items() if key not in _TRAINING_STATE

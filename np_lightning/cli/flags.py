@@ -17,7 +17,10 @@ _PHRASES = {
     r"(np_lightning\.)?(choose|plan)_audit(\((?:[^()]|\(\))*\))?": "`np-lightning audit`",
     r"np_lightning\.calibrate_checkpoint(\([^)]*\))?": "`np-lightning calibrate CHECKPOINT`",
     r"(?<=with )np_lightning\.noise_levels(\([^)]*\))?": "Bayes' rule (noise_levels, in Python)",
-    r"\bcalibrate_multilabel\b": "--task multilabel",
+    r"\bcalibrate_multilabel\b": "--heads",
+    r"pass leave_out=\[.*?\]": "drop them from --heads",
+    r"with joint=False": "with --separately",
+    r"m0=\{'north.*?\}": "--m0 north=.9,south=.97",
     r"pass weights_only=False": "use `np-lightning inspect --trust`, or load it in Python",
 }
 

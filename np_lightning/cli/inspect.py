@@ -16,7 +16,7 @@ def run(args: Namespace) -> None:
     if args.report:
         from np_lightning.report.page import write_report
 
-        write_report(calibration, args.report, title=Path(args.file).name)
+        write_report(calibration, args.report, title=Path(args.file).name, data=args.data_name)
         note(f"The report is in {args.report}.")
     if args.json:
         print_json(calibration.to_dict())

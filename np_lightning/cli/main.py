@@ -14,7 +14,7 @@ _OUT_OF_MEMORY = (
 )
 
 
-def _dispatch(arguments: list[str]) -> None:
+def _dispatch(arguments: list[str]) -> int | None:
     if arguments[:1] == ["fit"]:
         return import_module("np_lightning.cli.fit").run(arguments[1:])
     parser = build_parser()
@@ -22,7 +22,7 @@ def _dispatch(arguments: list[str]) -> None:
     if extra and not (args.command in _TAKE_CONFIG_OPTIONS and "." in extra[0].partition("=")[0][2:]):
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     args.config_options = extra
-    import_module(f"np_lightning.cli.{args.command}").run(args)
+    return import_module(f"np_lightning.cli.{args.command}").run(args)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say("Warning", message)
         try:
-            _dispatch(arguments)
+            return _dispatch(arguments) or 0
         except BrokenPipeError:  # as after `| head`
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1
@@ -47,4 +47,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
         except KeyboardInterrupt:
             return 130
-    return 0

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 from np_lightning.cli.flags import with_flags
-from np_lightning.stats.calibration import Calibration
 
 
 def print_json(result: Any) -> None:
@@ -28,5 +27,6 @@ def print_errors(title: str, errors: Mapping[str, Mapping[str, float]]) -> None:
         print(f"{rule:<10}{rates['type1']:>8.3f}{rates['type2']:>9.3f}")
 
 
-def print_calibration(calibration: Calibration, command: str) -> None:
-    print(replace(calibration, warnings=tuple(with_flags(text, command) for text in calibration.warnings)))
+def print_calibration(result: Any, command: str) -> None:
+    """A calibration or an evaluation."""
+    print(replace(result, warnings=tuple(with_flags(text, command) for text in result.warnings)))

@@ -11,11 +11,14 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from np_lightning.cli.head_table import score_columns
 from np_lightning.cli.output import note, print_json
 from np_lightning.cli.score_table import print_notes, reading_options
 from np_lightning.cli.stored import is_checkpoint, load_stored
 from np_lightning.files import check_output
+from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationWarning
+from np_lightning.stats.multilabel import MultilabelCalibration
 from np_lightning.stats.scale import ScaleWatch
 from np_lightning.tables.cells import fold
 from np_lightning.tables.reader import STANDARD_INPUT, read_pieces
@@ -95,24 +98,16 @@ def _table(args: Namespace) -> Iterator[Table]:
             "A calibration file takes one table of scores. To decide on images, give the checkpoint."
         )
     calibration = load_stored(args)
-    column = args.score_column or calibration.score_column or "score"
     if is_checkpoint(args.file):
         note(f"Reading {args.inputs[0]} as a table of scores. For images, give files or folders.")
-    answers = pa.array(calibration.class_names or calibration.coding.decisions)
-    watch, first_outside = ScaleWatch(calibration, calibration.coding.columns is not None), ""
+    columns = score_columns(calibration, args.score_column)
+    heads = calibration.calibrated() if isinstance(calibration, MultilabelCalibration) else {"": calibration}
     as_written = Path(args.out).suffix.lower() in TEXT_SUFFIXES if args.out else not args.json
-    for piece in read_pieces(args.inputs[0], [column], **reading_options(args)):
-        if piece.has("decision"):
-            raise ValueError(f"{args.inputs[0]} already has a column called decision. Rename or remove it.")
-        scores = piece.numbers(column)
-        if watch.add(scores).outside and not first_outside:
-            first_outside = f" The first is in row {piece.rows[watch.are_outside(scores).argmax()]}."
-        at = piece.position(column)
-        if not as_written and piece.cells[at].type == pa.string():
-            piece = replace(piece, cells=[*piece.cells[:at], pa.array(scores), *piece.cells[at + 1 :]])
-        yield piece.with_column(
-            "decision", answers.take((~calibration.keeps_protected(scores)).astype(np.int8))
-        )
+    deciders = [_Decider(name, head, columns[name], as_written) for name, head in heads.items()]
+    for piece in read_pieces(args.inputs[0], list(columns.values()), **reading_options(args)):
+        for decider in deciders:
+            piece = decider.with_decisions(piece)
+        yield piece
     print_notes(piece)
     if any(_SUMMARY_ROW.fullmatch(fold(as_text(cells[-1:])[0].as_py())) for cells in piece.cells[:2]):
         warnings.warn(
@@ -120,5 +115,32 @@ def _table(args: Namespace) -> Iterator[Table]:
             CalibrationWarning,
             stacklevel=1,
         )
-    if message := watch.warning():
-        warnings.warn(message + first_outside, CalibrationWarning, stacklevel=1)
+    for decider in deciders:
+        if message := decider.watch.warning():
+            warnings.warn(message + decider.first_outside, CalibrationWarning, stacklevel=1)
+
+
+class _Decider:
+    """One head's decisions. Unless scores are to stay `as_written`, those in text become numbers."""
+
+    def __init__(self, head: str, calibration: Calibration, column: str, as_written: bool) -> None:
+        self.calibration, self.column, self.as_written = calibration, column, as_written
+        self.title = f"decision_{head}" if head else "decision"
+        self.answers = pa.array((not head and calibration.class_names) or calibration.coding.decisions)
+        self.watch = ScaleWatch(calibration, calibration.coding.columns is not None)
+        self.first_outside = f" That is for {head}." if head else ""
+        self._row_known = False
+
+    def with_decisions(self, piece: Table) -> Table:
+        if piece.has(self.title):
+            raise ValueError(f"{piece.source} already has a column called {self.title}. Rename or remove it.")
+        scores, at = piece.numbers(self.column), piece.position(self.column)
+        if self.watch.add(scores).outside and not self._row_known:
+            self.first_outside += (
+                f" The first is in row {piece.rows[self.watch.are_outside(scores).argmax()]}."
+            )
+            self._row_known = True
+        if not self.as_written and piece.cells[at].type == pa.string():
+            piece = replace(piece, cells=[*piece.cells[:at], pa.array(scores), *piece.cells[at + 1 :]])
+        released = ~self.calibration.keeps_protected(scores)
+        return piece.with_column(self.title, self.answers.take(released.astype(np.int8)))

@@ -12,6 +12,7 @@ from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.output import note, warn_not_blind
 from np_lightning.stats.labels import distinct, known_labels, left_at_default
 from np_lightning.stats.queries import is_code
+from np_lightning.stats.settings import PER_ITEM_KEYS
 from np_lightning.tables.blinding import names_its_label, telling_columns
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
@@ -28,23 +29,43 @@ def print_notes(table: Table) -> None:
         note(f"Note: {message}")
 
 
+def key_columns(args: Namespace) -> dict[str, str]:
+    return {name: getattr(args, name) for name in PER_ITEM_KEYS if getattr(args, name, None)}
+
+
+def keys_in(table: Table, args: Namespace) -> dict[str, Any]:
+    """The groups and subgroups."""
+    return {
+        name: [normalise_label(key) for key in table.text(column)]
+        for name, column in key_columns(args).items()
+    }
+
+
+def identity(position: int, score: float, label: Any) -> str:
+    """What ties an audit sheet's row to its item. Few digits, since a spreadsheet may round the last ones."""
+    return f"{position} {score:.4g} {label}"
+
+
+def refuse_config(args: Namespace) -> None:
+    if args.config or args.config_options:
+        raise ValueError(
+            f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}."
+        )
+
+
 class ScoreTable:
     def __init__(self, args: Namespace, all_columns: bool = False) -> None:
-        if args.config or args.config_options:
-            raise ValueError(
-                f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}."
-            )
-        wanted = [args.score_column, args.label_column, *filter(None, [args.groups])]
+        refuse_config(args)
+        wanted = [args.score_column, args.label_column, *key_columns(args).values()]
         self.table = read_table(args.file, wanted, as_text=all_columns, **reading_options(args))
         print_notes(self.table)
-        self.columns, self.settings = (args.score_column, args.label_column), data_settings(args)
+        self.columns = args.score_column, args.label_column
+        self.settings = data_settings(args) | keys_in(self.table, args)
         ignored = self.settings.get("ignore", ())
         self.scores, self.labels = (
             self.table.numbers(args.score_column),
             self.table.labels(args.label_column, ignored),
         )
-        if args.groups:
-            self.settings["groups"] = [normalise_label(key) for key in self.table.text(args.groups)]
         self.known_labels, known = known_labels(self.labels, tuple(ignored))
         self.counted = np.arange(len(self.scores)) if known is None else np.flatnonzero(known)
         self.classes = {label: label for label in distinct(self.known_labels)}
@@ -85,8 +106,7 @@ class ScoreTable:
         return self.scores, {**self.settings, "protected": self.protected}
 
     def identify(self, position: int) -> str:
-        # Few digits, since a spreadsheet that saves the table may round the last ones.
-        return f"{position} {self.scores[position]:.4g} {self.labels[position]}"
+        return identity(position, self.scores[position], self.labels[position])
 
     def details(self, positions: Sequence[int], args: Namespace) -> Table:
         """The row numbers and the chosen columns; by default, all that keep the audit blind."""

@@ -5,7 +5,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from np_lightning.files import read_json, write_text
-from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.multilabel import AnyCalibration, calibration_from_dict, setting_of
+from np_lightning.stats.provenance import with_provenance
 
 
 def is_checkpoint(path: str) -> bool:
@@ -16,11 +17,11 @@ def config_beside(checkpoint: str | Path) -> Path:
     return Path(checkpoint).with_suffix(".config.yaml")
 
 
-def save_json(calibration: Calibration, path: str) -> None:
-    write_text(path, json.dumps(calibration.to_dict()) + "\n")
+def save_json(calibration: AnyCalibration, path: str) -> None:
+    write_text(path, json.dumps(with_provenance(calibration)) + "\n")
 
 
-def load_stored(args: Namespace) -> Calibration:
+def load_stored(args: Namespace) -> AnyCalibration:
     if is_checkpoint(args.file):
         from np_lightning.storage.entry import load_calibration
 
@@ -31,9 +32,8 @@ def load_stored(args: Namespace) -> Calibration:
     stored = read_json(
         file, "a calibration: neither a .ckpt checkpoint nor whole JSON from `calibrate --out`"
     )
-    calibration = Calibration.from_dict(stored)
-    if args.alpha not in (None, calibration.alpha) or args.name not in (None, calibration.name):
-        raise ValueError(
-            f"{file} holds one calibration, with alpha={calibration.alpha:g}. Calibrate again to change it."
-        )
+    calibration = calibration_from_dict(stored)
+    alpha = setting_of(calibration, "alpha")
+    if args.alpha not in (None, alpha) or args.name not in (None, calibration.name):
+        raise ValueError(f"{file} holds one calibration, with alpha={alpha}. Calibrate again to change it.")
     return calibration

@@ -16,10 +16,12 @@ from PIL import Image
 from np_lightning.cli.config import ImageDataCLI, find_config
 from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.output import warn_not_blind
+from np_lightning.cli.score_table import key_columns
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
 from np_lightning.heldout.checks import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
+from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.settings import FLAGS, settings_among
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE
@@ -75,7 +77,7 @@ class ImageRun:
         self.classes = {
             normalise_label(name): label for label, name in enumerate(data.decision_names)
         } | data.class_codes
-        if args.groups or args.ignore:
+        if key_columns(args) or args.ignore:
             raise ValueError(
                 "An image checkpoint's groups and classes come from its config, as with --data.group_column."
             )
@@ -158,7 +160,7 @@ class OwnRun:
                 self.settings.get(name)
             ):  # a function's import path, not a method's or field's name
                 self.settings[name] = pkgutil.resolve_name(self.settings[name])
-        self.typed = data_settings(args) | ({"groups": args.groups} if args.groups else {})
+        self.typed = data_settings(args) | key_columns(args)
         if args.protected:
             self.settings["protected"] = [normalise_label(label) for label in args.protected]
 
@@ -180,5 +182,8 @@ def stored_settings(path: str) -> dict[str, Any]:
         [stored] = stored_calibrations(checkpoint, path)
     except ValueError:  # none, several, or one for other weights
         return {}
-    bounds = ("m0", "m1") if stored.audit else ()  # an audit's bounds are no claim of the user's
-    return {name: getattr(stored, name) for name in FLAGS if name not in bounds}
+    if not isinstance(stored, Calibration):
+        return {}
+    # An audit's bounds, and the mean over subgroups, are no claim of the user's.
+    derived = ("m0", "m1") if stored.audit or stored.subgroups else ()
+    return {name: getattr(stored, name) for name in FLAGS if name not in derived}

@@ -5,7 +5,7 @@ nproc, MAPIE and cleanlab are not dependencies; each takes part if it is install
 
 import json
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,11 +17,13 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 from tqdm.auto import tqdm
 
-from np_lightning.experiments.cifar import Pool, compare_rules
+from np_lightning.experiments.cifar import Pool, audit_row, compare_rules, weighted_row
 from np_lightning.experiments.results import summarise_rows
 from np_lightning.experiments.rows import CELL, Row
 from np_lightning.experiments.runner import SETTINGS_FILE
 from np_lightning.experiments.samples import new_seed
+from np_lightning.stats.audit_choice import choose_audit
+from np_lightning.stats.audit_plan import plan_audit
 from np_lightning.stats.calibrate import calibrate
 from np_lightning.stats.seeds import generator
 
@@ -83,29 +85,64 @@ def _one_training(file: Path, cell: Row, draws: int) -> list[Row]:
     for _ in range(draws):
         scores = pool.draw(labels, cell["m0"], cell["m1"], rng)
         rows += compare_rules(cell, scores, labels, pool, new_seed(rng))
-        for name, peer in installed_peers().items():
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                released = pool.scores > peer(scores, labels, cell["alpha"], cell["delta"])
-            errors = {"type1": released[pool.true == 0].mean(), "type2": 1 - released[pool.true == 1].mean()}
-            rows.append({**CELL, **cell, "claim": "none", "method": name, **errors, "warned": 0.0})
+        rows += _peer_rows({**cell, "claim": "none"}, scores, labels, pool)
     return [{**row, "repetition": int(file.stem)} for row in rows]
 
 
+def _peer_rows(cell: Row, scores: NDArray, labels: NDArray, pool: Pool) -> Iterator[Row]:
+    for name, peer in installed_peers().items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            released = pool.scores > peer(scores, labels, cell["alpha"], cell["delta"])
+        errors = {"type1": released[pool.true == 0].mean(), "type2": 1 - released[pool.true == 1].mean()}
+        yield {**CELL, **cell, "method": name, **errors, "warned": 0.0}
+
+
+def _one_crowd_training(file: Path, settings: Row, draws: int) -> list[Row]:
+    """The peers get the very labels that our rules had re-checked, in the form that each audit allows."""
+    repetition, label_set = file.stem.split("-", 1)
+    with np.load(file) as saved:
+        pool, given = Pool(saved["score"].astype(float), saved["true"]), saved["label"].astype(np.int64)
+    target = {key: settings["recipe"]["calibration"][key] for key in ("alpha", "delta")}
+    cell, budget, rng = (
+        {**target, "data": label_set},
+        settings["audit_budget"],
+        generator(int(repetition), "peers"),
+    )
+    rows: list[Row] = []
+    for _ in range(draws):
+        drawn, seed = rng.integers(len(given), size=int(settings["held_out"])), new_seed(rng)
+        scores, labels, true = pool.scores[drawn], given[drawn], pool.true[drawn]
+        uniform, aimed = ({**cell, "claim": f"{kind} audit"} for kind in ("uniform", "aimed"))
+        checked = choose_audit(labels, budget, "audited", seed)
+        rows.append(audit_row(uniform, "audited", pool, given, drawn, budget, seed))
+        rows += _peer_rows(uniform, scores[checked], true[checked], pool)
+        # An aimed audit is no plain sample, so a peer can only have its corrections among all the labels.
+        corrected, checked = labels.copy(), plan_audit(scores, labels, budget, seed=seed, **target).positions
+        corrected[checked] = true[checked]
+        rows.append(weighted_row(aimed, pool, given, drawn, budget, seed))
+        rows += _peer_rows(aimed, scores, corrected, pool)
+    return [{**row, "repetition": int(repetition)} for row in rows]
+
+
 def compare_peers(study: Path, draws: int, jobs: int = -1) -> pd.DataFrame:
-    """Every method on the same draws, for each training of a finished `cifar10` study."""
-    files = sorted(study.glob("runs/?????.npz"))
+    """Every method on the same draws, for each training of a finished `cifar10` or `cifar10n` study."""
+    files = sorted(study.glob("runs/?????*.npz"))
     if not files:
         raise FileNotFoundError(
             f"{study} has no saved scores. Run `np-lightning replicate cifar10` into it first."
         )
-    recipe = json.loads((study / SETTINGS_FILE).read_text(encoding="utf-8"))["recipe"]
-    cell = {key: recipe["calibration"][key] for key in ("alpha", "delta")}
-    cell |= {key: recipe["data"]["init_args"][key] for key in ("m0", "m1")}
-    trainings = Parallel(jobs, return_as="generator")(
-        delayed(_one_training)(file, cell, draws) for file in files
-    )
+    settings = json.loads((study / SETTINGS_FILE).read_text(encoding="utf-8"))
+    if "label_sets" in settings:
+        task, shown = partial(_one_crowd_training, settings=settings, draws=draws), ["data", "claim"]
+    else:
+        cell = {key: settings["recipe"]["calibration"][key] for key in ("alpha", "delta")}
+        cell |= {key: settings["recipe"]["data"]["init_args"][key] for key in ("m0", "m1")}
+        task, shown = partial(_one_training, cell=cell, draws=draws), []
+    trainings = Parallel(jobs, return_as="generator")(delayed(task)(file) for file in files)
     results = summarise_rows(
         pd.DataFrame([row for rows in tqdm(trainings, "peers", len(files)) for row in rows])
     )
-    return results[["method", "violation_rate", "violation_rate_se", "type2", "type2_se", "repeats", "draws"]]
+    return results[
+        [*shown, "method", "violation_rate", "violation_rate_se", "type2", "type2_se", "repeats", "draws"]
+    ]

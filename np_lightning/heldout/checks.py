@@ -11,10 +11,10 @@ from np_lightning.heldout.stability import random_items, redrawn_split, subset_i
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import is_left_at_default
+from np_lightning.stats.labels import EACH_HEAD, is_left_at_default
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.sampling_rates import then_split
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.sampling_rates import are_even, then_split
+from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
 
 
 def _require_distinct(items: Items, ranks: Ranks) -> None:
@@ -64,16 +64,25 @@ def allow_for_split(loader: Loader, settings: Settings) -> Settings:
     dataset = getattr(loader, "dataset", None)
     if not isinstance(dataset, SplitPart):
         return settings
+    indices = known_indices(item_sampler(loader)) if isinstance(loader, DataLoader) else None
+    for name in PER_ITEM_KEYS:
+        keys = getattr(dataset, name)
+        if getattr(settings, name) is None and keys is not None and isinstance(loader, DataLoader):
+            settings = settings._replace(**{name: keys if indices is None else keys[indices]})
+    if settings.protected == EACH_HEAD:
+        if dataset.sampling_rates and not are_even(dataset.sampling_rates):
+            raise CalibrationError(
+                "The data was split by one label, which biases the other heads. Give the data module a row "
+                "of labels per item, or equal held_out shares."
+            )
+        return settings
     find_rule(settings.rule).check_split(dataset.held_out_shares)
     if settings.protected == (0,) != dataset.protected:
         raise CalibrationError(
             f"The data was split to protect {list(dataset.protected)}, but the calibration would protect "
             "class 0. Pass the same protected=... to both."
         )
-    groups, rates = settings.groups, settings.sampling_rates
-    if groups is None and dataset.groups is not None and isinstance(loader, DataLoader):
-        indices = known_indices(item_sampler(loader))
-        groups = dataset.groups if indices is None else dataset.groups[indices]
+    rates = settings.sampling_rates
     if dataset.sampling_rates:
         rates = then_split(rates, dataset.sampling_rates)
     protected = (
@@ -81,4 +90,4 @@ def allow_for_split(loader: Loader, settings: Settings) -> Settings:
         if settings.protected == dataset.protected and is_left_at_default(settings.protected)
         else settings.protected
     )
-    return settings._replace(protected=protected, groups=groups, sampling_rates=rates)
+    return settings._replace(protected=protected, sampling_rates=rates)

@@ -12,8 +12,9 @@ from np_lightning.heldout.contents import labels_and_originals
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.stats.copies import apart_from_training, split_apart_from_copies
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import protected_labels, to_numpy
+from np_lightning.stats.labels import key_indices, protected_labels, to_numpy
 from np_lightning.stats.sampling_rates import SplitRates
+from np_lightning.stats.seeds import generator
 from np_lightning.stats.settings import notices_default_protected
 from np_lightning.stats.split import PAPER_SHARES, Split, split_indices
 
@@ -35,9 +36,12 @@ class SplitPart(Subset):
         groups: Any = None,
         sampling_rates: SplitRates | None = None,
         notes: Sequence[str] = (),
+        subgroups: Any = None,
     ) -> None:
         super().__init__(dataset, indices)
-        self.groups = None if groups is None else to_numpy(groups)[np.asarray(indices)]
+        self.groups, self.subgroups = (
+            None if keys is None else to_numpy(keys)[np.asarray(indices)] for keys in (groups, subgroups)
+        )
         self.sampling_rates, self.notes = sampling_rates, notes
         self.transform, self.held_out_shares = transform, held_out_shares
         self.protected = protected_labels(protected)
@@ -59,10 +63,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
 
     Args:
         dataset: Without augmentation; pass that as `train_transform`.
-        labels: One per item. By default they are read from the data set.
+        labels: One per item, by default read from the data set. With a row per item, for several heads, half
+            of the items, or the one share in `held_out`, are held out whatever their labels.
         train_transform: Applied to the input of training items (to the whole item, if it is not a tuple).
         eval_transform: The same for held-out items: the preprocessing that serving will use.
         protected, held_out, groups, seed: As in `split_indices`.
+        subgroups: A key per item, which the calibration takes over for the held-out ones.
         find_copies: Keep an item's copies to one side, and hold out only one of them.
         loader_options: Passed to both `DataLoader`s, such as `num_workers`.
 
@@ -90,6 +96,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
         held_out: float | tuple[float, float] = PAPER_SHARES,
         groups: Any = None,
         seed: int = 0,
+        subgroups: Any = None,
         find_copies: bool = True,
         **loader_options: Any,
     ) -> None:
@@ -108,9 +115,23 @@ class HeldOutDataModule(lightning.LightningDataModule):
             "groups": groups,
             "seed": seed,
         }
-        self._labels, self._split_options = to_numpy(labels), options
+        self._labels, self._split_options, self._subgroups = to_numpy(labels), options, subgroups
+        if subgroups is not None:
+            key_indices(subgroups, len(dataset), "subgroups")
         self._dataset, self._transforms = dataset, (train_transform, eval_transform)
-        self._adopt(*split_apart_from_copies(labels, self._originals, **options))
+        self._strata = self._labels
+        if self._labels.ndim == 2 and self._labels.shape[1] > 1:
+            if held_out != PAPER_SHARES and np.ndim(held_out):
+                raise CalibrationError("With several heads, held_out must be one share, such as 0.3.")
+            options |= {"protected": 0, "held_out": 0.5 if np.ndim(held_out) else held_out}
+            # The split wants two classes. These say nothing of any head, and keep a group's or copy's items
+            # alike.
+            units = self._originals if groups is None else key_indices(groups, len(dataset), "groups")[0]
+            self._strata = generator(seed, "heads").permutation(len(dataset))[units] % 2
+        split, notes = split_apart_from_copies(self._strata, self._originals, **options)
+        if self._strata is not self._labels:
+            split.sampling_rates = None
+        self._adopt(split, notes)
         self.batch_size, self.loader_options = batch_size, loader_options
 
     def _adopt(self, split: Split, notes: Sequence[str]) -> None:
@@ -125,6 +146,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
             groups=options["groups"],
             sampling_rates=split.sampling_rates,
             notes=notes,
+            subgroups=self._subgroups,
         )
         self.held_out_groups, self.sampling_rates = self.held_out_set.groups, split.sampling_rates
 
@@ -141,7 +163,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
         if (
             self.held_out_set.notes and state_dict != self.state_dict()
         ):  # it may have been trained with copies astray
-            plain = split_indices(self._labels, **self._split_options)
+            plain = split_indices(self._strata, **self._split_options)
             if state_dict["split"] == split_digest(plain.train):
                 self._adopt(apart_from_training(plain, self._originals), self.held_out_set.notes)
         require_same_split(state_dict, self.state_dict(), self.trainer)

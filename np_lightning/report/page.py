@@ -2,47 +2,75 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from importlib import resources
+from typing import Any
 
 import jinja2
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from np_lightning.files import PathLike, write_text
+from np_lightning.report.facts import facts, identity, subgroup_facts
 from np_lightning.report.plots import plot_milder_noise, plot_np_roc, plot_scores
 from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.roc import milder_noise
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.wording import describe
 
 
 def _picture(plot: Callable[[Calibration, Axes], Axes], calibration: Calibration) -> str:
-    figure, buffer = Figure((4.6, 3.3), layout="constrained"), io.BytesIO()
+    figure, buffer = Figure((4.6, 3.5), layout="constrained"), io.BytesIO()
     plot(calibration, figure.add_subplot())
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's text shows such names in full
-        figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
+    figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 
 
-def write_report(calibration: Calibration, path: PathLike, title: str = "Calibration") -> None:
-    """Write a page that states the promise, its assumptions, its cost and its warnings, for review."""
-    rule = find_rule(calibration.rule)
+def _figures(calibration: Calibration) -> dict[str, Any]:
     plots = {"scores": plot_scores}
     if calibration.summary.n1:
         plots["roc"] = plot_np_roc
-    adjusts = rule.corrects_noise and calibration.m0 < 1
+    # With subgroups, the pooled levels did not choose the threshold.
+    adjusts = find_rule(calibration.rule).corrects_noise and calibration.m0 < 1 and not calibration.subgroups
     if adjusts:
         plots["milder"] = plot_milder_noise
+    return {
+        "pictures": {name: _picture(plot, calibration) for name, plot in plots.items()},
+        "type1_if_clean": milder_noise(calibration).type1[-1] if adjusts else None,
+    }
+
+
+def write_report(
+    calibration: AnyCalibration, path: PathLike, title: str = "Calibration", data: str | None = None
+) -> None:
+    """Write a page that states the promise, its assumptions, its cost and its warnings, for review.
+
+    `data` names the held-out data, in place of the name that was recorded.
+    """
+    if isinstance(calibration, MultilabelCalibration):
+        heads, statements = calibration.calibrated(), calibration.statements()
+        shown: dict[str, Any] = {
+            "by_head": {name: _picture(plot_scores, head) for name, head in heads.items()}
+        }
+        left_out = [name for name in calibration.head_names if name not in heads]
+        statements["Heads"] = statements["Heads"].partition("\n")[0] + (
+            f" These were left out, and have no promise: {', '.join(left_out)}." * bool(left_out)
+        )
+    else:
+        heads, statements, shown = {"": calibration}, describe(calibration), _figures(calibration)
+    statements.pop("Subgroups", None)
+    caution = statements.pop("Caution", "")
     template = resources.files("np_lightning.report").joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
-        title=title.encode(errors="backslashreplace").decode(),
-        calibration=calibration,
-        rule=rule,
-        statements=describe(calibration),
-        pictures={name: _picture(plot, calibration) for name, plot in plots.items()},
-        type1_if_clean=milder_noise(calibration).type1[-1] if adjusts else None,
+        {"by_head": {}, "pictures": {}} | shown,
+        title=title,
+        warnings=calibration.warnings,
+        caution=caution,
+        statements=statements,
+        identity=identity(calibration, data),
+        heads=heads,
+        facts={name: facts(head) for name, head in heads.items()},
+        subgroups=[(name, subgroup_facts(head)) for name, head in heads.items() if head.subgroups],
     )
-    write_text(path, page)
+    write_text(path, page.encode(errors="backslashreplace").decode())

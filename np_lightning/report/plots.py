@@ -3,6 +3,7 @@
 import textwrap
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
@@ -24,9 +25,21 @@ def _axes(ax: Axes | None) -> Axes:
 
 
 def _legend(ax: Axes) -> Axes:
-    for text in ax.legend(frameon=False, fontsize="small").get_texts():
+    """Above the axes, where no line can cross it."""
+    legend = ax.legend(
+        frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2
+    )
+    for text in legend.get_texts():
         text.set_parse_math(False)  # class names may hold dollar signs
     return ax
+
+
+def _drawable(name: str, otherwise: str) -> str:
+    """A name that the font lacks letters for would show as boxes."""
+    letters = font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).get_charmap()
+    return (
+        textwrap.shorten(name, 40, placeholder="...") if all(ord(c) in letters for c in name) else otherwise
+    )
 
 
 def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
@@ -43,14 +56,12 @@ def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
     shares_above = np.array(summary.counts()) / np.maximum(sizes, 1)[:, None]
     if weighting is not None:
         shares_above = np.array([weighting.released0, weighting.released1])
-    for above, n, name, colour in zip(
-        shares_above, sizes, side_names(calibration), (_PROTECTED, _OTHER), strict=True
-    ):
+    names = map(_drawable, side_names(calibration), ("protected", "other"))
+    for above, n, name, colour in zip(shares_above, sizes, names, (_PROTECTED, _OTHER), strict=True):
+        if not n:
+            continue
         shares = -np.diff(np.interp(edges, cutoffs, above, left=float(n > 0))).clip(max=0)
-        label = (
-            f"{prefix} {textwrap.shorten(name, 40, placeholder='...')} "
-            f"({'weighted' if weighting else f'{n:,}'})"
-        )
+        label = f"{prefix} {name} ({'weighted' if weighting else f'{n:,}'})"
         ax.stairs(shares, sign * edges, fill=True, alpha=0.55, color=colour, label=label)
     ax.axvline(
         calibration.threshold, color=_CHOSEN, linestyle="--", label=f"threshold {calibration.threshold:.4g}"
@@ -69,9 +80,10 @@ def plot_np_roc(calibration: Calibration, ax: Axes | None = None) -> Axes:
     )
     ax.plot(band.alpha, band.type2, color=_PROTECTED, label="estimate")
     ax.axvline(calibration.alpha, color=_CHOSEN, linestyle="--", label="alpha")
-    ax.axhline(calibration.type2, color=_OTHER, label="cost of this threshold")
+    cost = calibration.type2 or 0.0
+    ax.axhline(cost, color=_OTHER, label="cost of this threshold")
     ax.set(xlabel="true type I error", ylabel="true type II error", xlim=(0, widest))
-    ax.set_ylim(0, min(1, 1.3 * max(band.high[20], calibration.type2, 0.01)))
+    ax.set_ylim(0, min(1, 1.3 * max(band.high[20], cost, 0.01)))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequenc
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -128,8 +129,20 @@ def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
     raise CalibrationError(f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}")
 
 
-def flat_labels(labels: Any, masks: bool = False) -> Tensor | NDArray:
-    """One label per item; or, if `masks` are allowed and these are some, the masks."""
+def flat_labels(labels: Any, masks: bool = False, heads: bool = False) -> Tensor | NDArray:
+    """
+    One label per item; or the masks, if `masks` are allowed and these are some; or a row for the `heads`.
+    """
+    if heads:
+        # A loader turns each item's list of labels into a list of columns.
+        is_columns = isinstance(labels, list) and all(isinstance(column, Tensor) for column in labels)
+        rows = torch.stack(labels, 1) if is_columns else labels
+        if getattr(rows, "ndim", 0) != 2:
+            raise CalibrationError(
+                f'With task="multilabel", labels must have shape [items, heads], not {list(np.shape(rows))}. '
+                f"If they are elsewhere: {NAME_THE_LABELS}"
+            )
+        return torch.as_tensor(rows).as_subclass(Tensor)
     if is_mask(labels):
         if not masks:
             raise CalibrationError(
@@ -144,6 +157,7 @@ def flat_labels(labels: Any, masks: bool = False) -> Tensor | NDArray:
     if labels.ndim > 2 or labels.shape[1:].numel() != 1:
         raise CalibrationError(
             f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or one-hot "
-            f"labels cannot be used. If the labels are elsewhere: {NAME_THE_LABELS}"
+            "labels cannot be used. For a label per finding, pass task='multilabel'. If the labels are "
+            f"elsewhere: {NAME_THE_LABELS}"
         )
     return labels.as_subclass(Tensor).reshape(-1)

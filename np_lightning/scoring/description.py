@@ -32,13 +32,21 @@ def describe_scoring(
     """`given`, with the scoring path and its probe; and any warnings that the probe raises."""
     first, scores = scored.first, scored.scores[protected]
     assert first is not None and scored.sample is not None
-    route, n_items, output = first.route, len(first.labels), output_kind(first.logits[:4096])
+    route, n_items, output = (
+        first.route,
+        len(first.labels),
+        "logits" if reading.heads else output_kind(first.logits[:4096]),
+    )
     batch = scored.sample.describe(first.raw)
     is_field = not callable(first.label_source) and first.label_source in fields_of(first.raw)
     handles_labels = route.takes == "score_fn" or scorer.has_hooks
-    opening = scores
+    # Enough to tell two heads apart, however many there are.
+    opening, stored = (
+        few_per_item(scores[:STORED_SCORES]),
+        max(STORED_SCORES, 2 * first.logits.shape[1] * reading.heads),
+    )
     if scored.pixels is not None:
-        opening = few_per_item(to_numpy(to_scores(first.logits, protected).reshape(n_items, -1)))
+        opening = few_per_item(to_numpy(to_scores(first.logits, protected).reshape(n_items, 1, -1)))
     path = ScoringPath(
         score=f"{score_in_words(scored.columns, protected, output)} of {route.name}",
         labels=_labels_in_words(first.label_source),
@@ -50,7 +58,7 @@ def describe_scoring(
         label_slot="zeros" if handles_labels else "nothing",
         batch=batch,
         batch_size=min(n_items, PROBE_ITEMS),
-        first_scores=tuple(opening[:STORED_SCORES].tolist()),
+        first_scores=tuple(opening[:stored].tolist()),
         key_fields=route.key_fields,
         per_pixel=scored.pixels is not None,
         class_axis=first.class_axis,

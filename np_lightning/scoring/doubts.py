@@ -26,7 +26,11 @@ def doubts(scorer: BatchScorer, reading: Reading, scored: ScoredItems) -> Iterat
     yield from _more_scores_than_items(scored)
     if reading.score_fn is not None or scored.pixels is not None:
         return
-    if reading.labels_from is None and str(first.label_source).lower() not in LABEL_FIELDS:
+    if (
+        reading.labels_from is None
+        and not reading.heads
+        and str(first.label_source).lower() not in LABEL_FIELDS
+    ):
         yield from _second_labels(scored, first)
     if reading.scores_from is not None:
         return
@@ -81,7 +85,7 @@ def _odd_output(scored: ScoredItems, first: FirstBatch) -> Iterator[str]:
             f"other on those. {_SETTLE.format(name)}"
         )
     # A few classes of many may simply be too rare to be held out.
-    if scored.columns and 3 * n_classes <= 2 * scored.columns and n_classes > 1:
+    if scored.columns and scored.labels.ndim == 1 and 3 * n_classes <= 2 * scored.columns and n_classes > 1:
         yield (
             f"{name} gives {scored.columns} outputs per item, but the labels have {n_classes} classes. They "
             f"are read as a logit per class, which is wrong for an embedding. {_SETTLE.format(name)}"
@@ -164,6 +168,8 @@ def _agrees(output: Tensor, logits: Tensor, half: bool) -> bool | None:
     by_class = logits if logits.shape[1] > 1 else torch.cat([torch.zeros_like(logits), logits], 1)
     if torch.equal(found, found.round()) and found.shape[1] == 1:
         return _are_decisions(found[:, 0], by_class)
+    if torch.equal(found, found.round()) and found.shape == logits.shape:
+        return None  # decisions by head, or one-hot
     margin = by_class[:, 1:2] - by_class[:, :1]
     forms = [
         logits,

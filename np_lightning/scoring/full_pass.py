@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batch_scorer import BatchScorer
-from np_lightning.scoring.batches import fields_of, flat_labels, is_positional, read_field, tensors_in
+from np_lightning.scoring.batches import fields_of, is_positional, read_field, tensors_in
 from np_lightning.scoring.columns import Column
 from np_lightning.scoring.layout import InputSample
 from np_lightning.scoring.masks import is_mask, order_statistics
@@ -98,7 +98,7 @@ class FullPass:
         whole = self._join([share for share in shares if share is not None], own.shared_out)
         return replace(
             whole,
-            labels=whole.labels if self.reading.ignore else as_labels(whole.labels),
+            labels=whole.labels if self.reading.ignore or self.reading.heads else as_labels(whole.labels),
             first=part.first if part else None,
             sample=part.sample if part else None,
         )
@@ -160,9 +160,9 @@ class FullPass:
     def _read(self, batch: Any, first: FirstBatch) -> tuple[Tensor | NDArray, Any]:
         if first.label_source is None:
             output, labels = self.scorer.run(batch)
-            labels = flat_labels(labels, self.reading.masks)
+            labels = self.reading.labels_in(labels)
         else:
-            labels = flat_labels(read_field(batch, first.label_source), self.reading.masks)
+            labels = self.reading.labels_in(read_field(batch, first.label_source))
             if self.rehearsal:
                 return labels, None
             output = self.scorer.run(batch)[0]

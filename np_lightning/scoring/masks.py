@@ -70,8 +70,8 @@ def order_statistics(
 
 
 def few_per_item(scores: np.ndarray) -> np.ndarray:
-    """Scores to store or compare: all of them, or four pixels of each map."""
-    if scores.ndim == 1:
-        return scores
+    """Scores to store or compare: all of them, those of heads too; or four pixels of each map."""
+    if scores.ndim <= 2:
+        return scores.ravel()
     maps = scores.reshape(len(scores), -1)
     return maps[:, np.linspace(0, maps.shape[1] - 1, 6).astype(int)[1:-1]].ravel()

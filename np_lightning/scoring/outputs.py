@@ -11,7 +11,7 @@ from torch import Tensor
 
 from np_lightning.scoring.batches import fields_of
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import Label, are_probabilities, to_numpy
+from np_lightning.stats.labels import EACH_HEAD, Label, are_probabilities, to_numpy
 
 
 def output_tensor(output: Any) -> Tensor:
@@ -54,8 +54,10 @@ def by_item(logits: Tensor, n_items: int | None = None, columns: int | None = No
 
 
 def to_scores(logits: Tensor, protected: tuple[Label, ...]) -> Tensor:
-    """One raw score per row of `by_item`."""
+    """One raw score per row of `by_item`; for `EACH_HEAD`, per cell."""
     columns = logits.shape[1]
+    if protected == EACH_HEAD:
+        return logits
     if columns <= 2:
         return logits[:, 1] - logits[:, 0] if columns == 2 else logits[:, 0]
     if not set(protected) < set(range(columns)):

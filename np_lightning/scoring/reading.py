@@ -32,6 +32,7 @@ class Reading:
     Attributes:
         key_fields: Where a batch has its `groups` and the like, by the argument's name.
         masks: Whether the labels may be masks, whose pixels with a label in `ignore` do not count.
+        heads: Whether each item has a label, and gets a score, for each of several heads.
     """
 
     score_fn: ScoreFn | None = None
@@ -40,6 +41,7 @@ class Reading:
     key_fields: tuple[tuple[str, FieldSource], ...] = ()
     masks: bool = False
     ignore: tuple[Label, ...] = ()
+    heads: bool = False
 
     def __post_init__(self) -> None:
         if self.score_fn is not None and not callable(self.score_fn):
@@ -66,6 +68,9 @@ class Reading:
             else field_key(batch, self.labels_from, "labels_from")
         )
 
+    def labels_in(self, field: Any) -> Tensor | NDArray:
+        return flat_labels(field, self.masks, self.heads)
+
     def key_sources(self, batch: Any) -> dict[str, FieldSource]:
         return {name: at if callable(at) else field_key(batch, at, name) for name, at in self.key_fields}
 
@@ -74,7 +79,12 @@ def rows_of(output: Tensor, labels: Tensor | NDArray) -> Tensor:
     """The output with a row per item, or per pixel."""
     if isinstance(labels, Tensor) and is_mask(labels):
         return by_pixel(output, class_axis(output, labels))[0]
-    return by_item(output, len(labels))
+    rows = by_item(output, len(labels))
+    if labels.ndim == 2 and rows.shape != labels.shape:
+        raise CalibrationError(
+            f"The labels have {labels.shape[1]} heads, but the output has {rows.shape[1]}."
+        )
+    return rows
 
 
 @dataclass(frozen=True)
@@ -105,7 +115,7 @@ def read_first_batch(
     batch, source, labels = scorer.prepare(raw), None, None
     if reading.score_fn is None:
         source = reading.label_source(batch)
-        labels = _labels(batch, source, reading.masks)
+        labels = _labels(batch, source, reading)
     if settled:
         routes = [scorer.route]
     elif reading.score_fn is not None:
@@ -123,7 +133,7 @@ def read_first_batch(
         try:
             batch = scorer.prepare(spare_copy(spare)) if failures else batch
             output, own_labels = scorer.run(batch)
-            found = flat_labels(own_labels, reading.masks) if labels is None else labels
+            found = reading.labels_in(own_labels) if labels is None else labels
             if failures and reading.scores_from is None and not output.is_floating_point():
                 raise CalibrationError("It gives decisions, not scores.")
             axis = class_axis(output, found) if isinstance(found, Tensor) and is_mask(found) else None
@@ -139,12 +149,12 @@ def read_first_batch(
     raise _unscorable(failures, reading, hint) from failures[0][1]
 
 
-def _labels(batch: Any, source: FieldSource, masks: bool) -> Tensor | NDArray:
+def _labels(batch: Any, source: FieldSource, reading: Reading) -> Tensor | NDArray:
     try:
-        return flat_labels(read_field(batch, source), masks)
+        return reading.labels_in(read_field(batch, source))
     except CalibrationError as error:
         others = [key for key, value in fields_of(batch).items() if key != source and _is_flat_whole(value)]
-        if not others:
+        if not others or reading.heads:
             raise
         hint = f"Field {source!r} cannot be the labels; labels_from={others[-1]!r} may be meant."
         raise CalibrationError(f"{hint} {error}") from None

@@ -9,6 +9,7 @@ from torch import nn
 from np_lightning.scoring.probe import Score, matches_format_1_probe, probe_scores, same_scores, tolerances
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.storage.weights import parameters_digest
 
@@ -21,14 +22,16 @@ _DIFFERS = (
 _VERIFY = "Run classifier.verify(held_out_loader) once, wherever you have that data."
 
 
-def _spread(calibration: Calibration) -> float:
+def _spread(calibration: AnyCalibration) -> float:
+    if isinstance(calibration, MultilabelCalibration):
+        return min(map(_spread, calibration.calibrated().values()))
     summary = calibration.summary
     below = 1 - np.add(*summary.counts()) / (summary.n0 + summary.n1)
     return float(np.ptp(np.array(summary.cutoffs)[np.searchsorted(below, [0.1, 0.9])]))
 
 
 def check_on_loading(
-    calibration: Calibration, module: nn.Module, score: Score, run_forward: Score
+    calibration: AnyCalibration, module: nn.Module, score: Score, run_forward: Score
 ) -> list[str]:
     """Refuse a scoring path that can be seen to differ, and give warnings where that cannot be seen."""
     scoring = calibration.scoring
@@ -66,11 +69,14 @@ def check_on_loading(
 
 
 def verify_scores(
-    calibration: Calibration, batches: Iterable[Any], score: Callable[[Any], np.ndarray]
+    calibration: AnyCalibration, batches: Iterable[Any], score: Callable[[Any], np.ndarray]
 ) -> None:
     scoring = calibration.scoring
     path, precision = (scoring.path, scoring.precision) if scoring else (None, "32-true")
-    if path is None and find_rule(calibration.rule).summary_classes != "labelled":
+    if path is None and (
+        isinstance(calibration, MultilabelCalibration)
+        or find_rule(calibration.rule).summary_classes != "labelled"
+    ):
         raise CalibrationError("This calibration stores no scores to verify against. Calibrate again.")
     found: list[np.ndarray] = []
     for batch in batches:
@@ -81,6 +87,7 @@ def verify_scores(
         raise CalibrationError("The loader gave no items to verify.")
     scores, spread = np.concatenate(found), _spread(calibration)
     if path is None:
+        assert isinstance(calibration, Calibration)
         agrees = _fits_summary(scores, calibration, tolerances(spread, precision))
     else:
         shared = min(len(scores), len(path.first_scores))

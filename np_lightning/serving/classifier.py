@@ -26,9 +26,9 @@ from np_lightning.scoring.routes import Route, ScoreFn, ScoresFrom, stored_route
 from np_lightning.scoring.unlabelled import complete_batch, count_items
 from np_lightning.serving.checks import check_on_loading, verify_scores
 from np_lightning.stats.binomial import Floats
-from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.multilabel import AnyCalibration
 from np_lightning.stats.scoring_record import Scoring
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import select, stored_calibrations
@@ -47,14 +47,15 @@ class NPClassifier(Module):
     def __init__(
         self,
         model: nn.Module,
-        calibration: Calibration,
+        calibration: AnyCalibration,
         score_fn: ScoreFn | None = None,
         datamodule: LightningDataModule | None = None,
         *,
         scores_from: ScoresFrom | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.calibration = model, calibration
+        self.model = model
+        self.calibration: Any = calibration
         self.scoring = calibration.scoring or Scoring()
         if self.scoring.datamodule_hooks and datamodule is None:
             raise CalibrationError(
@@ -178,12 +179,9 @@ class NPClassifier(Module):
 
     def decide(self, scores: Tensor) -> Any:
         """A tensor of the user's labels; an array, if they are text."""
-        protected, other = self.calibration.coding.decisions
-        if isinstance(protected, str) or isinstance(other, str):
-            kept = self.calibration.keeps_protected(scores) | scores.isnan()
-            return np.where(to_numpy(kept), protected, other)
-        # NaN compares false, and must not pass for a safe "not protected".
-        return torch.where(self.calibration.keeps_protected(scores) | scores.isnan(), protected, other)
+        if any(isinstance(answer, str) for answer in self.calibration.coding.decisions):
+            return self.calibration.decide(scores, lambda kept, *answers: np.where(to_numpy(kept), *answers))
+        return self.calibration.decide(scores, torch.where)
 
     def forward(self, x: Any) -> Any:
         return self.decide(self.score(x))

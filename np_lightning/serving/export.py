@@ -21,6 +21,7 @@ from np_lightning.scoring.batches import (
 from np_lightning.scoring.unlabelled import INPUT_ROLES
 from np_lightning.serving.classifier import NPClassifier
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.multilabel import MultilabelCalibration
 from np_lightning.stats.scoring_record import ScoringPath
 from np_lightning.stats.wording import side_names
 from np_lightning.storage.entry import KEY
@@ -45,8 +46,7 @@ class _Graph(nn.Module):
             self.calibration.coding,
         )
         scores = self.scorer.scores(batch, coding.protected, coding.columns, self.path)
-        kept = self.calibration.keeps_protected(scores) | scores.isnan()
-        return scores, torch.where(kept, *self.answers)
+        return scores, self.calibration.decide(scores, torch.where, self.answers)
 
 
 def export(
@@ -59,7 +59,8 @@ def export(
 ) -> None:
     """Write an ONNX file (`.onnx`) or a `torch.export` program (`.pt2`) that gives `(score, decision)`.
 
-    The metadata holds the calibration under `np_calibration` and the decisions' names under `decisions`.
+    The metadata holds the calibration under `np_calibration` and the decisions' names under `decisions`;
+    with several heads, their names under `heads`.
 
     Args:
         example: A batch of inputs: a tensor, a dict of them, or several. Labels in it are left out of the
@@ -73,10 +74,12 @@ def export(
         for module in ("onnx", "onnxscript"):
             require_extra(module, "onnx", "ONNX export")
     graph = _Graph(classifier, preprocess).eval()
-    metadata = {
-        KEY: json.dumps(classifier.calibration.to_dict()),
-        "decisions": json.dumps(dict(zip(graph.answers, side_names(classifier.calibration), strict=True))),
-    }
+    calibration = classifier.calibration
+    metadata = {KEY: json.dumps(calibration.to_dict())}
+    if isinstance(calibration, MultilabelCalibration):
+        metadata["heads"] = json.dumps(calibration.head_names)
+    else:
+        metadata["decisions"] = json.dumps(dict(zip(graph.answers, side_names(calibration), strict=True)))
     inputs = _graph_inputs(example, classifier.scoring.path)
     traced = map_tensors(
         inputs, lambda tensor: torch.cat([tensor.as_subclass(Tensor)[:1]] * 3)
@@ -91,7 +94,15 @@ def export(
         warnings.filterwarnings(
             "ignore", "(Attempted to insert a get_attr|Node .* target)"
         )  # torch 2.6, on constants
-        program = torch.export.export(graph, traced, dynamic_shapes=shapes, strict=False)
+        try:
+            program = torch.export.export(graph, traced, dynamic_shapes=shapes, strict=False)
+        except Exception as error:
+            if "specialized it to be a constant" not in str(error):
+                raise
+            raise CalibrationError(
+                "The model fixes the size of its input, so it cannot be exported for any batch. The usual "
+                "cause is len(x) in forward; write x.shape[0]."
+            ) from error
         _drop_private_data(program)
         with atomic_path(path) as scratch:
             if suffix == ".pt2":

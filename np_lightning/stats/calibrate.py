@@ -12,17 +12,17 @@ from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
-from np_lightning.stats.labels import Coding, Label, as_labels, as_scores
+from np_lightning.stats.labels import Coding, as_labels, as_scores
 from np_lightning.stats.pandas_index import audit_by_position
+from np_lightning.stats.recording import record_of
 from np_lightning.stats.rules.counting import require_items
-from np_lightning.stats.rules.interface import Choice, NoiseLevels, find_rule
+from np_lightning.stats.rules.interface import NoiseLevels, Prepared, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
 from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
+from np_lightning.stats.subgroups import BySubgroup, unused_levels
 from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import UNIFORM
-
-_LISTED_CLASSES = 30
 
 
 def calibrate(
@@ -31,8 +31,8 @@ def calibrate(
     *,
     alpha: float,
     delta: float,
-    m0: float = 1.0,
-    m1: float = 0.0,
+    m0: float | Mapping[Any, float] = 1.0,
+    m1: float | Mapping[Any, float] = 0.0,
     epsilon: float = 0.0,
     rule: str = "umbrella",
     protected: Any = DEFAULT_PROTECTED,
@@ -41,6 +41,7 @@ def calibrate(
     higher: Any = None,
     ignore: Any = None,
     groups: Any = None,
+    subgroups: Any = None,
     sampling_rates: Mapping[Any, float] | None = None,
 ) -> Calibration:
     """Find a threshold whose true type I error exceeds `alpha` with probability at most `delta`.
@@ -61,6 +62,8 @@ def calibrate(
         higher: The label that higher scores point to, if that is not the larger of two labels.
         ignore: Labels that mean "unknown", such as -1. Those items are left out, and counted.
         groups: One key per item, such as its patient, where items are not independent. For `"weighted"`.
+        subgroups: One key per item, such as its site. One threshold then keeps the promise in each. Noise
+            levels differ between them, so give `m0` and `m1` as mappings by key.
         sampling_rates: For each label, the chance that an item became a held-out one, up to a common
             factor; with `groups`, that its whole group did. For `"weighted"`.
 
@@ -115,15 +118,16 @@ def umbrella(
     values = np.repeat([0, 1], [n0, len(e1)])
     labels = HeldOutLabels(Coding((0,), (0, 1)), values, values == 0, n0, len(e1))
     choice = choose_on_splits(t, e0, e1, noise, settings)
-    calibration = replace(_record(choice, labels, noise, settings), seed=None)
+    calibration = replace(record_of(choice, labels, noise, settings), seed=None)
     calibration.raise_warnings()
     return calibration
 
 
 def check_labels(labels: NDArray, settings: Settings, columns: int | None = None) -> list[str]:
     """Raise now, before a long training, whatever does not depend on the scores; and give such warnings."""
-    held_out = read_held_out_labels(labels, settings, columns)
-    return _prepare(held_out, settings)[1]
+    return check_items(
+        read_held_out_labels(labels, settings, columns, find_rule(settings.rule).needs_others), settings
+    )
 
 
 def calibrate_quietly(
@@ -160,12 +164,17 @@ def _read(
         raise CalibrationError(
             f"There are {len(scores)} scores but {len(labels)} labels. Give one of each per item."
         )
-    held_out = read_held_out_labels(labels, settings, scores.shape[1] if scores.ndim == 2 else columns)
+    columns = scores.shape[1] if scores.ndim == 2 else columns
+    held_out = read_held_out_labels(labels, settings, columns, find_rule(settings.rule).needs_others)
     scores = held_out.coding.reduce(scores if held_out.positions is None else scores[held_out.positions])
     return scores, held_out, len(labels) - len(scores)
 
 
-def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[NoiseLevels, list[str]]:
+def check_items(labels: HeldOutLabels, settings: Settings) -> list[str]:
+    return _prepare(labels, settings)[1]
+
+
+def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[Prepared | BySubgroup, list[str]]:
     rule, design = find_rule(settings.rule), labels.audit.design if labels.audit else None
     if design is not None and design.kind != UNIFORM and not rule.uses_weights:
         raise CalibrationError(
@@ -178,22 +187,24 @@ def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[NoiseLevels, li
         *queries.doubtful_settings(labels, settings),
         *checks.audit_of_other_items(labels),
     ]
-    return rule.prepare(labels, settings), notes
+    if labels.subgroup is None:
+        return Prepared(rule, rule.prepare(labels, settings), settings), notes
+    return BySubgroup(labels, settings), [*notes, *unused_levels(labels, settings)]
 
 
 def calibrate_items(scores: Floats, labels: HeldOutLabels, n_ignored: int, settings: Settings) -> Calibration:
-    rule, coding, (noise, notes) = find_rule(settings.rule), labels.coding, _prepare(labels, settings)
+    coding, (prepared, notes) = labels.coding, _prepare(labels, settings)
     oriented = -scores if coding.mirrored else scores
     if labels.audit is not None and labels.audit.design is not None:
         labels.audit.design.data.require_scores(oriented)
-    choice = rule.choose(oriented, labels, noise, settings)
+    choice = prepared.choose(oriented, labels)
     if checks.WRONG_WAY in choice.warnings:
         labels = _turned_round(labels, choice.summary, settings)
-        choice = rule.choose(-oriented, labels, noise, settings).warned(
+        choice = prepared.choose(-oriented, labels).warned(
             f"Higher scores were taken to mean {coding.decisions[coding.mirrored]!r}, as the data show. "
             "Confirm this with `higher`."
         )
-    return _record(choice.warned(*notes), labels, noise, settings, n_ignored)
+    return record_of(choice.warned(*notes), labels, prepared.noise, settings, n_ignored)
 
 
 def _turned_round(labels: HeldOutLabels, summary: ScoreSummary, settings: Settings) -> HeldOutLabels:
@@ -208,48 +219,3 @@ def _turned_round(labels: HeldOutLabels, summary: ScoreSummary, settings: Settin
         # A third label turns the expected direction round, so then that is the cause to name.
         raise CalibrationError(" ".join(queries.stray_labels(labels)) or checks.WRONG_WAY)
     return replace(labels, coding=replace(coding, mirrored=not coding.mirrored))
-
-
-def _record(
-    choice: Choice, labels: HeldOutLabels, noise: NoiseLevels, settings: Settings, n_ignored: int = 0
-) -> Calibration:
-    n0, n1 = (labels.n0, labels.n1) if labels.sizes is None else (choice.summary.n0, choice.summary.n1)
-    calibration = Calibration(
-        threshold=-choice.threshold if labels.coding.mirrored else choice.threshold,
-        rule=settings.rule,
-        alpha=settings.alpha,
-        delta=settings.delta,
-        m0=noise.m0,
-        m1=noise.m1,
-        epsilon=settings.epsilon,
-        seed=settings.seed,
-        n0=n0,
-        n1=n1,
-        n_threshold=choice.n_threshold,
-        type2=0.5,  # all that can be said if no item of the other class was seen
-        type2_interval=(0.0, 1.0),
-        coding=labels.coding,
-        summary=choice.summary,
-        warnings=choice.warnings,
-        audit=labels.audit.counts() if labels.audit else None,
-        audit_delta=noise.audit_delta,
-        weighting=choice.weighting,
-        ignore=settings.ignore,
-        n_ignored=n_ignored,
-        classes=_largest_classes(labels),
-    )
-    if not choice.summary.n1:
-        return calibration
-    estimate = find_rule(settings.rule).type2_error(calibration, 0.025, calibration.threshold_position())
-    return replace(
-        calibration, type2=float(estimate.value), type2_interval=(float(estimate.low), float(estimate.high))
-    )
-
-
-def _largest_classes(labels: HeldOutLabels) -> tuple[tuple[Label, int], ...]:
-    """Two classes need no list: `n0` and `n1` are their counts."""
-    counts = queries.class_counts(labels) if labels.coding.grouped and labels.sizes is None else {}
-    kept = sorted(counts, key=lambda label: (label not in labels.coding.protected, -counts[label]))[
-        :_LISTED_CLASSES
-    ]
-    return tuple((label, counts[label]) for label in sorted(kept))

@@ -2,7 +2,6 @@
 
 import json
 import math
-import textwrap
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,8 +16,8 @@ from np_lightning.stats.labels import as_scores, is_among, known_labels
 from np_lightning.stats.record import Record
 from np_lightning.stats.scale import ScaleWatch
 from np_lightning.stats.scoring_record import Scoring as Scoring  # released pickles look for it here
-from np_lightning.stats.stored_form import FORMAT_VERSION, from_plain, to_plain
-from np_lightning.stats.wording import describe
+from np_lightning.stats.stored_form import read_record, to_plain
+from np_lightning.stats.wording import as_lines, describe
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,8 @@ class Calibration(Record):
         m0, m1: The noise levels that the rule was given, or the bounds that an audit put in their place.
         n0, n1: The numbers of held-out items labelled protected, and labelled otherwise.
         n_threshold: How many items the threshold was chosen among.
-        type2, type2_interval: The estimated true type II error, and a 95% interval for it.
+        type2, type2_interval: The estimated true type II error, and a 95% interval for it. It is None
+            if there were only protected items.
         audit: The counts of an audit, and `audit_delta` the part of delta spent on its bounds.
         summary: The held-out scores by label, or, for `"audited"`, the audited scores by true class.
         class_names: Names to show for the two decisions, protected first.
@@ -38,6 +38,8 @@ class Calibration(Record):
         weighting: For `"weighted"`: its design, and its estimates of the true classes' scores.
         classes: With more than two, the largest ones and their counts.
         ignore, n_ignored: The labels that mean "unknown", and how many items were left out for having one.
+        subgroups: Each one's counts, noise levels, own threshold and errors.
+        provenance: For one from the callback or the command line: its date, version and data.
         name: Tells calibrations in one checkpoint apart.
 
     >>> from np_lightning import calibrate
@@ -51,6 +53,10 @@ class Calibration(Record):
     def keeps_protected(self, scores: Any) -> Any:
         """Which scores fall on the protected side; for arrays and tensors alike, without checks."""
         return scores >= self.threshold if self.coding.mirrored else scores <= self.threshold
+
+    def decide(self, scores: Any, where: Any, answers: Any = None) -> Any:
+        """For tensors too, with `torch.where`. NaN must not pass for a safe "not protected"."""
+        return where(self.keeps_protected(scores) | (scores != scores), *(answers or self.coding.decisions))
 
     def predict(self, scores: Any) -> NDArray:
         """Decisions in the user's labels; with more than two classes, 0 for protected and 1 for the rest."""
@@ -107,24 +113,9 @@ class Calibration(Record):
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
-        version = stored.get("format_version") if isinstance(stored, Mapping) else None
-        if not isinstance(version, int) or version < 1:
-            raise CalibrationError("This is not a stored calibration: it has no format_version.")
-        if version > FORMAT_VERSION:
-            raise CalibrationError(
-                f"The calibration has format version {version}, newer than this np-lightning reads "
-                f"({FORMAT_VERSION}). Upgrade np-lightning."
-            )
-        try:
-            calibration: Calibration = from_plain(cls, stored)
-            _require_consistent(calibration)
-            calibration.counts_at_threshold()  # an edited threshold is not among the summary's cutoffs
-        except (ArithmeticError, LookupError, ValueError) as error:
-            raise CalibrationError(
-                f"The stored calibration is damaged or was edited ({str(error).rstrip('.')}). Calibrate "
-                "again."
-            ) from None
-        return calibration
+        if isinstance(stored, Mapping) and "heads" in stored:
+            raise CalibrationError("This has a threshold per head. Use MultilabelCalibration.from_dict.")
+        return read_record(cls, stored, require_consistent)
 
     def counts_at_threshold(self) -> tuple[int, int]:
         """How many of the summary's protected and other items are decided as not protected."""
@@ -135,14 +126,10 @@ class Calibration(Record):
             warnings.warn(message, CalibrationWarning, stacklevel=3)
 
     def __str__(self) -> str:
-        lines = [*describe(self).items(), *(("Warning", message) for message in self.warnings)]
-        return "\n".join(
-            textwrap.fill(text, 100, initial_indent=f"{title + ':':<12}", subsequent_indent=" " * 12)
-            for title, text in lines
-        )
+        return as_lines([*describe(self).items(), *(("Warning", message) for message in self.warnings)])
 
 
-def _require_consistent(c: Calibration) -> None:
+def require_consistent(c: Calibration) -> None:
     summary, weighting = c.summary, c.weighting
     by_cutoff: list[tuple[float, ...]] = [summary.above0, summary.above1]
     by_cutoff += (
@@ -162,4 +149,5 @@ def _require_consistent(c: Calibration) -> None:
         or c.coding.decisions[0] == c.coding.decisions[1]
     ):
         raise ValueError("a setting or a count is out of range")
+    c.counts_at_threshold()  # an edited threshold is not among the cutoffs
     describe(c)

@@ -32,6 +32,7 @@ class HeldOutLabels:
         values: The labels themselves.
         group: Each item's group, as a number.
         sizes: How many pixels each entry stands for, where the items are the parts of masks.
+        subgroup: Each item's subgroup, as its place in `subgroup_names`.
         positions: Of these items among those that the user gave, if some were left out.
     """
 
@@ -45,6 +46,8 @@ class HeldOutLabels:
     sampling_rates: Mapping[Label, float] | None = None
     sizes: Floats | None = None
     positions: Ints | None = None
+    subgroup: Ints | None = None
+    subgroup_names: tuple[str, ...] = ()
 
     def among(self, chosen: NDArray[np.bool_]) -> "HeldOutLabels":
         is_protected = self.is_protected[chosen]
@@ -60,8 +63,19 @@ class HeldOutLabels:
             if self.group is None
             else key_indices(self.group[chosen], len(is_protected), "groups")[0],
             sizes=None if self.sizes is None else self.sizes[chosen],
+            subgroup=None if self.subgroup is None else self.subgroup[chosen],
             positions=np.flatnonzero(chosen) if self.positions is None else self.positions[chosen],
         )
+
+    def with_subgroups(self, keys: Any, n_items: int, item: Ints | slice = slice(None)) -> "HeldOutLabels":
+        """`keys` has one for each of `n_items`, and `item` says which of those each entry belongs to."""
+        if keys is None:
+            return self
+        index, names = key_indices(keys, n_items, "subgroups")
+        return replace(self, subgroup=index[item], subgroup_names=tuple(map(str, names)))
+
+    def in_subgroup(self, index: int) -> NDArray[np.bool_]:
+        return np.asarray(self.subgroup == index)
 
     def _scales(self) -> dict[Label, float]:
         """How many of the population an item of each label stands for, up to a common factor."""
@@ -83,12 +97,19 @@ class HeldOutLabels:
         return scales
 
 
-def read_held_out_labels(given: Any, settings: Settings, columns: int | None) -> HeldOutLabels:
+def read_held_out_labels(
+    given: Any,
+    settings: Settings,
+    columns: int | None,
+    needs_others: bool = True,
+    coding: Coding | None = None,
+) -> HeldOutLabels:
+    """`coding` is that of an earlier calibration, where these are new items."""
     if set(settings.ignore) & set(settings.protected):
         raise CalibrationError(f"A protected label cannot be ignored, but ignore is {list(settings.ignore)}.")
     labels, known = known_labels(given, settings.ignore)
     used = labels if known is None else labels[known]
-    coding = find_coding(used, settings.protected, settings.higher, columns)
+    coding = coding or find_coding(used, settings.protected, settings.higher, columns, needs_others)
     is_protected = is_among(labels, coding.protected)
     n0 = int(np.count_nonzero(is_protected))
     audit = (
@@ -99,7 +120,7 @@ def read_held_out_labels(given: Any, settings: Settings, columns: int | None) ->
     group = None if settings.groups is None else key_indices(settings.groups, len(labels), "groups")[0]
     found = HeldOutLabels(
         coding, labels, is_protected, n0, len(labels) - n0, audit, group, settings.sampling_rates
-    )
+    ).with_subgroups(settings.subgroups, len(labels))
     if known is not None and not known.all():
         found = found.among(known)
     if found.audit is not None and found.audit.design is not None:

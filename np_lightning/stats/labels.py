@@ -13,6 +13,7 @@ from np_lightning.stats.settings import DEFAULT_PROTECTED
 
 Label = bool | int | str
 MISSING = "nan"
+EACH_HEAD: tuple[Label, ...] = ()  # as the protected labels: no class is set against the others
 
 
 def to_numpy(values: Any) -> NDArray:
@@ -175,6 +176,11 @@ def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
     return np.argsort(order)[index].astype(np.int64), found[order].tolist()
 
 
+def subgroup_key(key: Any) -> str:
+    """Keys come as text from a command line or a config, and as numbers from a tensor."""
+    return str(int(key) if isinstance(key, float) and key.is_integer() else key).strip().casefold()
+
+
 def distinct(labels: NDArray) -> list[Label]:
     """The sorted classes; two-class labels are answered without a sort."""
     if len(labels) and labels.dtype.kind in "biu":
@@ -188,7 +194,7 @@ def is_among(labels: NDArray, chosen: tuple[Label, ...]) -> NDArray[np.bool_]:
     return labels == chosen[0] if len(chosen) == 1 else np.isin(labels, chosen)
 
 
-def check_classes(classes: list[Label], protected: tuple[Label, ...]) -> None:
+def check_classes(classes: list[Label], protected: tuple[Label, ...], needs_others: bool = True) -> None:
     shown = f"{classes[:12]}{' and more' if len(classes) > 12 else ''}"
     for label in protected:
         if label not in classes:
@@ -196,9 +202,10 @@ def check_classes(classes: list[Label], protected: tuple[Label, ...]) -> None:
                 f"No item has the protected label {label!r}; the labels found are {shown}. Set protected to "
                 "the class whose misses must be bounded, and include items of that class."
             )
-    if len(classes) == len(protected):
+    if needs_others and len(classes) == len(protected):
         raise CalibrationError(
-            f"The other class is missing: every item has a protected label ({shown}). Include items of both."
+            f"The other class is missing: every item has a protected label ({shown}). Include items of both. "
+            'With protected items alone, as for an anomaly detector, rule="original" gives a threshold.'
         )
 
 
@@ -246,9 +253,15 @@ class Coding:
         return special.logsumexp(scores[:, ~inside], axis=1) - special.logsumexp(scores[:, inside], axis=1)
 
 
-def find_coding(labels: NDArray, protected: tuple[Label, ...], higher: Any, columns: int | None) -> Coding:
+def find_coding(
+    labels: NDArray, protected: tuple[Label, ...], higher: Any, columns: int | None, needs_others: bool = True
+) -> Coding:
     classes = distinct(labels)
-    check_classes(classes, protected)
+    check_classes(classes, protected, needs_others)
+    if len(classes) == len(protected):
+        if classes not in ([0], [1]):  # the other class has no label to be answered with
+            return Coding(protected, (0, 1), higher is not None and higher in protected, True, columns)
+        classes = [False, True] if isinstance(classes[0], bool) else [0, 1]
     if columns is not None and (columns > 2 or len(classes) > 2):
         strays = [label for label in classes if label not in range(columns)]
         if strays:

@@ -53,12 +53,16 @@ def read_masks(
         )
     coding = find_coding(np.array(classes), settings.protected, settings.higher, columns)
     scores, image, is_protected, sizes = masks.rows(coding.mirrored)
-    if settings.groups is not None:
-        image = key_indices(settings.groups, len(masks.counts), "groups")[0][image]
+    unit = (
+        image
+        if settings.groups is None
+        else key_indices(settings.groups, len(masks.counts), "groups")[0][image]
+    )
     other = next(label for label in classes if label not in coding.protected)
     values, n0 = np.where(is_protected, coding.protected[0], other), int(is_protected.sum())
-    group = key_indices(image, len(image), "groups")[0]
-    return scores, HeldOutLabels(coding, values, is_protected, n0, len(values) - n0, group=group, sizes=sizes)
+    group = key_indices(unit, len(unit), "groups")[0]
+    labels = HeldOutLabels(coding, values, is_protected, n0, len(values) - n0, group=group, sizes=sizes)
+    return scores, labels.with_subgroups(settings.subgroups, len(masks.counts), image)
 
 
 def mask_errors(masks: MaskScores, threshold: float, mirrored: bool) -> dict[str, float]:

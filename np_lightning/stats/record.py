@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 from np_lightning.stats.audit import AuditCounts
 from np_lightning.stats.labels import Coding, Label
+from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.scoring_record import Scoring
-from np_lightning.stats.stored_form import added_in
+from np_lightning.stats.stored_form import added_in, beside_the_record
 from np_lightning.stats.summary import ScoreSummary
 
 
@@ -33,6 +34,27 @@ class Weighting:
 
 
 @dataclass(frozen=True)
+class Subgroup:
+    """One subgroup's part in a calibration. Its errors are estimates at the shared threshold.
+
+    Attributes:
+        threshold: The one that it would have got alone.
+        m0, m1: The noise levels that were applied to it.
+    """
+
+    name: str
+    n0: int
+    n1: int
+    m0: float
+    m1: float
+    threshold: float
+    type1: float
+    type1_interval: tuple[float, float]
+    type2: float | None
+    type2_interval: tuple[float, float]
+
+
+@dataclass(frozen=True)
 class Record:
     """`Calibration` documents the fields."""
 
@@ -47,7 +69,7 @@ class Record:
     n0: int
     n1: int
     n_threshold: int
-    type2: float
+    type2: float | None
     type2_interval: tuple[float, float]
     coding: Coding
     summary: ScoreSummary = field(repr=False)
@@ -62,6 +84,8 @@ class Record:
     ignore: tuple[Label, ...] = added_in(2, ())
     n_ignored: int = added_in(2, 0)
     classes: tuple[tuple[Label, int], ...] = added_in(2, ())
+    subgroups: tuple[Subgroup, ...] = added_in(2, ())
+    provenance: Provenance | None = beside_the_record()
 
     def threshold_position(self) -> int:
         """Where the threshold stands among the summary's cutoffs."""

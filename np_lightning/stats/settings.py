@@ -34,13 +34,26 @@ def flag(help: str, **options: Any) -> dict[str, Any]:
     return {"help": help, **options}
 
 
+def number_or_several(text: str) -> float | dict[str, float]:
+    """A number, or one for each subgroup or head, as in north=.9,south=.95."""
+    if "=" not in text:
+        return float(text)
+    return {
+        name.strip(): float(value) for name, _, value in (pair.rpartition("=") for pair in text.split(","))
+    }
+
+
 class Settings(NamedTuple):
     """The arguments of `calibrate`, which documents them. `validation.read_settings` makes a checked one."""
 
-    alpha: Annotated[float, flag("the bound on the share of protected items that are missed")]
+    alpha: Annotated[
+        float, flag("the bound on the share of protected items that are missed", type=number_or_several)
+    ]
     delta: Annotated[float, flag("the accepted chance that the bound fails")]
-    m0: Annotated[float, flag("share of truly protected items among those labelled so")] = 1.0
-    m1: Annotated[float, flag("their share among the other items")] = 0.0
+    m0: Annotated[
+        Any, flag("share of truly protected items among those labelled so", type=number_or_several)
+    ] = 1.0
+    m1: Annotated[Any, flag("their share among the other items", type=number_or_several)] = 0.0
     epsilon: Annotated[float, flag("slack taken off alpha")] = 0.0
     rule: Annotated[str, flag("how the threshold is chosen", choices=RULES)] = "umbrella"
     seed: Annotated[int, flag("for the umbrella rule's split")] = 0
@@ -50,10 +63,11 @@ class Settings(NamedTuple):
     higher: Any = None
     ignore: Any = None
     groups: Any = None
+    subgroups: Any = None
     sampling_rates: Mapping[Any, float] | None = None
 
 
-PER_ITEM_KEYS = ("groups",)  # a batch's field, or a table's column, may hold them
+PER_ITEM_KEYS = ("groups", "subgroups")  # a batch's field, or a table's column, may hold them
 DEFAULTS = Settings._field_defaults
 FLAGS = {
     name: {"type": kind.__origin__, **kind.__metadata__[0]}

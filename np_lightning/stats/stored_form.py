@@ -4,9 +4,11 @@ import dataclasses
 import math
 import types
 import typing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
+
+from np_lightning.stats.errors import CalibrationError
 
 FORMAT_VERSION = 2
 
@@ -14,6 +16,11 @@ FORMAT_VERSION = 2
 def added_in(version: int, default: Any = None) -> Any:
     """A field that is stored only when it is used, so that earlier releases read every other record."""
     return dataclasses.field(default=default, metadata={"since": version})
+
+
+def beside_the_record() -> Any:
+    """A field that is read if it is there, but is neither compared nor part of `to_plain`."""
+    return dataclasses.field(default=None, compare=False, repr=False, metadata={"since": 1})
 
 
 def to_plain(record: Any) -> dict[str, Any]:
@@ -28,7 +35,8 @@ def to_plain(record: Any) -> dict[str, Any]:
         used = [
             field
             for field in dataclasses.fields(value)
-            if "since" not in field.metadata or getattr(value, field.name) != field.default
+            if field.compare
+            and ("since" not in field.metadata or getattr(value, field.name) != field.default)
         ]
         versions.extend(field.metadata.get("since", 1) for field in used)
         return {field.name: plain(getattr(value, field.name)) for field in used}
@@ -43,7 +51,7 @@ def from_plain(kind: Any, value: Any, name: str = "it") -> Any:
     if typing.get_origin(kind) in (types.UnionType, typing.Union):
         for option in arguments:
             if dataclasses.is_dataclass(option) and value is not None:
-                return from_plain(option, value, name)
+                return from_plain(option, value, name)  # so that its own fault is named
             try:
                 return from_plain(option, value, name)
             except ValueError:
@@ -67,3 +75,23 @@ def from_plain(kind: Any, value: Any, name: str = "it") -> Any:
 
 
 _kinds = cache(typing.get_type_hints)
+
+
+def read_record(kind: Any, stored: Any, check: Callable[[Any], None]) -> Any:
+    """As `from_plain`, for a whole calibration that `check` raises on if it is not consistent."""
+    version = stored.get("format_version") if isinstance(stored, Mapping) else None
+    if not isinstance(version, int) or version < 1:
+        raise CalibrationError("This is not a stored calibration: it has no format_version.")
+    if version > FORMAT_VERSION:
+        raise CalibrationError(
+            f"The calibration has format version {version}, newer than this np-lightning reads "
+            f"({FORMAT_VERSION}). Upgrade np-lightning."
+        )
+    try:
+        record = from_plain(kind, stored)
+        check(record)
+    except (ArithmeticError, LookupError, ValueError) as error:
+        raise CalibrationError(
+            f"The stored calibration is damaged or was edited ({str(error).rstrip('.')}). Calibrate again."
+        ) from None
+    return record

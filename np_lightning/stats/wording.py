@@ -1,6 +1,8 @@
 """A calibration in plain words, for the terminal and the report."""
 
 import math
+import textwrap
+from collections.abc import Iterable
 
 from np_lightning.stats.labels import Label
 from np_lightning.stats.record import Record
@@ -29,18 +31,50 @@ def describe(calibration: Record) -> dict[str, str]:
     precision = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
     units = "groups" if c.weighting and c.weighting.groups else "items"
     return {
-        "Threshold": f"{c.threshold!r}. A score {side} it means {other}; any other means "
+        "Threshold": f"{rounded(c.threshold)}. A score {side} it means {other}; any other means "
         f"{protected}.{precision}",
         **_sources(c),
         "Classes": _classes(c),
         "Promise": _promise(c),
         **_tipping_point(c),
         "Cost": _cost(c),
+        **({"Subgroups": "\n".join(_subgroups(c))} if c.subgroups else {}),
         "Basis": _basis(c),
         "Assumes": f"{rule.assumptions(c)} Held-out {units} are independent, played no part in "
         "training, and are "
         "drawn like future ones. Their labels were not cleaned or filtered with a model.",
     }
+
+
+def as_lines(entries: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(
+        textwrap.fill(
+            line, 100, initial_indent=f"{'' if number else title + ':':<12}", subsequent_indent=" " * 12
+        )
+        for title, text in entries
+        for number, line in enumerate(text.split("\n"))
+    )
+
+
+def rounded(threshold: float) -> str:
+    short = f"{threshold:.4g}"
+    return short if float(short) == threshold else f"About {short} (exactly {threshold!r})"
+
+
+def with_interval(value: float | None, interval: tuple[float, float]) -> str:
+    return "unknown" if value is None else f"{value:.1%} ({interval[0]:.1%} to {interval[1]:.1%})"
+
+
+def _subgroups(c: Record) -> Iterable[str]:
+    yield "Estimates at this threshold, with 95% intervals."
+    for part in c.subgroups:
+        noise = f"; m0 {part.m0:.4g}, m1 {part.m1:.4g}" * (part.m0 < 1)
+        yield (
+            f"{part.name}{' (sets the threshold)' * (part.threshold == c.threshold)}: type I "
+            f"{with_interval(part.type1, part.type1_interval)}, type II "
+            f"{with_interval(part.type2, part.type2_interval)}; {part.n0:,} protected and {part.n1:,} "
+            f"others{noise}."
+        )
 
 
 def _classes(c: Record) -> str:
@@ -73,13 +107,28 @@ def _promise(c: Record) -> str:
     start = f"{rule.condition(c)}, then with" if rule.condition(c) else "With"
     known = " and have a known label" * bool(c.n_ignored)
     return (
-        f"{start} probability {'at least' if rule.is_proved(c) else 'about'} {_percent(1 - c.delta)}, at "
-        f"most {_percent(c.alpha)} of the {_items(c)} that are truly {side_names(c)[0]}{known} are missed "
-        f"(the type I error){_over_groups(c)}."
+        f"{start} probability {'at least' if rule.is_proved(c) else 'about'} {percent(1 - c.delta)}, at "
+        f"most {percent(c.alpha)} of the {_items(c)} that are truly {side_names(c)[0]}{known} are missed "
+        f"(the type I error){over_groups(c)}. That is a sensitivity, or recall, of {percent(1 - c.alpha)} "
+        f"or more.{_scope(c)}"
     )
 
 
-def _over_groups(c: Record) -> str:
+def _scope(c: Record) -> str:
+    if c.subgroups:
+        by_class = bool(c.n1) and not any(part.n1 for part in c.subgroups)
+        return (
+            f" It holds in each of the {len(c.subgroups)} subgroups at "
+            f"once.{' Classes count as they are labelled.' * by_class}"
+        )
+    if len(c.coding.protected) > 1:
+        return " The bound is on those classes pooled; for one on each, give the labels as subgroups."
+    if " or " in side_names(c)[0]:  # our image data modules merge the protected classes
+        return " The bound is on those classes pooled; for one on each, set the image folder's each_class."
+    return ""
+
+
+def over_groups(c: Record) -> str:
     if not c.weighting or not c.weighting.groups:
         return ""
     if c.weighting.audit in (AIMED, UNIFORM):
@@ -116,6 +165,8 @@ def _tipping_point(c: Record) -> dict[str, str]:
 
 
 def _cost(c: Record) -> str:
+    if c.type2 is None or not c.summary.n1:
+        return "The type II error is unknown, since no item of another class was seen."
     (low, high), condition = c.type2_interval, find_rule(c.rule).cost_condition(c)
     return (
         f"An estimated {c.type2:.1%} of the other {_items(c)} are taken for {side_names(c)[0]} (the type II "
@@ -140,6 +191,8 @@ def score_in_words(columns: int | None, protected: tuple[Label, ...], output: st
     """What `Coding.reduce` makes of an output."""
     if columns is None:
         return "the output"
+    if not protected:
+        return f"each of the {columns} outputs"
     if columns == 2:
         column = output.replace("ies", "y").removesuffix("s")
         return f"{column} 1 minus {column} 0"
@@ -162,5 +215,5 @@ def _number_type(precision: str) -> str:
     return f"mixed precision with {name}" if mode == "mixed" else name
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.8g}%"

@@ -6,8 +6,9 @@ from typing import Any
 from lightning.pytorch.plugins import CheckpointIO
 
 from np_lightning.files import PathLike
-from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.multilabel import AnyCalibration, calibration_from_dict, setting_of
+from np_lightning.stats.provenance import with_provenance
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.weights import fingerprint
 
@@ -16,12 +17,12 @@ _SELECTORS = ("name", "alpha", "delta", "rule", "m0", "m1")
 HOW_TO_CALIBRATE = "np_lightning.calibrate_checkpoint(path, model, dataloader, alpha=..., delta=...)"
 
 
-def make_entry(calibrations: Sequence[Calibration], weights: str) -> dict[str, Any]:
-    first, *others = (calibration.to_dict() for calibration in calibrations)
+def make_entry(calibrations: Sequence[AnyCalibration], weights: str) -> dict[str, Any]:
+    first, *others = map(with_provenance, calibrations)
     return {**first, "fingerprint": weights, "others": others}
 
 
-def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[Calibration]:
+def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[AnyCalibration]:
     """Every calibration in a checkpoint, once they are known to belong to its weights."""
     if KEY not in checkpoint:
         raise CalibrationError(
@@ -29,7 +30,7 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[C
             f"without the callback. Add one with {HOW_TO_CALIBRATE}."
         )
     entry = checkpoint[KEY]
-    calibrations = [Calibration.from_dict(entry), *map(Calibration.from_dict, entry.get("others", ()))]
+    calibrations = [calibration_from_dict(entry), *map(calibration_from_dict, entry.get("others", ()))]
     if entry.get("fingerprint") != fingerprint(checkpoint["state_dict"]):
         raise CalibrationError(
             f"The weights in {path} do not match the fingerprint of those that were calibrated, so the "
@@ -38,7 +39,7 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[C
     return calibrations
 
 
-def select(calibrations: Sequence[Calibration], wanted: Mapping[str, Any]) -> Calibration:
+def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) -> AnyCalibration:
     unknown = sorted(set(wanted) - set(_SELECTORS))
     if unknown:
         raise CalibrationError(
@@ -46,11 +47,11 @@ def select(calibrations: Sequence[Calibration], wanted: Mapping[str, Any]) -> Ca
             "go in init_args."
         )
     matches = [
-        c for c in calibrations if all(value in (None, getattr(c, key)) for key, value in wanted.items())
+        c for c in calibrations if all(value in (None, setting_of(c, key)) for key, value in wanted.items())
     ]
     if len(matches) != 1:
         listed = "; ".join(
-            ", ".join(f"{key}={getattr(c, key)!r}" for key in _SELECTORS) for c in calibrations
+            ", ".join(f"{key}={setting_of(c, key)!r}" for key in _SELECTORS) for c in calibrations
         )
         raise CalibrationError(
             f"{len(matches)} of the checkpoint's calibrations match. Choose one, for example by alpha or "
@@ -61,8 +62,8 @@ def select(calibrations: Sequence[Calibration], wanted: Mapping[str, Any]) -> Ca
 
 def load_calibration(
     path: PathLike, *, weights_only: bool = True, checkpoint_io: CheckpointIO | None = None, **which: Any
-) -> Calibration:
-    """The calibration stored for a checkpoint's weights.
+) -> Any:
+    """The `Calibration`, or `MultilabelCalibration`, stored for a checkpoint's weights.
 
     Args:
         path: A local path or an fsspec URL.

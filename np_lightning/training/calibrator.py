@@ -3,13 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
 from torch.nn.parameter import is_lazy
+from torch.utils.data import Subset
 
 from np_lightning.heldout.checks import allow_for_split
+from np_lightning.heldout.datamodule import HeldOutDataModule
 from np_lightning.heldout.find import HeldOut
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, allows_inference_mode
@@ -28,16 +31,20 @@ from np_lightning.scoring.modes import (
 from np_lightning.scoring.reading import Reading
 from np_lightning.scoring.routes import Route
 from np_lightning.stats.binomial import Floats
-from np_lightning.stats.calibrate import calibrate_items, calibrate_quietly, check_labels
+from np_lightning.stats.calibrate import calibrate_items, calibrate_quietly, check_items, check_labels
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.heads import MULTILABEL, Heads, shared_settings
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import as_scores, distinct, known_labels
 from np_lightning.stats.masks import MaskScores, read_masks
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, calibrate_heads, check_heads
+from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.scoring_record import Scoring
 from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
+from np_lightning.stats.validation import read_settings
 from np_lightning.storage.weights import parameters_digest
 from np_lightning.training.serving_state import in_serving_state
 
@@ -59,6 +66,7 @@ class Calibrator:
 
     Attributes:
         precision: As the user gave it.
+        heads: For a multi-label model, whose `settings` may hold a value per head.
         rehearsed: The precision and the route that were seen to work before training.
     """
 
@@ -66,6 +74,7 @@ class Calibrator:
     reading: Reading = field(default_factory=Reading)
     precision: str | None = None
     name: str | None = None
+    heads: Heads | None = None
     rehearsed: tuple[str, Route] | None = None
 
     def __post_init__(self) -> None:
@@ -73,22 +82,29 @@ class Calibrator:
 
     @classmethod
     def of(
-        cls, settings: Settings, reading: Reading, precision: str | None, name: str | None
+        cls,
+        arguments: Mapping[str, Any],
+        reading: Reading,
+        precision: str | None,
+        name: str | None,
+        heads: Heads | None,
     ) -> "Calibrator":
         """With `reading` told what the settings need from the batches."""
+        settings = (shared_settings if heads else read_settings)(**arguments)
         given = {key: getattr(settings, key) for key in PER_ITEM_KEYS}
         fields = tuple((key, at) for key, at in given.items() if isinstance(at, str | int) or callable(at))
-        masks = find_rule(settings.rule).uses_weights
+        masks = heads is None and find_rule(settings.rule).uses_weights
         return cls(
             settings,
-            replace(reading, key_fields=fields, masks=masks, ignore=settings.ignore),
+            replace(reading, key_fields=fields, masks=masks, ignore=settings.ignore, heads=bool(heads)),
             precision,
             name,
+            heads,
         )
 
     @property
     def label(self) -> str:
-        return _label(self.name, self.settings)
+        return _label(self.name, self.settings, self.heads is not None)
 
     def scores_like(self, other: "Calibrator") -> bool:
         # Once both have been rehearsed, it no longer matters which of them could have taken masks.
@@ -115,9 +131,11 @@ class Calibrator:
 
         settled, scored, notes = _first_that_works(attempt, unsettled._precisions(module, context))
         settings = self._settings_for(scored, loader)
+        if self.heads is not None:
+            return settled, [*check_heads(scored.labels, settings, self.heads), *notes]
         if scored.pixels is None:
             return settled, [*check_labels(scored.labels, settings, scored.columns), *notes]
-        find_rule(settings.rule).prepare(self._pixels(scored, settings)[1], settings)
+        check_items(self._pixels(scored, settings)[1], settings)
         return settled, notes
 
     def score(
@@ -140,10 +158,13 @@ class Calibrator:
 
         return _first_that_works(attempt, self._precisions(module, context))
 
-    def calibrate(self, scored: ScoringPass, held_out: HeldOut, context: RunContext) -> Calibration:
+    def calibrate(self, scored: ScoringPass, held_out: HeldOut, context: RunContext) -> AnyCalibration:
         items, protected = scored.items, self.settings.protected
         settings = self._settings_for(items, held_out.loader)
-        if items.pixels is None:
+        calibration: AnyCalibration
+        if self.heads is not None:
+            calibration = calibrate_heads(items.scores[protected], items.labels, settings, self.heads)
+        elif items.pixels is None:
             calibration = calibrate_quietly(items.scores[protected], items.labels, settings, items.columns)
         else:
             as_scores(items.scores[protected], "The masks' scores")
@@ -158,12 +179,11 @@ class Calibrator:
                 "set precision=... to the one that you will serve in."
             )
         names = getattr(context.datamodule, "decision_names", None)
+        if names and isinstance(calibration, Calibration):
+            calibration = replace(calibration, class_names=tuple(names))
+        provenance = Provenance.of(_data_name(held_out.loader, context), items.scores[protected])
         return replace(
-            calibration,
-            warnings=tuple(notes),
-            scoring=scoring,
-            name=self.name,
-            class_names=names and tuple(names),
+            calibration, warnings=tuple(notes), scoring=scoring, name=self.name, provenance=provenance
         )
 
     def score_only(self, module: nn.Module, loader: Loader, context: RunContext) -> ScoredItems:
@@ -224,6 +244,19 @@ class Calibrator:
         return scoring, notes
 
 
+def _data_name(loader: Loader, context: RunContext) -> str:
+    data = getattr(loader, "dataset", loader)
+    while isinstance(data, Subset):
+        data = data.dataset
+    source = (
+        data
+        if context.datamodule is None or isinstance(context.datamodule, HeldOutDataModule)
+        else context.datamodule
+    )
+    place = getattr(source, "table", None) or getattr(source, "root", None)
+    return type(source).__name__ + (f" of {Path(place).name}" if isinstance(place, str | Path) else "")
+
+
 def _training_precision(module: nn.Module, context: RunContext) -> str:
     dtype, chosen = weights_dtype(module), context.trainer.precision if context.trainer else ""
     return (
@@ -243,10 +276,10 @@ def _first_that_works(attempt: Callable[[str], T], precisions: list[str]) -> T:
         raise error
 
 
-def label_of(calibration: Calibration) -> str:
+def label_of(calibration: AnyCalibration) -> str:
     """What tells a calibration from the others of its run or checkpoint."""
-    return _label(calibration.name, calibration)
+    return _label(calibration.name, calibration, isinstance(calibration, MultilabelCalibration))
 
 
-def _label(name: str | None, target: Settings | Calibration) -> str:
-    return name or f"{target.rule}_alpha{target.alpha:g}_delta{target.delta:g}"
+def _label(name: str | None, target: Any, has_heads: bool) -> str:
+    return name or (MULTILABEL if has_heads else f"{target.rule}_alpha{target.alpha:g}_delta{target.delta:g}")

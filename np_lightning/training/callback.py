@@ -14,10 +14,9 @@ from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.other_loops import RECIPE
 from np_lightning.runtime.ranks import Ranks, require_whole_model
 from np_lightning.scoring.reading import Reading
-from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.heads import read_task
 from np_lightning.stats.settings import notices_default_protected, settings_among
-from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import PlannedAudit
 from np_lightning.storage.checkpoint_files import writes_later
 from np_lightning.storage.weights import fingerprint, saved_weights
@@ -47,7 +46,12 @@ class NoisyNPCalibration(Callback):
         higher: The label that higher scores point to, if that is not the larger of two labels.
         ignore: Labels that mean "unknown", such as -100. Those items are left out, and counted.
         groups: For weighted: a key per held-out item, or where a batch has them, as for `labels_from`.
+        subgroups: Keys such as sites, given like `groups`. The threshold keeps the promise in each.
         sampling_rates: For weighted: for each label, the chance that an item entered the data.
+        task: multilabel, for a threshold per head. alpha, m0, m1 and audit may then be given per head.
+        head_names: For multilabel: the names of the heads.
+        leave_out: For multilabel: heads that get no threshold, such as those with too few items.
+        joint: For multilabel: whether all the promises hold together at delta, or each on its own.
         dataloader: The held-out data. By default `calibration_dataloader()` of the data module or the
             model, or else the validation loader.
         scores_from: The name of the module's method that gives the scores, or `(module, batch) -> output`.
@@ -69,10 +73,10 @@ class NoisyNPCalibration(Callback):
     @notices_default_protected
     def __init__(
         self,
-        alpha: float,
+        alpha: float | list[float] | dict[Any, float],
         delta: float,
-        m0: float = 1.0,
-        m1: float = 0.0,
+        m0: float | list[Any] | dict[Any, Any] = 1.0,
+        m1: float | list[Any] | dict[Any, Any] = 0.0,
         *,
         epsilon: float = 0.0,
         rule: str = "umbrella",
@@ -82,7 +86,12 @@ class NoisyNPCalibration(Callback):
         higher: Any = None,
         ignore: Any = None,
         groups: Any = None,
+        subgroups: Any = None,
         sampling_rates: dict[Any, float] | None = None,
+        task: str | None = None,
+        head_names: list[str] | None = None,
+        leave_out: list[int | str] | None = None,
+        joint: bool = True,
         dataloader: Loader | None = None,
         scores_from: str | Callable | None = None,
         labels_from: int | str | Callable | None = None,
@@ -92,9 +101,10 @@ class NoisyNPCalibration(Callback):
         name: str | None = None,
         verbose: bool = True,
     ) -> None:
-        settings = read_settings(**settings_among(locals()))
+        arguments = locals()
+        reading = Reading(score_fn, scores_from, labels_from)
         self._calibrator = Calibrator.of(
-            settings, Reading(score_fn, scores_from, labels_from), precision, name
+            settings_among(arguments), reading, precision, name, read_task(arguments)
         )
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
         self._run, self._mailbox = RunResults(), Mailbox()
@@ -105,8 +115,8 @@ class NoisyNPCalibration(Callback):
         self._watch = WeightsWatch()
 
     @property
-    def calibration(self) -> Calibration | None:
-        """The calibration of the weights that the model ended the last `fit` with."""
+    def calibration(self) -> Any:
+        """The `Calibration`, or `MultilabelCalibration`, of the weights that the last `fit` ended with."""
         if self._watch.changed():
             message = (
                 "callback.calibration is for the weights that fit ended with, but the model has had others "
@@ -157,7 +167,9 @@ class NoisyNPCalibration(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
-        if isinstance(self._calibrator.settings.audit, PlannedAudit):
+        audit: Any = self._calibrator.settings.audit
+        by_head = audit.values() if isinstance(audit, dict) else audit if isinstance(audit, list) else ()
+        if any(isinstance(own, PlannedAudit) for own in (audit, *by_head)):
             raise CalibrationError(
                 "The audit was planned for the scores of a trained model, and training would change them. "
                 "Use np_lightning.calibrate_checkpoint on that model's checkpoint."

@@ -1,6 +1,6 @@
 """Calibrate a checkpoint that already exists."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,13 +18,14 @@ from np_lightning.scoring.batches import FieldSource
 from np_lightning.scoring.hooks import idle_trainer
 from np_lightning.scoring.reading import Reading
 from np_lightning.scoring.routes import ScoreFn, ScoresFrom
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.validation import read_settings
+from np_lightning.stats.heads import MULTILABEL, read_task
 from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
 from np_lightning.storage.entry import KEY, make_entry, stored_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.calibrator import Calibrator, label_of
+
+_FOR = {"groups": 'rule="weighted" and groups=....', "subgroups": "subgroups=...."}
 
 
 def calibrate_checkpoint(
@@ -41,12 +42,16 @@ def calibrate_checkpoint(
     score_fn: ScoreFn | None = None,
     precision: str | None = None,
     name: str | None = None,
+    task: str | None = None,
+    head_names: Sequence[str] | None = None,
+    leave_out: Any = None,
+    joint: bool = True,
     progress: bool = False,
     init_args: Mapping[str, Any] | None = None,
     weights_only: bool = True,
     checkpoint_io: CheckpointIO | None = None,
     **settings: Any,
-) -> Calibration:
+) -> Any:
     """Calibrate a checkpoint's weights on held-out data, without training, and store the result in it.
 
     Args:
@@ -55,8 +60,8 @@ def calibrate_checkpoint(
         dataloader: Data that these weights were not trained on. Without it, `datamodule` is asked.
         keep: Add to the calibrations in the file, instead of replacing them.
         device: Where to score. By default a GPU if there is one.
-        settings: `alpha`, `delta` and the other arguments of `calibrate`. Only `protected`, and names
-            given as `scores_from` and `labels_from`, carry over from a calibration that the file has.
+        settings: `alpha`, `delta` and the other arguments of `calibrate`. Only `protected`, the heads, and
+            names given as `scores_from` and `labels_from` carry over from a calibration that the file has.
 
     The other arguments are those of `NoisyNPCalibration` and `load_calibration`.
     """
@@ -68,9 +73,11 @@ def calibrate_checkpoint(
         reading = replace(
             reading, **{k: v for k, v in _reading_in(checkpoint).items() if getattr(reading, k) is None}
         )
-    calibrator = Calibrator.of(
-        read_settings(**_protected_in(checkpoint) | settings), reading, precision, name
-    )
+    if isinstance(checkpoint.get(KEY), Mapping) and "heads" in checkpoint[KEY]:
+        task, head_names = task or MULTILABEL, head_names or checkpoint[KEY].get("head_names")
+    heads = read_task(locals())
+    arguments = settings if heads else _protected_in(checkpoint) | settings
+    calibrator = Calibrator.of(arguments, reading, precision, name, heads)
     weights = fingerprint(checkpoint["state_dict"])
     earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
@@ -86,11 +93,12 @@ def calibrate_checkpoint(
     allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
     scored = calibrator.score(module, held_out.loader, context, [calibrator.settings.protected])
     calibration = calibrator.calibrate(scored, held_out, context)
-    if _had_groups(checkpoint) and not (calibration.weighting and calibration.weighting.groups):
-        note = (
-            'The checkpoint was calibrated by groups, and this is not. Pass rule="weighted" and groups=....'
-        )
-        calibration = replace(calibration, warnings=(*calibration.warnings, note))
+    lost = _units_of(checkpoint.get(KEY)) - _units_of(calibration.to_dict())
+    notes = [
+        f"The checkpoint was calibrated by {units}, and this is not. Pass {_FOR[units]}"
+        for units in sorted(lost)
+    ]
+    calibration = replace(calibration, warnings=(*calibration.warnings, *notes))
     kept = [c for c in earlier if label_of(c) != label_of(calibration)]
     checkpoint[KEY] = make_entry([*kept, calibration], weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
@@ -115,6 +123,10 @@ def _reading_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
         return {}
 
 
-def _had_groups(checkpoint: Mapping[str, Any]) -> bool:
-    entry = checkpoint.get(KEY)
-    return isinstance(entry, Mapping) and bool((entry.get("weighting") or {}).get("groups"))
+def _units_of(entry: Any) -> set[str]:
+    records = entry.get("heads", [entry]) if isinstance(entry, Mapping) else []
+    found = {
+        "groups": any((record.get("weighting") or {}).get("groups") for record in records if record),
+        "subgroups": any(record.get("subgroups") for record in records if record),
+    }
+    return {name for name, used in found.items() if used}

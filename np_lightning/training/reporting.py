@@ -10,9 +10,9 @@ from np_lightning.heldout.overlap import each_loader
 from np_lightning.runtime.compat import given_loaders
 from np_lightning.runtime.context import RunContext
 from np_lightning.scoring.routes import stored_route
-from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.masks import MaskScores, mask_errors
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.scoring_record import Scoring
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import select, stored_calibrations
@@ -27,22 +27,32 @@ def warn(trainer: Trainer, messages: Iterable[str]) -> None:
         warnings.warn(message, CalibrationWarning, stacklevel=2)
 
 
-def log_calibration(trainer: Trainer, calibration: Calibration, prefix: str) -> None:
+def log_calibration(trainer: Trainer, calibration: AnyCalibration, prefix: str) -> None:
+    values = {
+        f"{prefix}{head}/{key}": float(getattr(own, key))
+        for head, own in _by_head(calibration).items()
+        for key in _LOGGED
+        if getattr(own, key) is not None
+    }
     for logger in trainer.loggers:
-        logger.log_metrics(
-            {f"{prefix}/{key}": float(getattr(calibration, key)) for key in _LOGGED}, trainer.global_step
-        )
+        logger.log_metrics(values, trainer.global_step)
 
 
-def print_summary(calibration: Calibration, files: Iterable[str]) -> None:
+def _by_head(calibration: AnyCalibration) -> dict[str, AnyCalibration]:
+    if isinstance(calibration, MultilabelCalibration):
+        return {f"/{name}": head for name, head in calibration.calibrated().items()}
+    return {"": calibration}
+
+
+def print_summary(calibration: AnyCalibration, files: Iterable[str]) -> None:
     title = f"Calibration{f' {calibration.name!r}' if calibration.name else ''} of the final weights"
     stored = (f"Calibrated for its own weights: {path}" for path in sorted(files))
     print(title, calibration, *stored, sep="\n", flush=True)
 
 
 def calibration_under_test(
-    trainer: Trainer, calibrator: Calibrator, known: dict[str, Calibration]
-) -> Calibration:
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration]
+) -> AnyCalibration:
     """The calibration of the weights being tested: one of this run's, or the one in `ckpt_path`."""
     weights = fingerprint(trainer.lightning_module.state_dict())
     if weights in known:
@@ -65,11 +75,13 @@ def calibration_under_test(
         "delta": settings.delta,
         "rule": settings.rule,
     }
+    if calibrator.heads is not None:
+        found, wanted = [c for c in found if isinstance(c, MultilabelCalibration)], {"name": calibrator.name}
     return select(found, wanted if len(found) > 1 else {})
 
 
 def log_test_errors(
-    trainer: Trainer, calibrator: Calibrator, known: dict[str, Calibration], prefix: str
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], prefix: str
 ) -> None:
     """Score the test data as the calibration was scored, and log the errors against its labels."""
     module, context = trainer.lightning_module, RunContext.of(trainer)
@@ -89,10 +101,14 @@ def log_test_errors(
         return
     for index, scored in enumerate(results):
         suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""
-        if scored.pixels is None:
-            errors = calibration.errors(scored.scores[protected], scored.labels)
+        scores = scored.scores[protected]
+        if isinstance(calibration, MultilabelCalibration):
+            by_head = {f"/{name}": own for name, own in calibration.errors(scores, scored.labels).items()}
+        elif scored.pixels is None:
+            by_head = {"": calibration.errors(scores, scored.labels)}
         else:
-            masks = MaskScores(scored.scores[protected], scored.pixels[protected])
-            errors = mask_errors(masks, calibration.threshold, calibration.coding.mirrored)
-        for key, error_rate in errors.items():
-            module.log(f"{prefix}/test_{key}{suffix}", error_rate, sync_dist=True)
+            masks = MaskScores(scores, scored.pixels[protected])
+            by_head = {"": mask_errors(masks, calibration.threshold, calibration.coding.mirrored)}
+        for head, errors in by_head.items():
+            for key, error_rate in errors.items():
+                module.log(f"{prefix}{head}/test_{key}{suffix}", error_rate, sync_dist=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.multilabel import AnyCalibration
 
 
 @dataclass
@@ -14,6 +14,6 @@ class RunResults:
         written: The files that were dealt with, and whether each got its calibration.
     """
 
-    by_weights: dict[str, Calibration] = field(default_factory=dict)
+    by_weights: dict[str, AnyCalibration] = field(default_factory=dict)
     final: str | None = None
     written: dict[str, bool] = field(default_factory=dict)

@@ -77,6 +77,7 @@ class _Listing:
     groups: list[str] | None = None
     is_validation: list[bool] | None = None
     notes: Sequence[str] = ()
+    subgroups: list[str] | None = None
 
 
 class ImageFolderDataModule(SplitImages):
@@ -96,6 +97,8 @@ class ImageFolderDataModule(SplitImages):
         num_workers: Processes that read images, when they are streamed.
         cache_megabytes: Resized images are kept in memory up to this size, and streamed from disk beyond it.
         seed: Drives the split. By default that of `seed_everything`, or 0.
+        subgroup_column: The table's column of keys, such as sites, in each of which the promise must hold.
+        each_class: Bound the misses of each protected class, not of all of them pooled.
     """
 
     held_out: tuple[float, float]
@@ -114,6 +117,8 @@ class ImageFolderDataModule(SplitImages):
         num_workers: int = 0,
         cache_megabytes: int = 1000,
         seed: int | None = None,
+        subgroup_column: str | None = None,
+        each_class: bool = False,
     ) -> None:
         super().__init__(batch_size, seed, num_workers)
         if root is None and table is None:
@@ -122,6 +127,11 @@ class ImageFolderDataModule(SplitImages):
         self.protected = protected if isinstance(protected, list | tuple) else [protected]
         self.columns = [path_column, label_column, *([group_column] if group_column else [])]
         self.held_out, self.cache_megabytes = held_out, cache_megabytes
+        if subgroup_column and (table is None or each_class):
+            raise ValueError(
+                "--data.subgroup_column needs --data.table, and cannot go with --data.each_class."
+            )
+        self.subgroup_column, self.each_class = subgroup_column, each_class
 
     def setup(self, stage: str) -> None:
         if self.dataset is not None:
@@ -145,6 +155,9 @@ class ImageFolderDataModule(SplitImages):
             paths,
             depth,
             originals_of(keys),
+        )
+        self.subgroups = (
+            [str(normalise_label(name)) for name in listing.classes] if self.each_class else listing.subgroups
         )
         split, notes = self._split(labels, listing)
         self.notes = [
@@ -242,4 +255,5 @@ class ImageFolderDataModule(SplitImages):
             raise FileNotFoundError(
                 f"None of the paths in {file}, such as {names[0]}, exists below {base}. Set --data.root."
             )
-        return _Listing(base, names, classes, groups[0] if groups else None)
+        subgroups = table.text(self.subgroup_column) if self.subgroup_column else None
+        return _Listing(base, names, classes, groups[0] if groups else None, subgroups=subgroups)

@@ -45,6 +45,7 @@ class SplitImages(lightning.LightningDataModule):
     image_size: int | None = None
     held_out: tuple[float, float] | None = None
     groups: Sequence[str] | None = None
+    subgroups: list[str] | None = None
     bit_depth: int | None = None
     notes: Sequence[str] = ()
 
@@ -84,6 +85,7 @@ class SplitImages(lightning.LightningDataModule):
                 groups=self.groups,
                 sampling_rates=self.split.sampling_rates,
                 notes=self.notes,
+                subgroups=self.subgroups,
             ),
             batch_size=self.batch_size,
             num_workers=self.num_workers,

@@ -46,3 +46,48 @@ def test_plots_are_on_the_users_scale(protected):
     assert plot_milder_noise(calibration).lines[0].get_ydata()[0] == pytest.approx(
         calibration.threshold, abs=0.2
     )
+
+
+def page_of(calibration):
+    write_report(calibration, "r.html", data="<ward 3>")
+    return " ".join(Path("r.html").read_text().split())
+
+
+@may_warn(PICKED)
+def test_the_page_has_what_a_reviewer_needs():
+    plain = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="exact")
+    flagged = plain.predict(SCORES) == 0
+    page = page_of(plain)
+    assert (
+        f"{flagged[:600].sum()} of 600</td><td>{flagged[600:].sum()} of 600</td><td>{flagged.mean():.1%}"
+        in page
+    )
+    assert all(
+        text in page for text in ("No warnings", "If people made the labels", "&lt;ward 3&gt;", "<strong>m0")
+    )
+    audited = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="audited", audit=AUDIT)
+    assert f"{np.sum(TRUE[::3] != LABELS[::3])} of 400 re-checked" in page_of(audited)
+
+
+def test_heads_subgroups_and_protected_items_alone():
+    site, both = np.array(["<a>", "b"])[np.arange(1200) % 2], np.column_stack([SCORES, SCORES])
+    options = {"alpha": 0.1, "delta": 0.1, "rule": "original", "subgroups": site}
+    heads = npl.calibrate_multilabel(
+        both, np.column_stack([LABELS, TRUE]), head_names=["<x>", "y"], **options
+    )
+    page = page_of(heads)
+    assert (page.count("data:image/png"), page.count("(sets it)"), "<x>" in page, "<a>" in page) == (
+        2,
+        2,
+        False,
+        False,
+    )
+    assert "unknown" in page_of(npl.calibrate(SCORES, np.zeros(1200), **options))
+
+
+def test_the_legend_is_clear_of_the_axes_and_has_no_missing_letters():
+    named = replace(npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1), class_names=("腫瘍", "normal"))
+    ax = plot_scores(named, Figure().add_subplot())
+    ax.figure.savefig("p.png")  # a missing letter would warn
+    assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
+    assert "腫瘍" in page_of(named)

@@ -11,7 +11,7 @@ from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.record import Record
 from np_lightning.stats.rules import counting
-from np_lightning.stats.rules.interface import Choice, NoiseLevels, Rule
+from np_lightning.stats.rules.interface import Choice, NoiseLevels, Rule, choice_at
 from np_lightning.stats.rules.uniform_audit import drawn_by_label, require_uniform
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.settings import Settings
@@ -68,6 +68,12 @@ class Audited(Rule):
             *checks.audit_selection(audit, scores, labels.is_protected),
             *checks.audit_against_claim(audit.counts(), settings.m0, settings.m1),
         )
+
+    def summarise_at(
+        self, threshold: float, scores: Floats, labels: HeldOutLabels, settings: Settings
+    ) -> Choice:
+        assert labels.audit is not None
+        return choice_at(threshold, scores[labels.audit.positions], labels.audit.truly)
 
     def summary_noise(self, record: Record) -> NoiseLevels:
         return NoiseLevels(1.0, 0.0)

@@ -14,10 +14,10 @@ from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.estimates import Estimate, share, unmix
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.noise import check_share, type1_weight, type2_weight
-from np_lightning.stats.record import Record, Weighting
+from np_lightning.stats.record import Record, Subgroup, Weighting
 from np_lightning.stats.rules import RULES
 from np_lightning.stats.settings import Settings
-from np_lightning.stats.summary import ScoreSummary
+from np_lightning.stats.summary import ScoreSummary, summarise
 
 CLASS_CONDITIONAL = (
     "The chance of a wrong label depends only on whether an item is truly protected.{levels} At the "
@@ -56,6 +56,7 @@ class Choice:
     summary: ScoreSummary
     warnings: tuple[str, ...]
     weighting: Weighting | None = None
+    subgroups: tuple[Subgroup, ...] = ()
 
     def warned(self, *warnings: str) -> "Choice":
         return replace(self, warnings=(*self.warnings, *warnings))
@@ -68,6 +69,7 @@ class Rule(ABC):
         title: Its name in a sentence.
         corrects_noise: Whether `m0` and `m1` move its threshold.
         needs_audit: Whether it cannot work without re-checked labels.
+        needs_others: Whether it cannot work with protected items alone.
         uses_weights: Whether it allows for groups, sampling rates and aimed audits.
         summary_classes: Whether the stored summary counts items as they are "labelled" or "truly" are.
     """
@@ -75,6 +77,7 @@ class Rule(ABC):
     title: str
     corrects_noise = False
     needs_audit = False
+    needs_others = True
     uses_weights = False
     summary_classes = "labelled"
 
@@ -93,6 +96,12 @@ class Rule(ABC):
     @abstractmethod
     def assumptions(self, record: Record) -> str:
         """What the promise takes for granted about the labels, in words."""
+
+    def summarise_at(
+        self, threshold: float, scores: Floats, labels: HeldOutLabels, settings: Settings
+    ) -> Choice:
+        """What a threshold that was chosen elsewhere does to these items, as this rule counts them."""
+        return choice_at(threshold, scores, labels.is_protected)
 
     def check_settings(self, settings: Settings) -> None:  # noqa: B027
         """Refuse settings that the rule cannot work with."""
@@ -130,6 +139,8 @@ class Rule(ABC):
         """The true error at the summary's cutoffs, with bounds that each miss with chance `risk`."""
         summary = record.summary
         above0, above1 = (counts[at] for counts in summary.counts())
+        if not summary.n1:
+            return share(above0, summary.n0, risk)
         weight = self.summary_noise(record).type1_weight(risk)
         return unmix(share(above0, summary.n0, risk), share(above1, summary.n1, risk), weight)
 
@@ -145,6 +156,23 @@ class Rule(ABC):
     def assumed_type1(self, record: Record) -> float:
         """The type I error at the threshold, as the rule reckons it."""
         return record.summary.above0[record.threshold_position()] / record.summary.n0
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A rule that has accepted the labels."""
+
+    rule: Rule
+    noise: NoiseLevels
+    settings: Settings
+
+    def choose(self, scores: Floats, labels: HeldOutLabels) -> Choice:
+        return self.rule.choose(scores, labels, self.noise, self.settings)
+
+
+def choice_at(threshold: float, scores: Floats, is_protected: NDArray[np.bool_]) -> Choice:
+    summary = summarise([np.sort(scores[is_protected])], np.sort(scores[~is_protected]), threshold)
+    return Choice(threshold, summary.n0, summary, ())
 
 
 def find_rule(name: str) -> Rule:

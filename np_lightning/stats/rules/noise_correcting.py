@@ -40,7 +40,8 @@ class NoiseCorrectingRule(Rule):
 
     def assumptions(self, record: Record) -> str:
         source = "as the audit bounds it" if record.audit else "or heavier"
-        levels = f" The noise is m0={record.m0:.6g}, m1={record.m1:.6g} ({source})."
+        shown = "as listed by subgroup" if record.subgroups else f"m0={record.m0:.6g}, m1={record.m1:.6g}"
+        levels = f" The noise is {shown} ({source})."
         return CLASS_CONDITIONAL.format(levels=levels if record.m0 < 1 else "")
 
     def condition(self, record: Record) -> str:

@@ -15,6 +15,7 @@ _NO_AUDIT = "rule='original' has no use for an audit. Use rule='exact' or 'audit
 
 class Original(Rule):
     title = "the original umbrella rule"
+    needs_others = False
 
     def check_settings(self, settings: Settings) -> None:
         if settings.audit is not None:
@@ -35,7 +36,10 @@ class Original(Rule):
         return counting.checked_choice(threshold, [protected], other, settings)
 
     def assumptions(self, record: Record) -> str:
-        return CLASS_CONDITIONAL.format(levels="")
+        return CLASS_CONDITIONAL.format(levels="") if record.n1 else "No item of another class was seen."
+
+    def condition(self, record: Record) -> str:
+        return super().condition(record) if record.n1 else "If the held-out items are all truly protected"
 
 
 RULE = Original()

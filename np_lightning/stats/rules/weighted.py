@@ -24,7 +24,7 @@ from np_lightning.stats.settings import Settings
 from np_lightning.stats.summary import summarise_sized
 from np_lightning.stats.weighting.design import AIMED, UNIFORM, WHOLE_GROUPS
 from np_lightning.stats.weighting.search import lowest_safe_threshold
-from np_lightning.stats.weighting.weights import Weights, checks_whole_groups, group_weights, item_weights
+from np_lightning.stats.weighting.weights import Weights, checks_whole_groups, find_weights
 
 
 class Weighted(Rule):
@@ -56,10 +56,7 @@ class Weighted(Rule):
         protected, other = (
             counting.sorted_where(scores, side) for side in (labels.is_protected, ~labels.is_protected)
         )
-        if labels.group is None:
-            weights = item_weights(scores, (protected, other), labels, alpha)
-        else:
-            weights = group_weights(scores, labels, alpha)
+        weights = find_weights(scores, labels, alpha, (protected, other))
         threshold = lowest_safe_threshold(weights.units, weights.kept, weights.released, weights.bound, delta)
         if threshold is None:
             blanks = ", answer the blank ones" if labels.audit and labels.audit.unanswered else ""
@@ -75,6 +72,17 @@ class Weighted(Rule):
             choice = Choice(threshold, summary.n0, summary, tuple(checks.chance_level(summary, threshold)))
         weighting = _weighting(weights, labels, np.array(choice.summary.cutoffs))
         return replace(choice, weighting=weighting).warned(*_warnings(scores, labels, settings))
+
+    def summarise_at(
+        self, threshold: float, scores: Floats, labels: HeldOutLabels, settings: Settings
+    ) -> Choice:
+        choice = super().summarise_at(threshold, scores, labels, settings)
+        if labels.sizes is not None:
+            choice = replace(
+                choice, summary=summarise_sized(scores, labels.is_protected, labels.sizes, threshold)
+            )
+        weights = find_weights(scores, labels, settings.alpha)
+        return replace(choice, weighting=_weighting(weights, labels, np.array(choice.summary.cutoffs)))
 
     def is_proved(self, record: Record) -> bool:
         return not _of(record).approximate
@@ -139,16 +147,9 @@ def _audit_kind(labels: HeldOutLabels) -> str:
 
 
 def _weighting(weights: Weights, labels: HeldOutLabels, cutoffs: Floats) -> Weighting:
-    shares, sizes = [], []
-    for own, largest in zip((weights.protected, weights.other), weights.largest, strict=True):
-        share, variance, total = weights.units.released_share(own, cutoffs)
-        share = share.clip(0, 1)
-        # As in the test itself, allow for one heavy unit that the sample happens to lack.
-        unseen = min(1.0, largest / max(total, largest))
-        smoothed = (share + unseen / 2) / (1 + unseen)
-        size = smoothed * (1 - smoothed) / (variance + unseen**2 / 2)
-        shares.append(tuple(share.round(7).tolist()))
-        sizes.append(tuple(np.maximum(size, 1).round(1).tolist()))
+    found = weights.released_shares(cutoffs)
+    shares = [tuple(share.round(7).tolist()) for share, _ in found]
+    sizes = [tuple(size.round(1).tolist()) for _, size in found]
     rates = labels.sampling_rates
     return Weighting(
         _audit_kind(labels),

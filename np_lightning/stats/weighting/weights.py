@@ -37,6 +37,18 @@ class Weights:
     def bound(self, threshold: float) -> float:
         return float(self.stratum_bounds[np.searchsorted(self.edges, threshold, side="right")])
 
+    def released_shares(self, cutoffs: Floats) -> list[tuple[Floats, Floats]]:
+        """For each true class: its share above each cutoff, and how many plain items would tell as much."""
+        found = []
+        for own, largest in zip((self.protected, self.other), self.largest, strict=True):
+            share, variance, total = self.units.released_share(own, cutoffs)
+            share = share.clip(0, 1)
+            # As in the test itself, allow for one heavy unit that the sample happens to lack.
+            unseen = min(1.0, largest / max(total, largest))
+            smoothed = (share + unseen / 2) / (1 + unseen)
+            found.append((share, np.maximum(smoothed * (1 - smoothed) / (variance + unseen**2 / 2), 1)))
+        return found
+
 
 class Strata:
     """The chance of a check and the guess, by label (protected first) and range of scores."""
@@ -57,6 +69,11 @@ class Strata:
         state = np.where(state == BLANK, blank_as, state)
         return guess + (state != UNCHECKED) * ((state == PROTECTED) - guess) / chance
 
+    def extremes(self) -> tuple[Floats, Floats]:
+        """The largest and the smallest W."""
+        step = self.audited / self.chance
+        return self.guess + step * (1 - self.guess), self.guess - step * self.guess
+
     def weights(
         self, units: Items | Groups, rows: tuple[Ints, Ints, Ints], scale: Floats, most: Floats, alpha: float
     ) -> Weights:
@@ -65,8 +82,7 @@ class Strata:
         protected = self.weight(*rows, UNCHECKED) * scale
         # A uniform audit's blank has no guess to stand in for it.
         other = np.where((rows[2] == BLANK) & ~self.guess.any(), 0, scale - protected)
-        above = self.guess + self.audited * (1 - self.guess) / self.chance
-        below = self.guess - self.audited * self.guess / self.chance
+        above, below = self.extremes()
         # Items of a stratum can be released only once the threshold is under its upper edge.
         if_released = ((1 - alpha) * most[:, None] * above).max(0)
         if_kept = (-alpha * most[:, None] * below).max()
@@ -92,6 +108,15 @@ def known_states(labels: HeldOutLabels) -> tuple[Ints, Ints]:
 
 def _uses_unchecked(labels: HeldOutLabels) -> bool:
     return labels.audit is None or (labels.audit.design is not None and labels.audit.design.kind == AIMED)
+
+
+def find_weights(
+    scores: Floats, labels: HeldOutLabels, alpha: float, by_label: tuple[Floats, Floats] | None = None
+) -> Weights:
+    if labels.group is not None:
+        return group_weights(scores, labels, alpha)
+    by_label = by_label or (np.sort(scores[labels.is_protected]), np.sort(scores[~labels.is_protected]))
+    return item_weights(scores, by_label, labels, alpha)
 
 
 def item_weights(
@@ -207,3 +232,12 @@ def _shares_by_group(
     largest = most[0] if chance is None else most.max() / chance, most.max() / (chance or 1)
     kept, released = worst - alpha * counted, worst + (1 - alpha) * counted
     return Weights(units, protected, other, kept, released, np.zeros(0), np.array([bound]), largest)
+
+
+def lowest_value(labels: HeldOutLabels, alpha: float) -> float:
+    """The least that a unit's Z can be, by the design alone."""
+    design, most = labels.audit.design if labels.audit else None, float(labels.largest_scale().max())
+    if design is not None and design.kind == WHOLE_GROUPS:
+        return -most * max(1 / design.chances[0][0] - 1 + alpha, alpha)
+    above, below = Strata(labels).extremes()
+    return most * min(-alpha * float(above.max()), (1 - alpha) * float(below.min()))

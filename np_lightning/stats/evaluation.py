@@ -1,0 +1,95 @@
+"""What `evaluate` found, and how to say it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from np_lightning.stats.wording import as_lines, percent, with_interval
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A calibration on new data. What the data cannot tell is None.
+
+    Attributes:
+        broken: Whether the type I error is shown to exceed `alpha`. False does not show that it is within.
+        p_value: The verdict is `p_value <= risk`.
+        type1_interval, type2_interval: 95% intervals, each for one look at the data.
+        moved: Whether the scores are unlike any mix of the held-out classes' scores.
+        flagged, flagged_before: The share decided as protected, here and among the held-out items.
+        basis: What the labels were taken for.
+        parts: The same for each head or subgroup, by name. The verdict is then that of any of them.
+    """
+
+    n: int
+    risk: float
+    alpha: float | None = None
+    broken: bool = False
+    p_value: float | None = None
+    type1: float | None = None
+    type1_interval: tuple[float, float] = (0.0, 1.0)
+    type2: float | None = None
+    type2_interval: tuple[float, float] = (0.0, 1.0)
+    moved: bool = False
+    flagged: float | None = None
+    flagged_before: float | None = None
+    basis: str = ""
+    parts: Mapping[str, "Evaluation"] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _errors(self) -> str:
+        return (
+            f"type I {with_interval(self.type1, self.type1_interval)}, type II "
+            f"{with_interval(self.type2, self.type2_interval)}"
+        )
+
+    def _verdict(self) -> str:
+        if not self.basis:
+            return (
+                "None, since there are no labels. Scores alone cannot show that the promise is kept "
+                "or broken."
+            )
+        bound = "its alpha" if self.alpha is None else percent(self.alpha)
+        where = ", ".join(name for name, part in self.parts.items() if part.broken)
+        if self.broken:
+            return (
+                f"The promise is BROKEN{f' for {where}' * bool(where)}: the type I error is shown to exceed "
+                f"{bound}. Calibrate again on new items."
+            )
+        return (
+            "The promise is not shown to be broken, which does not prove that it holds. Run this again on "
+            "all the data as it grows: the chance of ever raising a false alarm stays under "
+            f"{percent(self.risk)}."
+        )
+
+    def _scores(self) -> str:
+        where = ", ".join(name for name, part in self.parts.items() if part.moved)
+        flagged = ""
+        if self.flagged is not None:
+            flagged = (
+                f" {self.flagged:.1%} of the {self.n:,} items are decided as protected, against "
+                f"{self.flagged_before:.1%} of the held-out ones."
+            )
+        if self.moved:
+            return (
+                f"They have moved{f' for {where}' * bool(where)}: no mix of the held-out classes scores "
+                f"like this.{flagged} This alone proves nothing about the promise; re-check the labels of "
+                "some new items."
+            )
+        return f"They have not moved, beyond another mix of the classes.{flagged} This alone proves nothing."
+
+    def __str__(self) -> str:
+        lines = [("Verdict", self._verdict())]
+        if self.basis:
+            recall = (
+                "" if self.type1 is None else f" The sensitivity, or recall, is about {1 - self.type1:.1%}."
+            )
+            own = [f"All items: {self._errors()}.{recall}"] * (self.alpha is not None)
+            parts = [
+                f"{name}: {part._errors()}{'; BROKEN' * part.broken}." for name, part in self.parts.items()
+            ]
+            lines += [("Errors", "\n".join([*own, *parts])), ("Assumes", self.basis)]
+        return as_lines([*lines, ("Scores", self._scores()), *(("Warning", note) for note in self.warnings)])

@@ -1,0 +1,107 @@
+"""Heads, subgroups and `evaluate` on the command line."""
+
+import json
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import np_lightning as npl
+from tests.commands import TARGET, ok, refusal, result, run
+from tests.pictures import SHIPPED
+
+RNG = np.random.default_rng(0)
+LABELS = (RNG.random((2000, 2)) < 0.4).astype(int)
+SCORES, SITE = RNG.normal(2.5 * LABELS), RNG.choice(["North", "South"], 2000)
+TABLE = pd.DataFrame(
+    np.hstack([SCORES, LABELS]), columns=["score_a", "score_b", "label_a", "label_b"]
+).assign(site=SITE)
+ONE = ("--score-column", "score_a", "--label-column", "label_a")
+EXACT = {"alpha": 0.1, "delta": 0.1, "rule": "exact"}
+
+
+@pytest.fixture(autouse=True)
+def _table(_own_folder):
+    TABLE.to_csv("t.csv", index=False)
+
+
+def test_heads_from_table_to_decisions_and_verdict():
+    TABLE.assign(label_b=TABLE["label_b"].mask(TABLE.index < 30, -1)).to_csv("u.csv", index=False)
+    options = ("--alpha", "a=.1,b=.2", "--delta", 0.1, "--rule", "exact", "--ignore=-1")
+    ok("calibrate", "u.csv", "--heads", "a", "b", *options, "--out", "c.json")
+    labels = np.where((np.arange(2000) < 30)[:, None] & [False, True], -1, LABELS)
+    wanted = npl.calibrate_multilabel(SCORES, labels, **EXACT | {"alpha": [0.1, 0.2]}, ignore=-1)
+    assert [head["threshold"] for head in result("inspect", "c.json")["heads"]] == wanted.thresholds
+    ok("predict", "c.json", "t.csv", "--out", "o.csv")
+    assert np.array_equal(pd.read_csv("o.csv")[["decision_a", "decision_b"]], wanted.predict(SCORES))
+    assert not result("evaluate", "c.json", "u.csv")["broken"]
+    TABLE.assign(score_b=SCORES[:, 1] - 0.7).to_csv("new.csv", index=False)
+    status, out, _ = run("evaluate", "c.json", "new.csv")
+    assert (status, "BROKEN for b" in out) == (3, True)
+    assert "drop them from --heads" in refusal(
+        "calibrate", "t.csv", "--heads", "a,b", "--alpha", 0.001, "--delta", 0.1
+    )
+
+
+def filled_sheet(*options):
+    ok("audit", "t.csv", *ONE, "--protected", 1, "--budget", 600, *options, "--out", "a.csv")
+    sheet = pd.read_csv("a.csv")
+    sheet.assign(true_label=LABELS[sheet["position"], 0]).to_csv("a.csv", index=False)
+    return len(sheet)
+
+
+def test_a_head_may_have_an_audit_of_its_own():
+    checked = filled_sheet(*TARGET)
+    heads = result("calibrate", "t.csv", "--heads", "a", "b", *TARGET, "--audit", "a=a.csv")["heads"]
+    assert [head["rule"] for head in heads] == ["weighted", "umbrella"]
+    assert heads[0]["audit"]["checked0"] + heads[0]["audit"]["checked1"] == checked
+
+
+def test_subgroups_with_their_own_noise():
+    options = ("--subgroups", "site", "--m0", "North=.99,south=1", "--rule", "exact", "--protected", 1)
+    found = result("calibrate", "t.csv", *ONE, *TARGET, *options, "--out", "c.json")
+    wanted = npl.calibrate(
+        SCORES[:, 0], LABELS[:, 0], subgroups=SITE, m0={"North": 0.99}, protected=1, **EXACT
+    )
+    assert found["threshold"] == wanted.threshold
+    assert "Pass --subgroups" in run("evaluate", "c.json", "t.csv", *ONE)[2]
+    assert list(result("evaluate", "c.json", "t.csv", *ONE, "--subgroups", "site")["parts"]) == [
+        "north",
+        "south",
+    ]
+
+
+def test_evaluate_with_labels_an_audit_or_neither():
+    ok("calibrate", "t.csv", *ONE, *TARGET, "--protected", 1, "--out", "c.json")
+    stored = npl.Calibration.from_dict(json.loads(Path("c.json").read_text()))
+    wanted = npl.evaluate(stored, SCORES[:, 0], LABELS[:, 0])
+    assert result("evaluate", "c.json", "t.csv", "--label-column", "label_a") == json.loads(
+        json.dumps(wanted.to_dict())
+    )
+    filled_sheet()
+    assert "re-checked" in result("evaluate", "c.json", "t.csv", *ONE, "--audit", "a.csv")["basis"]
+    TABLE.assign(score_a=SCORES[:, 0] - 1).to_csv("new.csv", index=False)
+    assert run("evaluate", "c.json", "new.csv", *ONE)[0] == 3
+    status, out, err = run("evaluate", "c.json", "new.csv")
+    assert (status, "They have moved" in out, "--label-column" in err) == (0, True, True)
+    assert "truth" in refusal("evaluate", "c.json", "new.csv", "--label-column", "truth")
+
+
+def test_evaluate_reads_an_image_models_classes_by_name():
+    stored = npl.load_calibration(SHIPPED)
+    scores = stored.threshold + np.repeat([-1, 1, 1], [90, 10, 100])
+    pd.DataFrame({"score": scores, "label": np.repeat([stored.class_names[0], "cat"], 100)}).to_csv("n.csv")
+    found = result("evaluate", SHIPPED, "n.csv")
+    assert (found["type1"], found["type2"]) == (0.1, 0)
+
+
+def test_the_report_says_when_and_on_what():
+    ok("calibrate", "t.csv", *ONE, *TARGET, "--protected", 1, "--out", "c.json")
+    ok("inspect", "c.json", "--report", "r.html")
+    page, made = Path("r.html").read_text(), json.loads(Path("c.json").read_text())["provenance"]
+    assert all(
+        text in page
+        for text in ("t.csv", made["digest"], f"{date.today()}, by np-lightning {npl.__version__}")
+    )

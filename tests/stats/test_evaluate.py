@@ -1,0 +1,145 @@
+"""`evaluate`: its estimates, its false alarms over repeated looks, and its power."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import ndtr, ndtri
+
+import np_lightning as npl
+from np_lightning.stats.sequential import anytime_p_value
+from tests.draws import draw, example, sampling_error
+from tests.expect import PICKED, may_warn
+
+SCORES, LABELS = example(2000, 2000, m0=1, m1=0)
+STORED = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="exact")
+
+
+def new_items(rng, n, type1):
+    """Scores of which exactly `type1` of the protected ones are missed, and their true labels."""
+    true = rng.integers(2, size=n)
+    return rng.normal(2.0 * true) + STORED.threshold + ndtri(type1), true
+
+
+def test_the_chance_of_ever_raising_a_false_alarm_is_within_the_risk():
+    """Exactly, for a look after each of 3,000 items, with the true error at alpha itself."""
+    alive, naive, most = np.ones(1), np.ones(1), 0
+    for n in range(1, 3001):
+        alive, naive = (np.convolve(chances, [0.9, 0.1]) for chances in (alive, naive))
+        while most <= n and anytime_p_value(np.array([0.9, -0.1]), np.array([most, n - most]), -0.1) > 0.05:
+            most += 1
+        alive[most:] = 0
+        naive[int(stats.binom.isf(0.05, n, 0.1)) + 1 :] = 0  # a fresh binomial test each time
+    assert 0.01 < 1 - alive.sum() <= 0.05 < 0.25 < 1 - naive.sum()
+
+
+@may_warn(PICKED)
+@pytest.mark.parametrize("labelled", ["rightly", "at known levels", "with an audit", "in groups"])
+def test_repeated_looks(labelled):
+    rng = np.random.default_rng(0)
+
+    def ever_broken(type1):
+        scores, true = new_items(rng, 4000, type1)
+        labels, groups = true, np.arange(4000) // 5
+        if labelled == "in groups":
+            scores, labels = scores[groups], true[groups]
+        elif labelled != "rightly":
+            labels = np.where(rng.random(4000) < 0.05, 1 - true, true)
+        checked = np.flatnonzero(rng.random(4000) < 0.3)
+        for n in (200, 400, 800, 1600, 2400, 4000):
+            options = {
+                "at known levels": {"m0": 0.95, "m1": 0.05},
+                "with an audit": {"audit": {at: true[at] for at in checked[checked < n].tolist()}},
+                "in groups": {"groups": groups[:n]},
+            }.get(labelled, {})
+            if npl.evaluate(STORED, scores[:n], labels[:n], **options).broken:
+                return True
+        return False
+
+    assert np.mean([ever_broken(0.1) for _ in range(80)]) <= 0.05 + sampling_error(0.05, 80)
+    assert all(ever_broken(0.22) for _ in range(10))
+
+
+def test_an_aimed_audit_finds_misses_that_the_labels_hide():
+    rng, verdicts, covered = np.random.default_rng(0), {0.1: [], 0.25: []}, []
+    for seed in range(40):
+        for type1, found in verdicts.items():
+            scores, true = new_items(rng, 5000, type1)
+            labels = np.where((scores > STORED.threshold) & (rng.random(5000) < 0.8), 1, true)
+            plan = npl.plan_audit(scores, labels, 800, alpha=0.1, delta=0.1, seed=seed)
+            result = npl.evaluate(STORED, scores, labels, audit=plan.answer(true[plan.positions]))
+            found.append(result.broken)
+            covered.append(result.type1_interval[0] <= type1 <= result.type1_interval[1])
+    assert not npl.evaluate(STORED, scores, labels).broken
+    assert np.mean(verdicts[0.1]) <= 0.05 + sampling_error(0.05, 40)
+    assert np.mean(verdicts[0.25]) > 0.9
+    assert np.mean(covered) >= 0.95 - sampling_error(0.95, 80)
+
+
+@pytest.mark.parametrize("protected", [0, 1])
+def test_estimates_are_the_binomial_ones(protected):
+    stored = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, protected=protected)
+    scores, labels, _ = draw(np.random.default_rng(1), 300, 500, 1, 0)
+    found, wrong = npl.evaluate(stored, scores, labels), stored.predict(scores) != labels
+    for name, own in (("type1", labels == protected), ("type2", labels != protected)):
+        oracle = stats.binomtest(int(wrong[own].sum()), int(own.sum()))
+        assert getattr(found, name) == pytest.approx(oracle.statistic)
+        assert getattr(found, f"{name}_interval") == pytest.approx(tuple(oracle.proportion_ci()))
+    one_class = npl.evaluate(stored, scores[labels == protected], labels[labels == protected])
+    assert (one_class.type1, one_class.type2) == (pytest.approx(found.type1), None)
+    assert npl.evaluate(stored, scores[labels != protected], labels[labels != protected]).type1 is None
+
+
+def test_a_verdict_that_known_noise_would_explain_is_queried():
+    rng = np.random.default_rng(0)
+    stored = npl.calibrate(
+        *draw(rng, 5000, 5000, 0.9)[:2], alpha=0.1, delta=0.1, m0=0.9, m1=0.05, rule="exact"
+    )
+    scores, labels, _ = draw(rng, 3000, 3000, 0.9)
+    with pytest.warns(npl.CalibrationWarning, match="pass m0=0.9, or an audit"):
+        npl.evaluate(stored, scores, labels)
+    corrected = npl.evaluate(stored, scores, labels, m0=0.9, m1=0.05)
+    assert not corrected.broken
+    assert corrected.type1_interval[0] < ndtr(-stored.threshold) < corrected.type1_interval[1]
+
+
+def test_without_labels_only_a_move_is_reported():
+    rng = np.random.default_rng(0)
+    for n0, n1 in [(5, 5), (2000, 2000), (100, 20_000), (3000, 0)] * 10:
+        stored = npl.calibrate(*draw(rng, 300, 300, 1, 0)[:2], alpha=0.1, delta=0.1)
+        assert not npl.evaluate(stored, draw(rng, n0, n1, 1, 0)[0]).moved
+    found = npl.evaluate(STORED, SCORES + 1)
+    assert (found.moved, found.broken, found.type1) == (True, False, None)
+    assert "proves nothing" in " ".join(str(found).split())
+
+
+def test_the_verdict_names_the_subgroup_or_head():
+    scores, labels = new_items(np.random.default_rng(0), 6000, 0.05)
+    small = np.arange(6000) % 10 == 0
+    assert not npl.evaluate(STORED, scores + small, labels).broken
+    found = npl.evaluate(STORED, scores + small, labels, subgroups=np.where(small, "small", "large"))
+    assert (found.broken, found.parts["large"].broken) == (True, False)
+    assert "BROKEN for small" in str(found)
+
+    both, labels = np.column_stack([SCORES, SCORES]), np.column_stack([LABELS, LABELS])
+    heads = npl.calibrate_multilabel(both, labels, alpha=0.1, delta=0.1, head_names=["a", "b"])
+    assert not npl.evaluate(heads, both, labels).broken
+    assert "BROKEN for b" in str(npl.evaluate(heads, both - [0, 0.5], labels))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"labels": LABELS[1:]}, "3999 labels"),
+        ({"labels": LABELS + 1}, "not among the calibration's"),
+        ({"labels": LABELS.astype(str)}, "not among the calibration's"),
+        ({"audit": {0: 1}}, "pass those too"),
+        ({"labels": LABELS, "audit": {0: 0, 1: None}}, "left blank"),
+        (
+            {"labels": LABELS, "audit": {at: LABELS[at] for at in npl.choose_audit(LABELS, 300, "exact")}},
+            "chosen by label",
+        ),
+    ],
+)
+def test_refusals(arguments, message):
+    with pytest.raises(npl.CalibrationError, match=message):
+        npl.evaluate(STORED, SCORES, **arguments)

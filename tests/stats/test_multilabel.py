@@ -1,0 +1,126 @@
+"""A threshold per head."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import ndtr
+
+import np_lightning as npl
+from tests.draws import sampling_error
+from tests.expect import OVERSTATED, may_warn
+
+EXACT = {"alpha": 0.1, "delta": 0.1, "rule": "exact"}
+NAMES = ["mass", "nodule", "hernia"]
+
+
+def findings(rng, n=3000, heads=3, m0=1.0):
+    """Scores, labels and the truth: N(2.5, 1) for a true 1, against N(0, 1)."""
+    labels = (rng.random((n, heads)) < 0.3).astype(int)
+    true = labels * (rng.random((n, heads)) < m0)
+    return rng.normal(2.5 * true), labels, true
+
+
+SCORES, LABELS, _ = findings(np.random.default_rng(0))
+
+
+@may_warn(OVERSTATED)
+def test_the_promises_hold_together_unless_asked_apart():
+    rng, m0, failed = np.random.default_rng(0), np.array([1, 1, 1, 1, 0.95, 0.9]), {True: [], False: []}
+    for _ in range(200):
+        scores, labels, _ = findings(rng, 1000, 6, m0)
+        for joint, record in failed.items():
+            heads = npl.calibrate_multilabel(scores, labels, m0=m0, joint=joint, **EXACT)
+            record.append(ndtr(np.array(heads.thresholds) - 2.5) > 0.1)
+    assert np.any(failed[True], 1).mean() <= 0.1 + sampling_error(0.1, 200)
+    assert np.mean(failed[False], 0).max() <= 0.1 + sampling_error(0.1, 200) < np.any(failed[False], 1).mean()
+
+
+def test_each_head_is_its_own_calibration_at_a_share_of_delta():
+    labels = np.where((np.arange(3000) % 7 == 0)[:, None] & [False, True, False], -1, LABELS)
+    audit = {at: LABELS[at, 2] for at in npl.choose_audit(LABELS[:, 2], 900, "audited")}
+    heads = npl.calibrate_multilabel(
+        SCORES,
+        labels,
+        alpha=[0.1, 0.05, 0.2],
+        delta=0.09,
+        rule={"hernia": "audited"},
+        audit={2: audit},
+        ignore=-1,
+        head_names=NAMES,
+    )
+    own = [{"alpha": 0.1}, {"alpha": 0.05}, {"alpha": 0.2, "rule": "audited", "audit": audit}]
+    for at, options in enumerate(own):
+        known = labels[:, at] >= 0
+        alone = npl.calibrate(SCORES[known, at], labels[known, at], delta=0.03, protected=1, **options)
+        assert (heads[at].threshold, heads[NAMES[at]].type2) == (alone.threshold, alone.type2)
+        assert np.array_equal(heads.predict(SCORES)[:, at], alone.predict(SCORES[:, at]))
+    assert [head.n_ignored for head in heads] == [0, 429, 0]
+    assert npl.MultilabelCalibration.from_dict(heads.to_dict()) == heads == pickle.loads(pickle.dumps(heads))
+
+
+def test_the_summary_says_whether_the_promises_hold_together():
+    together, apart = (
+        " ".join(str(npl.calibrate_multilabel(SCORES, LABELS, joint=joint, **EXACT)).split())
+        for joint in (True, False)
+    )
+    assert "all 3 heads together reach the sensitivity" in together
+    assert "some head fails is up to 30%" in apart
+
+
+def test_heads_with_too_few_items_are_all_named_and_can_be_left_out():
+    labels = LABELS * (np.arange(3000)[:, None] < [3000, 40, 0])
+    with pytest.raises(
+        npl.CalibrationError, match=r"(?s)'nodule': Too few.*'hernia'.*leave_out=\['nodule', 'hernia'\]"
+    ):
+        npl.calibrate_multilabel(SCORES, labels, head_names=NAMES, **EXACT)
+    heads = npl.calibrate_multilabel(SCORES, labels, head_names=NAMES, leave_out=["nodule", 2], **EXACT)
+    assert (heads[0].delta, heads[1], list(heads.calibrated())) == (0.1, None, ["mass"])
+    assert set(heads.predict(SCORES)[:, 1:].ravel()) == {-1}
+    assert "nodule: left out" in str(heads)
+
+
+def test_data_frames_are_read_by_name():
+    scores, labels = (pd.DataFrame(values, columns=NAMES) for values in (SCORES, LABELS))
+    heads = npl.calibrate_multilabel(scores[NAMES[::-1]], labels, **EXACT)
+    assert heads.thresholds == npl.calibrate_multilabel(SCORES, LABELS, **EXACT).thresholds
+    assert np.array_equal(heads.predict(scores[NAMES[::-1]]), heads.predict(SCORES))
+
+
+def test_one_audit_may_hold_a_row_of_true_labels_per_item():
+    positions = npl.choose_audit(LABELS[:, 0], 900, "audited")
+    by_row, by_head = (
+        npl.calibrate_multilabel(SCORES, LABELS, audit=audit, **EXACT | {"rule": "audited"})
+        for audit in (
+            {at: LABELS[at] for at in positions},
+            [{at: LABELS[at, k] for at in positions} for k in range(3)],
+        )
+    )
+    assert by_row == by_head
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"labels": LABELS[:, 0]}, "a column per head"),
+        ({"labels": LABELS[:, :2]}, "scores have shape"),
+        ({"labels": LABELS - (np.arange(3000) == 5)[:, None] * 9}, "ignore="),
+        ({"alpha": [0.1, 0.1]}, "2 values, but there are 3 heads"),
+        ({"alpha": {0: 0.1}}, "no value for the heads"),
+        ({"leave_out": ["mass"]}, "names the head 'mass'"),
+        ({"leave_out": [0, 1, 2]}, "nothing to calibrate"),
+        ({"head_names": ["a", "a", "b"]}, "once"),
+        ({"scores": SCORES * [1, -1, 1]}, "Head '1': The scores point the wrong way"),
+    ],
+)
+def test_refusals(change, message):
+    with pytest.raises(npl.CalibrationError, match=message):
+        npl.calibrate_multilabel(**{"scores": SCORES, "labels": LABELS, **EXACT} | change)
+
+
+def test_an_edited_set_is_refused():
+    stored = npl.calibrate_multilabel(SCORES, LABELS, joint=False, **EXACT).to_dict()
+    for edit in ({"joint": True}, {"head_names": ["a"]}, {"heads": []}):
+        with pytest.raises(npl.CalibrationError, match="edited"):
+            npl.MultilabelCalibration.from_dict(stored | edit)
