@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from np_lightning import calibrate, plan_audit
+from np_lightning import calibrate, calibrate_multilabel, plan_audit
+from np_lightning.stats.copies import content_key, copied_rows, originals_of
 from np_lightning.stats.rules.exact_boundary import find_boundary
 
 
@@ -62,6 +63,25 @@ def weighted() -> None:
         )
 
 
+def heads() -> None:
+    rng, m0 = np.random.default_rng(0), np.linspace(0.9, 0.98, 14)
+    labels = (rng.random((100_000, 14)) < np.geomspace(0.01, 0.3, 14)).astype(int)
+    scores = rng.normal(2.5 * labels * (rng.random(labels.shape) < m0))
+    for rule in ("umbrella", "exact", "original"):
+        taken = seconds(partial(calibrate_multilabel, scores, labels, alpha=0.1, delta=0.1, m0=m0, rule=rule))
+        print(f"14 heads on 100,000 items, {rule}: {taken:.2f} s")
+
+
+def copies() -> None:
+    rng = np.random.default_rng(0)
+    rows, images = rng.normal(size=(100_000, 50)), rng.integers(256, size=(20_000, 3, 32, 32), dtype=np.uint8)
+    print(f"copies among 100,000 rows of 50: {seconds(partial(copied_rows, rows)):.2f} s")
+    print(
+        "copies among 20,000 small images: "
+        f"{seconds(lambda: originals_of(list(map(content_key, images)))):.2f} s"
+    )
+
+
 def peers() -> None:
     import torch
     from torchmetrics.functional.classification import binary_sensitivity_at_specificity
@@ -87,4 +107,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     ours()
     weighted()
+    heads()
+    copies()
     peers()

@@ -67,7 +67,8 @@ if __name__ == "__main__":
     )
     trainer.fit(Findings(), datamodule=npl.HeldOutDataModule(dataset))
 
-    classifier = npl.NPClassifier.from_checkpoint(trainer.checkpoint_callback.best_model_path, Findings)
+    trainer.save_checkpoint(out / "model.ckpt")
+    classifier = npl.NPClassifier.from_checkpoint(out / "model.ckpt", Findings)
     write_report(classifier.calibration, out / "report.html")
     npl.export(classifier, dataset.tensors[0][:2], out / "model.onnx")
     session = onnxruntime.InferenceSession(out / "model.onnx")

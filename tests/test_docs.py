@@ -2,8 +2,6 @@
 
 import re
 import shlex
-import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,10 +11,10 @@ from torch.utils.data import TensorDataset
 from tests.commands import ok
 from tests.draws import draw
 from tests.expect import needs_onnx
-from tests.pictures import ROOT, SHIPPED, make_folder
-from tests.training.toys import Net, points
+from tests.pictures import ROOT, make_folder
+from tests.training.toys import Net, loader, points, train_loader
 
-PAGES = ["README.md", "docs/rules.md", "docs/lightning.md", "docs/own-data.md"]
+PAGES = ["README.md", "docs/rules.md", "docs/promises.md", "docs/lightning.md", "docs/own-data.md"]
 
 
 def blocks(page, language):
@@ -30,25 +28,31 @@ def test_examples(page, tmp_path, monkeypatch):
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)
     pd.DataFrame({"score": scores, "label": labels}).to_csv("scores.csv")
     make_folder(tmp_path / "photos", {"tumour": 250, "healthy": 150})
-    Path("checkpoints").mkdir()
-    shutil.copy(SHIPPED, "checkpoints")
+    findings = {
+        f"{kind}_{head}": values
+        for head in ("effusion", "mass")
+        for kind, values in (("score", scores), ("label", true))
+    }
+    pd.DataFrame(findings).to_csv("findings.csv")
     commands = [
         line
         for block in blocks(page, "bash")
         for line in block.splitlines()
-        if line.startswith("np-lightning")
+        if line.startswith("np-lightning") and " demo " not in line  # it has its own test
     ]
     for command in commands:
-        ok(*shlex.split(command)[1:])
+        ok(*shlex.split(command, comments=True)[1:])
         if "--out audit.xlsx" in command:
             sheet = pd.read_excel("audit.xlsx")
             sheet.assign(true_label=true[sheet["position"]]).to_excel("audit.xlsx", index=False)
 
     x, y = points(900, 0)
     names = {"MyModule": Net, "dataset": TensorDataset(x, y), "x": x, "scores": scores, "labels": labels}
+    names["model"] = Net()
+    names["model"].train_dataloader, names["model"].calibration_dataloader = train_loader, loader
     for block in blocks(page, "python"):
         exec(block, names)
-    assert {"calibration", "classifier", "model"} & set(names)
+    assert {"calibration", "classifier"} & set(names) or hasattr(names["model"], "calibration_")
 
 
 @pytest.mark.parametrize(
@@ -60,4 +64,4 @@ def test_links_lead_somewhere(page):
         assert file.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [heading.lower().replace(" ", "-").replace("?", "") for heading in headings]
