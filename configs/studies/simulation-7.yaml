@@ -6,6 +6,7 @@ sizes: [200, 500, 1000, 2000]
 noise: [[0.95, 0.05], [0.9, 0.1]]
 targets: [[0.05, 0.05], [0.1, 0.1]] # alpha, delta
 claims: [liu-tao]
+rules: [umbrella, exact]
 original: false
 # A second setting of the estimator, in standard deviations. It was chosen after seeing the paper's figures.
-fixed_kliep_width: 2.25
+fixed_kliep_width: 2.5

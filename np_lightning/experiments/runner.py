@@ -17,7 +17,7 @@ from np_lightning.files import write_text
 
 SETTINGS_FILE = "settings.json"
 # Settings that only add rows to a study. A folder that was begun without them goes on without them.
-_ADDED_ROWS = ("fixed_kliep_width", "other_budgets")
+_ADDED_ROWS = ("fixed_kliep_width", "other_budgets", "rules")
 
 
 def _digest(described: Settings) -> str:

@@ -76,7 +76,9 @@ def _compare_rules(
             train.x, train.y, generator(seed, "width"), settings["fixed_kliep_width"]
         )
     for claim, (m0, m1) in claims.items():
-        for target, epsilon, rule in product(targets, settings.get("epsilons", [0.0]), ADJUSTED_RULES):
+        for target, epsilon, rule in product(
+            targets, settings.get("epsilons", [0.0]), settings.get("rules", ADJUSTED_RULES)
+        ):
             variant = {**cell, **target, "claim": claim, "epsilon": epsilon}
             yield rule_row(variant, rule, scores[held], train.y[held], evaluate, m0=m0, m1=m1, seed=seed)
 

@@ -31,7 +31,7 @@ def describe(calibration: Record) -> dict[str, str]:
     precision = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
     units = "groups" if c.weighting and c.weighting.groups else "items"
     return {
-        "Threshold": f"{rounded(c.threshold)}. A score {side} it means {other}; any other means "
+        "Threshold": f"{rounded(c.threshold)}. A score {side} it means {other}; any other score means "
         f"{protected}.{precision}",
         **_sources(c),
         "Classes": _classes(c),
