@@ -136,6 +136,8 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--label-column", metavar="NAME", help="default: label, if there is such a column")
     parser.add_argument("--ignore", action="append", metavar="LABEL", help="a label that means unknown")
     parser.add_argument("--groups", metavar="COLUMN", help="the column of patients or the like")
+    parser.add_argument("--sampling-rates", metavar="LABEL=RATE,...", help="as for calibrate")
+    parser.set_defaults(higher=None)
     _subgroups_and_audit(parser)
     for name in ("m0", "m1"):
         parser.add_argument(f"--{name}", default=DEFAULTS[name], **FLAGS[name])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head, read_sheet, score_columns
 from np_lightning.cli.output import note, print_calibration, print_json
 from np_lightning.cli.score_table import keys_in, print_notes, reading_options
@@ -25,14 +26,15 @@ def run(args: Namespace) -> int:
     columns = score_columns(calibration, args.score_column)
     table = read_table(args.table, list(columns.values()), as_text=True, **reading_options(args))
     print_notes(table)
-    typed = [normalise_label(label) for label in args.ignore or ()]
+    settings = data_settings(args)
+    typed = settings.get("ignore", [])
     if isinstance(calibration, MultilabelCalibration):
         ignore = [*typed, *calibration.shared("ignore")]
         scores, labels, audit = _for_heads(calibration, table, columns, ignore, args)
     else:
         scores, labels, audit = _for_one(calibration, table, columns[""], [*typed, *calibration.ignore], args)
     options = {name: getattr(args, name) for name in ("m0", "m1", "risk")} | keys_in(table, args)
-    found = evaluate(calibration, scores, labels, audit=audit, ignore=typed, **options)
+    found = evaluate(calibration, scores, labels, audit=audit, **settings, **options)
     if args.json:
         print_json(found.to_dict())
     else:

@@ -19,7 +19,7 @@ from np_lightning.stats.rules.counting import require_items
 from np_lightning.stats.rules.interface import NoiseLevels, Prepared, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
 from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
-from np_lightning.stats.subgroups import BySubgroup, unused_levels
+from np_lightning.stats.subgroups import BySubgroup, doubts_about_all
 from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import UNIFORM
@@ -189,7 +189,7 @@ def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[Prepared | BySu
     ]
     if labels.subgroup is None:
         return Prepared(rule, rule.prepare(labels, settings), settings), notes
-    return BySubgroup(labels, settings), [*notes, *unused_levels(labels, settings)]
+    return BySubgroup(labels, settings), [*notes, *doubts_about_all(labels, settings)]
 
 
 def calibrate_items(scores: Floats, labels: HeldOutLabels, n_ignored: int, settings: Settings) -> Calibration:

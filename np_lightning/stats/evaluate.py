@@ -1,8 +1,9 @@
 """Check a stored calibration against new scores, with or without labels."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,25 +12,22 @@ from np_lightning.stats import checks
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.estimates import Estimate, share, unmix, weighted_share
 from np_lightning.stats.evaluation import Evaluation
-from np_lightning.stats.heads import value_for_each
+from np_lightning.stats.heads import audits_by_position, value_for_each
 from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
-from np_lightning.stats.labels import as_scores, distinct, ignored_labels, key_indices
+from np_lightning.stats.labels import as_scores, distinct, ignored_labels, key_indices, subgroup_key
 from np_lightning.stats.movement import have_moved
 from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.noise import check_share, type1_weight, type2_weight
+from np_lightning.stats.noise import check_share
 from np_lightning.stats.pandas_index import audit_by_position
 from np_lightning.stats.rules.uniform_audit import require_uniform
 from np_lightning.stats.scale import ScaleWatch
-from np_lightning.stats.sequential import anytime_p_value
 from np_lightning.stats.settings import Settings
-from np_lightning.stats.subgroups import levels_of, promised_subgroups
+from np_lightning.stats.subgroups import levels_of, require_known_subgroups
 from np_lightning.stats.validation import read_values
-from np_lightning.stats.weighting.design import PLANNED_RULE
-from np_lightning.stats.weighting.weights import find_weights, lowest_value
-
-_TAIL = 0.025
+from np_lightning.stats.verdict import with_errors, with_verdict
+from np_lightning.stats.weighting.design import AIMED, PLANNED_RULE, UNIFORM, PlannedAudit
+from np_lightning.stats.weighting.weights import checks_whole_groups
 
 
 def evaluate(
@@ -43,6 +41,7 @@ def evaluate(
     ignore: Any = None,
     groups: Any = None,
     subgroups: Any = None,
+    sampling_rates: Mapping[Any, float] | None = None,
     risk: float = 0.05,
 ) -> Evaluation:
     """Estimate both errors on new items, and say whether the promise is shown to be broken.
@@ -54,7 +53,8 @@ def evaluate(
         labels: Taken as right, unless `audit`, or `m0` and `m1`, say otherwise.
         audit: Re-checked labels, from `plan_audit` or a uniform draw. Between runs, add to it; never redraw
             it.
-        m0, m1: The noise in these labels. The verdict is valid if it is no heavier than this.
+        m0, m1: The noise in these labels. The verdict is valid if it is no heavier than this; the estimates
+            take it as exact.
         ignore: By default the calibration's own.
 
     The other arguments are those of `calibrate`, or of `calibrate_multilabel`.
@@ -66,7 +66,15 @@ def evaluate(
     >>> evaluate(calibration, scores, labels).broken, evaluate(calibration, scores + 0.5, labels).broken
     (False, True)
     """
-    given = {"audit": audit, "m0": m0, "m1": m1, "ignore": ignore, "groups": groups, "subgroups": subgroups}
+    given = {
+        "audit": audit,
+        "m0": m0,
+        "m1": m1,
+        "ignore": ignore,
+        "groups": groups,
+        "subgroups": subgroups,
+        "sampling_rates": sampling_rates,
+    }
     risk = check_share("risk", risk, ends_allowed=False)
     if labels is None and audit is not None:
         raise CalibrationError(
@@ -85,6 +93,7 @@ def _for_heads(
     heads: MultilabelCalibration, scores: Any, labels: Any, given: dict[str, Any], risk: float
 ) -> Evaluation:
     scores, names, known = heads.columns_of(scores, "scores"), heads.head_names, heads.calibrated()
+    given = given | {"audit": audits_by_position(given["audit"], labels, names)}
     labels = None if labels is None else heads.columns_of(labels, "labels")
     by_head = {key: value_for_each(given[key], key, names, set()) for key in ("audit", "m0", "m1")}
     parts = {}
@@ -101,14 +110,14 @@ def _for_heads(
         basis=" ".join(dict.fromkeys(part.basis for part in parts.values())),
         warnings=tuple(f"Head {name!r}: {note}" for name, part in parts.items() for note in part.warnings),
     )
-    return _with_parts(whole, parts)
+    return _with_parts(whole, parts, parts.values())
 
 
-def _with_parts(whole: Evaluation, parts: dict[str, Evaluation]) -> Evaluation:
-    """The risk was shared out among them."""
-    tested = [len(parts) * part.p_value for part in parts.values() if part.p_value is not None]
-    p_value = min(1.0, *tested) if tested else None
-    return replace(whole, parts=parts, p_value=p_value, broken=any(part.broken for part in parts.values()))
+def _with_parts(whole: Evaluation, parts: dict[str, Evaluation], tests: Iterable[Evaluation]) -> Evaluation:
+    """Each of the `tests` had a share of the risk."""
+    scaled = [test.p_value * whole.risk / test.risk for test in tests if test.p_value is not None]
+    p_value = min(1.0, *scaled) if scaled else None
+    return replace(whole, parts=parts, p_value=p_value, broken=p_value is not None and p_value <= whole.risk)
 
 
 def _for_one(c: Calibration, scores: Any, labels: Any, given: dict[str, Any], risk: float) -> Evaluation:
@@ -119,12 +128,14 @@ def _for_one(c: Calibration, scores: Any, labels: Any, given: dict[str, Any], ri
         raise CalibrationError(f"Expected one score per item, but got scores of shape {raw.shape}{counted}.")
     scale = ScaleWatch(c, raw.ndim == 1 and c.coding.columns is not None).add(reduced).warning()
     oriented, n = -reduced if c.coding.mirrored else reduced, len(reduced)
-    units = n if given["groups"] is None else len(key_indices(given["groups"], n, "groups")[1])
+    sizes = (
+        np.ones(n) if given["groups"] is None else np.bincount(key_indices(given["groups"], n, "groups")[0])
+    )
     whole = Evaluation(
         n,
         risk,
         c.alpha,
-        moved=have_moved(c, oriented, units, risk),
+        moved=have_moved(c, oriented, sizes, risk),
         flagged=float(c.keeps_protected(reduced).mean()),
         flagged_before=1 - sum(c.counts_at_threshold()) / (c.summary.n0 + c.summary.n1),
         warnings=(*filter(None, [scale]), *_lacking(c, given, labels is not None)),
@@ -133,30 +144,99 @@ def _for_one(c: Calibration, scores: Any, labels: Any, given: dict[str, Any], ri
         return whole
     ignore = (*c.ignore, *ignored_labels(given["ignore"]))
     own = given | {"audit": audit_by_position(given["audit"], labels), "ignore": ignore}
+    if isinstance(own["m0"], Real) and own["m0"] < 0.5:
+        raise CalibrationError(
+            "m0 is under .5, like a flip rate. If the labels are that noisy, pass an audit."
+        )
+    if own["audit"] is not None:
+        own |= {"m0": 1.0, "m1": 0.0}
     settings = read_values(alpha=c.alpha, delta=risk, rule=PLANNED_RULE, protected=c.coding.protected, **own)
     items = _read(c, labels, settings)
+    _require_same_promise(c, items, settings)
     oriented = oriented if items.positions is None else oriented[items.positions]
     whole = replace(whole, warnings=(*whole.warnings, *_audit_doubts(oriented, items)))
-    if items.subgroup is None:
-        return _judged(whole, c, oriented, items, settings)
-    names, parts = promised_subgroups(items), {}
-    for index, name in names.items():
-        chosen = items.in_subgroup(index)
-        start = Evaluation(int(chosen.sum()), risk / len(names), c.alpha)
-        levels = levels_of(name, settings) if hasattr(settings.m0, "items") else {}
-        parts[name] = _judged(start, c, oriented[chosen], items.among(chosen), settings._replace(**levels))
-    pooled = settings._replace(m0=1.0, m1=0.0) if hasattr(settings.m0, "items") else settings
-    return _with_parts(_judged(whole, c, oriented, items, pooled), parts)
+    if items.subgroup is not None:
+        return _by_subgroup(whole, c, oriented, items, settings)
+    return with_verdict(
+        with_errors(whole, c, oriented, items, settings.m0, settings.m1), c, oriented, items, settings.m0
+    )
+
+
+def _by_subgroup(
+    whole: Evaluation, c: Calibration, scores: Floats, items: HeldOutLabels, settings: Settings
+) -> Evaluation:
+    """Only subgroups that were promised something get a verdict.
+
+    They share half the risk; all items have the rest.
+    """
+    require_known_subgroups(items, settings)
+    promised, parts, levels, counts = {subgroup_key(part.name) for part in c.subgroups}, {}, [], []
+    for index, name in sorted(enumerate(items.subgroup_names), key=lambda pair: pair[1].rjust(20)):
+        chosen, noise = items.in_subgroup(index), levels_of(name, settings)
+        if not chosen.any():
+            continue
+        own = c, scores[chosen], items.among(chosen)
+        start = Evaluation(int(chosen.sum()), whole.risk / (2 * max(len(promised), 1)), c.alpha)
+        part = with_errors(start, *own, **noise)
+        parts[name] = with_verdict(part, *own, noise["m0"]) if subgroup_key(name) in promised else part
+        levels.append((noise["m0"], noise["m1"]))
+        counts.append((own[2].n0 + 1e-9, own[2].n1 + 1e-9))
+    pooled = with_errors(
+        whole, c, scores, items, *np.average(levels, axis=0, weights=counts).round(6).tolist()
+    )
+    share = replace(pooled, risk=whole.risk / (1 + bool(promised)))
+    together = with_verdict(share, c, scores, items, min(m0 for m0, _ in levels))
+    notes = [f"In {name!r}: {note}" for name, part in parts.items() for note in part.warnings]
+    return _with_parts(
+        replace(pooled, warnings=(*together.warnings, *notes)), parts, [together, *parts.values()]
+    )
 
 
 def _lacking(c: Calibration, given: dict[str, Any], has_labels: bool) -> Iterator[str]:
-    if c.weighting and c.weighting.groups and given["groups"] is None:
+    weighting = c.weighting
+    if weighting and weighting.groups and given["groups"] is None:
         yield (
-            "The promise is over groups, but these items are taken as independent, which invites "
-            "false alarms. Pass `groups`."
+            "The promise is over groups, but these items are taken as independent, which invites false "
+            "alarms. Pass `groups`."
         )
-    if c.subgroups and given["subgroups"] is None and has_labels:
+    if not has_labels:
+        return
+    if given["groups"] is not None and not (weighting and weighting.groups):
+        yield (
+            "The promise is per item, but with `groups` the errors are averages over groups, which count "
+            "equally. If large groups do worse, more items are missed than this shows."
+        )
+    if c.subgroups and given["subgroups"] is None:
         yield "The promise is for each subgroup, but only all items together are checked. Pass `subgroups`."
+    # Our own split's rates say nothing of how new items are drawn.
+    was_uneven = weighting and weighting.sampling_rates and "split" not in weighting.approximate
+    if was_uneven and given["sampling_rates"] is None and not isinstance(given["audit"], PlannedAudit | None):
+        yield (
+            "The held-out items were sampled by label, but these are taken as a plain sample. If they were "
+            "sampled too, misses are hidden. Pass `sampling_rates`; equal ones, if they were not."
+        )
+
+
+def _require_same_promise(c: Calibration, items: HeldOutLabels, settings: Settings) -> None:
+    """Refuse what would test another quantity than the one that was promised."""
+    is_noisy = isinstance(settings.m0, Mapping) or settings.m0 < 1
+    if is_noisy and items.group is not None:
+        raise CalibrationError(
+            "m0 counts items, so it does not bound the noise over groups. Re-check whole groups, with "
+            "plan_audit(..., groups=...)."
+        )
+    if is_noisy and items.subgroup is not None and not isinstance(settings.m0, Mapping):
+        raise CalibrationError(
+            "m0 and m1 move with a subgroup's prevalence. Give each subgroup its own, as in "
+            "m0={'north': 0.9, 'south': 0.97}, or an audit."
+        )
+    if c.weighting and c.weighting.groups and c.weighting.audit not in (AIMED, UNIFORM):
+        by_item = items.group is not None and items.audit is not None and not checks_whole_groups(items)
+        if by_item:
+            raise CalibrationError(
+                "The promise is an average over groups, which an audit of single items cannot estimate. "
+                "Re-check whole groups, with plan_audit(..., groups=...)."
+            )
 
 
 def _read(c: Calibration, labels: Any, settings: Settings) -> HeldOutLabels:
@@ -188,69 +268,3 @@ def _audit_doubts(scores: Floats, items: HeldOutLabels) -> Iterator[str]:
     elif items.audit is not None and items.group is None:
         yield from checks.audit_selection(items.audit, scores, items.is_protected)
     yield from checks.audit_of_other_items(items)
-
-
-def _judged(
-    start: Evaluation, c: Calibration, scores: Floats, items: HeldOutLabels, settings: Settings
-) -> Evaluation:
-    threshold = -c.threshold if c.coding.mirrored else c.threshold
-    m0, m1 = (1.0, 0.0) if items.audit else (settings.m0, settings.m1)
-
-    def p_value(m0: float) -> float:
-        # At worst, every wrongly labelled item counts as a miss.
-        bound = 1 - m0 * (1 - c.alpha)
-        weights = find_weights(scores, items, bound)
-        values = weights.units.sums(weights.kept, weights.released, np.full(len(weights.kept), threshold))
-        return anytime_p_value(*values, lowest_value(items, bound))
-
-    if items.audit is not None and not len(items.audit.positions):
-        return replace(start, basis="None of these items was re-checked.")
-    (type1, interval1), (type2, interval2) = _errors(scores, threshold, items, m0, m1)
-    found, notes = p_value(m0), []
-    known = min(c.m0, c.audit.levels()[0] if c.audit and c.audit.checked0 else 1)
-    if found <= start.risk and not items.audit and m0 == 1 > known > 0 and p_value(known) > start.risk:
-        notes.append(
-            "These labels were taken as right. If they are as noisy as the held-out ones, that alone may "
-            f"explain the verdict: pass m0={known:.3g}, or an audit."
-        )
-    noise = (
-        "The labels are right."
-        if m0 == 1
-        else f"The label noise is at most m0={m0:g}, m1={m1:g}, and hides no misses."
-    )
-    return replace(
-        start,
-        broken=found <= start.risk,
-        p_value=found,
-        type1=type1,
-        type1_interval=interval1,
-        type2=type2,
-        type2_interval=interval2,
-        basis="The re-checked labels are right." if items.audit else noise,
-        warnings=(*start.warnings, *notes),
-    )
-
-
-def _errors(
-    scores: Floats, threshold: float, items: HeldOutLabels, m0: float, m1: float
-) -> list[tuple[float | None, tuple[float, float]]]:
-    audit = items.audit
-    truly = items.is_protected if audit is None else audit.truly
-    if items.group is None and (audit is None or audit.design is None):
-        released = (scores if audit is None else scores[audit.positions]) > threshold
-        above = [share(released[side].sum(), max(side.sum(), 1), _TAIL) for side in (truly, ~truly)]
-    else:
-        shares = find_weights(scores, items, 0.5).released_shares(np.array([threshold]))
-        above = [weighted_share(rate[0], size[0], _TAIL) for rate, size in shares]
-    below = [Estimate(1 - part.value, 1 - part.high, 1 - part.low) for part in above]
-    estimates = (
-        unmix(above[0], above[1], type1_weight(m0, m1)),
-        unmix(below[1], below[0], type2_weight(m0, m1)),
-    )
-    seen = [truly.any(), not truly.all()]
-    return [
-        (float(e.value), (float(e.low), float(e.high)))
-        if own and (all(seen) or (m0, m1) == (1, 0))
-        else (None, (0.0, 1.0))
-        for e, own in zip(estimates, seen, strict=True)
-    ]

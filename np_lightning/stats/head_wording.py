@@ -61,11 +61,11 @@ def _promise(heads: list[Record], delta: float, joint: bool) -> str:
     known = " among items whose label is known" * any(head.n_ignored for head in heads)
     apart = (
         " Each promise stands on its own: the chance that some head fails is up to "
-        f"{min(1, delta * len(heads)):.0%}."
+        f"{percent(min(1, delta * len(heads)))}."
     )
     return (
         f"{start} probability {proved} {percent(1 - delta)}, {who} the sensitivity (recall) listed{known}"
-        f"{over_groups(heads[0])}{', in every subgroup' * bool(heads[0].subgroups)}.{apart * (not joint)}"
+        f"{' or'.join(dict.fromkeys(map(over_groups, heads)))}{', in every subgroup' * bool(heads[0].subgroups)}.{apart * (not joint)}"
     )
 
 

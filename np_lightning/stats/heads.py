@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import EACH_HEAD, distinct, ignored_labels, known_labels, to_numpy
 from np_lightning.stats.noise import check_share
+from np_lightning.stats.pandas_index import audit_by_position
 from np_lightning.stats.settings import DEFAULT_PROTECTED, DEFAULTS, Settings
 from np_lightning.stats.validation import read_settings
 
@@ -125,6 +126,10 @@ def _require_binary(labels: NDArray, settings: Settings) -> None:
 
 
 def _position(head: Any, names: tuple[str, ...], argument: str) -> int:
+    if isinstance(head, Integral) and str(head) in names and names.index(str(head)) != head:
+        raise CalibrationError(
+            f"In {argument}, {head} may be a head's position or its name. Write the name as text."
+        )
     if isinstance(head, Integral) and 0 <= int(head) < len(names):
         return int(head)
     if head not in names:
@@ -148,6 +153,20 @@ def value_for_each(value: Any, argument: str, names: tuple[str, ...], left_out: 
     if len(values) != len(names):
         raise CalibrationError(f"{argument} has {len(values)} values, but there are {len(names)} heads.")
     return list(values)
+
+
+def audits_by_position(audit: Any, labels: Any, names: tuple[str, ...]) -> Any:
+    """Each head's audit may be a Series on the index of a data frame of labels."""
+    if audit is None or not hasattr(labels, "iloc") or labels.shape[1:] != (len(names),):
+        return audit
+    by_head, labels = value_for_each(audit, "audit", names, set()), in_order(labels, names)
+    return [audit_by_position(own, labels.iloc[:, head]) for head, own in enumerate(by_head)]
+
+
+def in_order(values: Any, names: Sequence[str]) -> Any:
+    """A data frame that has a column for every head is read by name."""
+    by_name = {str(column): column for column in getattr(values, "columns", ())}
+    return values[[by_name[name] for name in names]] if set(names) <= set(by_name) else values
 
 
 def _has_rows(audit: Any, count: int) -> bool:

@@ -17,6 +17,7 @@ from np_lightning.stats.labels import (
     find_coding,
     is_among,
     key_indices,
+    key_text,
     known_labels,
 )
 from np_lightning.stats.sampling_rates import SplitRates, are_even, require_every_label
@@ -72,7 +73,7 @@ class HeldOutLabels:
         if keys is None:
             return self
         index, names = key_indices(keys, n_items, "subgroups")
-        return replace(self, subgroup=index[item], subgroup_names=tuple(map(str, names)))
+        return replace(self, subgroup=index[item], subgroup_names=tuple(map(key_text, names)))
 
     def in_subgroup(self, index: int) -> NDArray[np.bool_]:
         return np.asarray(self.subgroup == index)

@@ -176,9 +176,13 @@ def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
     return np.argsort(order)[index].astype(np.int64), found[order].tolist()
 
 
+def key_text(key: Any) -> str:
+    return str(int(key) if isinstance(key, float) and key.is_integer() else key)
+
+
 def subgroup_key(key: Any) -> str:
     """Keys come as text from a command line or a config, and as numbers from a tensor."""
-    return str(int(key) if isinstance(key, float) and key.is_integer() else key).strip().casefold()
+    return key_text(key).strip().casefold()
 
 
 def distinct(labels: NDArray) -> list[Label]:

@@ -3,30 +3,40 @@ Whether new scores have moved from a calibration's summary, in a way that no mix
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
+from np_lightning.stats.audit import AuditCounts
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.record import Record
+from np_lightning.stats.rules.interface import find_rule
 
-_MIXES = np.linspace(0, 1, 201)[:, None]
+_STEPS = 400
 
 
-def have_moved(record: Record, scores: Floats, n_units: int, risk: float) -> bool:
+def have_moved(record: Record, scores: Floats, group_sizes: NDArray, risk: float) -> bool:
     """`scores` are low for the protected class.
 
     Each share is bounded as by Dvoretzky, Kiefer and Wolfowitz.
     """
     summary, groups = record.summary, record.weighting.groups if record.weighting else 0
     above = 1 - np.searchsorted(np.sort(scores), summary.cutoffs, "right") / len(scores)
+    # Uneven groups tell less than their number. The held-out ones are taken to have been as uneven.
+    worth = float(group_sizes.mean() ** 2 / np.mean(group_sizes**2.0))
 
-    def slack(n: int) -> float:
+    def slack(n: float) -> float:
         return float(np.sqrt(np.log(6 / risk) / (2 * n))) if n else 1.0
 
     shares = [
         counts / max(n, 1) for counts, n in zip(summary.counts(), (summary.n0, summary.n1), strict=True)
     ]
-    mixes = _MIXES if summary.n1 else np.ones((1, 1))
+    # With noisy labels, a true class lies beyond the mixes of the labelled ones.
+    noise = find_rule(record.rule).summary_noise(record)
+    m0, m1 = noise.levels() if isinstance(noise, AuditCounts) else (noise.m0, noise.m1)
+    ends = (-m1 / (m0 - m1), (1 - m1) / (m0 - m1)) if m0 - m1 > 0.2 else (0, 1)
+    mixes = np.linspace(*ends, _STEPS + 1)[:, None] if summary.n1 else np.ones((1, 1))
     allowed = sum(
-        part * slack(min(n, groups or n)) for part, n in ((mixes, summary.n0), (1 - mixes, summary.n1))
+        abs(part) * slack(min(n, worth * groups or n))
+        for part, n in ((mixes, summary.n0), (1 - mixes, summary.n1))
     )
     gaps = np.abs(above - mixes * shares[0] - (1 - mixes) * shares[1]) - allowed
-    return bool(gaps.max(1).min() > slack(n_units) + 0.5 / (len(_MIXES) - 1))
+    return bool(gaps.max(1).min() > slack(worth * len(group_sizes)) + (ends[1] - ends[0]) / (2 * _STEPS))

@@ -13,7 +13,7 @@ from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration, require_consistent
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.head_wording import describe_heads
-from np_lightning.stats.heads import Heads, as_columns, shared_settings
+from np_lightning.stats.heads import Heads, as_columns, audits_by_position, in_order, shared_settings
 from np_lightning.stats.labels import EACH_HEAD, Coding, as_scores
 from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.scoring_record import Scoring
@@ -98,7 +98,7 @@ class MultilabelCalibration:
         }
 
     def columns_of(self, values: Any, name: str) -> NDArray:
-        columns = as_columns(_in_order(values, self.head_names), name)
+        columns = as_columns(in_order(values, self.head_names), name)
         if columns.shape[1] != len(self):
             raise CalibrationError(
                 f"There are {len(self)} heads, but the {name} have {columns.shape[1]} columns."
@@ -147,12 +147,6 @@ def _require_consistent(found: MultilabelCalibration) -> None:
         raise ValueError("its heads do not add up to its delta")
 
 
-def _in_order(values: Any, names: Sequence[str]) -> Any:
-    """A data frame that has a column for every head is read by name."""
-    by_name = {str(column): column for column in getattr(values, "columns", ())}
-    return values[[by_name[name] for name in names]] if set(names) <= set(by_name) else values
-
-
 def calibrate_multilabel(
     scores: Any,
     labels: Any,
@@ -196,7 +190,8 @@ def calibrate_multilabel(
         head_names if head_names is not None else getattr(labels, "columns", getattr(scores, "columns", None))
     )
     if names is not None:
-        scores, labels = (_in_order(values, list(map(str, names))) for values in (scores, labels))
+        scores, labels = (in_order(values, list(map(str, names))) for values in (scores, labels))
+        settings = settings._replace(audit=audits_by_position(audit, labels, tuple(map(str, names))))
     calibration = calibrate_heads(scores, labels, settings, Heads(names, leave_out, joint))
     calibration.raise_warnings()
     return calibration

@@ -20,7 +20,7 @@ from np_lightning.stats.record import Subgroup
 from np_lightning.stats.recording import record_of
 from np_lightning.stats.rules.interface import Choice, NoiseLevels, Prepared, find_rule
 from np_lightning.stats.rules.original import RULE as WITHOUT_OTHERS
-from np_lightning.stats.rules.uniform_audit import require_uniform
+from np_lightning.stats.rules.uniform_audit import drawn_by_label, require_uniform
 from np_lightning.stats.settings import Settings
 from np_lightning.stats.summary import summarise
 
@@ -35,6 +35,7 @@ class BySubgroup:
 
     def __init__(self, labels: HeldOutLabels, settings: Settings) -> None:
         self.rule, self.settings = find_rule(settings.rule), settings._replace(m0=1.0, m1=0.0)
+        require_known_subgroups(labels, settings)
         if not self.rule.corrects_noise:
             require_uniform(labels, settings)
         self.parts: dict[int, Prepared] = {}
@@ -116,27 +117,35 @@ def _label_counts(labels: HeldOutLabels) -> np.ndarray:
     )
 
 
-def follow_the_labels(labels: HeldOutLabels) -> bool:
+def _follow_the_labels(labels: HeldOutLabels) -> bool:
     """Whether the subgroups are classes, as when each of several protected ones is to get its own bound."""
-    return bool(labels.n1) and not _label_counts(labels).min(0).any()
+    counts, named = _label_counts(labels), set(map(subgroup_key, labels.subgroup_names))
+    are_classes = np.count_nonzero(counts[0]) > 1 or subgroup_key(labels.coding.protected[0]) in named
+    return bool(labels.n1 and are_classes and not counts.min(0).any())
 
 
 def promised_subgroups(labels: HeldOutLabels) -> dict[int, str]:
-    """Their names by their numbers: all that have items, but for classes that are not protected."""
+    """Their names by their numbers: all but classes that are not protected."""
     names = labels.subgroup_names
     if len(names) > _MOST_SUBGROUPS:
         raise CalibrationError(
             f"There are {len(names):,} subgroups, past the limit of {_MOST_SUBGROUPS:,}. Each needs enough "
             "items for a promise of its own. For patients and the like, use `groups`."
         )
-    by_class, counts = follow_the_labels(labels), _label_counts(labels)
+    by_class, counts = _follow_the_labels(labels), _label_counts(labels)
     if by_class and labels.audit is not None:
         raise CalibrationError(
             "The subgroups follow the labels, which the audit takes to be partly wrong, so a mislabelled "
             "item would fall outside every promise. Calibrate once for each class, with that class "
             "protected."
         )
-    present = np.flatnonzero(counts[0] if by_class else counts.sum(0)).tolist()
+    present = np.flatnonzero(counts[0] | (not by_class)).tolist()
+    empty = [names[index] for index in present if not counts[:, index].any()]
+    if empty:
+        raise CalibrationError(
+            f"Every label in the subgroups {empty[:12]} is ignored, so nothing can be promised there. Label "
+            "some of their items, or remove them."
+        )
     return {index: names[index] for index in sorted(present, key=lambda index: names[index].rjust(20))}
 
 
@@ -146,15 +155,20 @@ def levels_of(name: str, settings: Settings) -> dict[str, Any]:
     return {"m0": settings.m0.get(subgroup_key(name), 1.0), "m1": settings.m1.get(subgroup_key(name), 0.0)}
 
 
-def unused_levels(labels: HeldOutLabels, settings: Settings) -> Iterator[str]:
-    if isinstance(settings.m0, Mapping):
-        unknown = sorted(set(settings.m0) - set(map(subgroup_key, labels.subgroup_names)))
-        if unknown:
-            raise CalibrationError(
-                f"There are noise levels for {unknown}, but the subgroups are "
-                f"{list(labels.subgroup_names)[:20]}."
-            )
-    elif settings.m0 < 1 and labels.audit is None and find_rule(settings.rule).corrects_noise:
+def require_known_subgroups(labels: HeldOutLabels, settings: Settings) -> None:
+    given = settings.m0 if isinstance(settings.m0, Mapping) else ()
+    unknown = sorted(set(given) - set(map(subgroup_key, labels.subgroup_names)))
+    if unknown:
+        raise CalibrationError(
+            f"There are noise levels for {unknown}, but the subgroups are {list(labels.subgroup_names)[:20]}."
+        )
+
+
+def doubts_about_all(labels: HeldOutLabels, settings: Settings) -> Iterator[str]:
+    """What no subgroup can see by itself."""
+    if not find_rule(settings.rule).corrects_noise:
+        yield from drawn_by_label(labels, settings)
+    elif not isinstance(settings.m0, Mapping) and settings.m0 < 1 and labels.audit is None:
         yield (
             "The pooled m0 and m1 were not applied: they overstate the noise in any subgroup where the "
             "protected class is more common or is labelled better. The promise holds without them, at a "

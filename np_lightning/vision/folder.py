@@ -157,7 +157,9 @@ class ImageFolderDataModule(SplitImages):
             originals_of(keys),
         )
         self.subgroups = (
-            [str(normalise_label(name)) for name in listing.classes] if self.each_class else listing.subgroups
+            [str(normalise_label(name)) for name in listing.classes]
+            if self.each_class and len(self.protected) > 1
+            else listing.subgroups
         )
         split, notes = self._split(labels, listing)
         self.notes = [

@@ -33,6 +33,7 @@ def test_the_chance_of_ever_raising_a_false_alarm_is_within_the_risk():
 
 
 @may_warn(PICKED)
+@may_warn("The promise is per item", "less noise than")
 @pytest.mark.parametrize("labelled", ["rightly", "at known levels", "with an audit", "in groups"])
 def test_repeated_looks(labelled):
     rng = np.random.default_rng(0)
@@ -115,8 +116,11 @@ def test_without_labels_only_a_move_is_reported():
 def test_the_verdict_names_the_subgroup_or_head():
     scores, labels = new_items(np.random.default_rng(0), 6000, 0.05)
     small = np.arange(6000) % 10 == 0
-    assert not npl.evaluate(STORED, scores + small, labels).broken
-    found = npl.evaluate(STORED, scores + small, labels, subgroups=np.where(small, "small", "large"))
+    site = np.where(small, "small", "large")
+    unpromised = npl.evaluate(STORED, scores + small, labels, subgroups=site)
+    assert (unpromised.broken, unpromised.parts["small"].type1 > 0.2) == (False, True)
+    at_each = npl.calibrate(scores, labels, alpha=0.1, delta=0.1, rule="exact", subgroups=site)
+    found = npl.evaluate(at_each, scores + small - 0.2 * ~small, labels, subgroups=site)
     assert (found.broken, found.parts["large"].broken) == (True, False)
     assert "BROKEN for small" in str(found)
 
@@ -133,6 +137,13 @@ def test_the_verdict_names_the_subgroup_or_head():
         ({"labels": LABELS + 1}, "not among the calibration's"),
         ({"labels": LABELS.astype(str)}, "not among the calibration's"),
         ({"audit": {0: 1}}, "pass those too"),
+        ({"labels": LABELS, "m0": 0.4}, "pass an audit"),
+        (
+            {"labels": LABELS, "m0": 0.9, "groups": np.arange(4000) // 4},
+            "does not bound the noise over groups",
+        ),
+        ({"labels": LABELS, "m0": 0.9, "subgroups": np.arange(4000) % 2}, "Give each subgroup its own"),
+        ({"labels": LABELS, "m0": {2: 0.9}, "subgroups": np.arange(4000) % 2}, "levels for"),
         ({"labels": LABELS, "audit": {0: 0, 1: None}}, "left blank"),
         (
             {"labels": LABELS, "audit": {at: LABELS[at] for at in npl.choose_audit(LABELS, 300, "exact")}},
@@ -140,6 +151,67 @@ def test_the_verdict_names_the_subgroup_or_head():
         ),
     ],
 )
+@may_warn("The promise is per item")
 def test_refusals(arguments, message):
     with pytest.raises(npl.CalibrationError, match=message):
         npl.evaluate(STORED, SCORES, **arguments)
+
+
+def test_many_small_subgroups_do_not_hide_a_failure_of_them_all():
+    site = np.arange(4000) % 20
+    stored = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="exact", subgroups=site)
+    scores, labels = new_items(np.random.default_rng(0), 2000, 0.16)
+    found = npl.evaluate(stored, scores + stored.threshold - STORED.threshold, labels, subgroups=site[:2000])
+    assert found.broken
+
+
+def test_overstated_noise_is_not_allowed_to_hide_misses():
+    scores, labels = new_items(np.random.default_rng(0), 6000, 0.23)
+    with pytest.warns(npl.CalibrationWarning, match=r"less noise than m0=0.8 .* it is 2\d"):
+        npl.evaluate(STORED, scores, labels, m0=0.8, m1=0.05)
+
+
+def test_levels_by_subgroup_serve_the_pooled_estimate_too():
+    rng = np.random.default_rng(0)
+    parts = draw(rng, 3000, 3000, 0.98, 0.02), draw(rng, 3000, 3000, 0.8, 0.02)
+    scores, labels, _ = map(np.concatenate, zip(*parts, strict=True))
+    noise = {"m0": {1: 0.98, 2: 0.8}, "m1": {1: 0.02, 2: 0.02}}
+    found = npl.evaluate(STORED, scores, labels, subgroups=np.repeat([1.0, 2.0], 6000), **noise)
+    assert not found.broken
+    assert found.type1_interval[0] < ndtr(-STORED.threshold) < found.type1_interval[1]
+
+
+def test_sampling_rates_are_undone_or_asked_for():
+    rng, rates = np.random.default_rng(0), {0: 1, 1: 0.1}
+    stored = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="weighted", sampling_rates=rates)
+    scores, true = new_items(rng, 20_000, 0.24)
+    labels = np.where((scores > STORED.threshold) & (rng.random(20_000) < 0.85), 1, true)
+    kept = rng.random(20_000) < np.where(labels, 0.1, 1)
+    arguments = {"scores": scores[kept], "labels": labels[kept], "audit": dict(enumerate(true[kept]))}
+    with pytest.warns(npl.CalibrationWarning, match="Pass `sampling_rates`"):
+        assert not npl.evaluate(stored, **arguments).broken
+    found = npl.evaluate(stored, **arguments, sampling_rates=rates)
+    assert found.broken
+    assert found.type1_interval[0] < 0.24 < found.type1_interval[1]
+
+
+def test_another_quantity_than_the_promised_one_is_queried_or_refused():
+    groups = np.arange(4000) // 4
+    with pytest.warns(npl.CalibrationWarning, match="The promise is per item"):
+        npl.evaluate(STORED, SCORES, LABELS, groups=groups)
+    by_group = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="weighted", groups=groups)
+    with pytest.raises(npl.CalibrationError, match="audit of single items"):
+        npl.evaluate(
+            by_group, SCORES, LABELS, groups=groups, audit={at: LABELS[at] for at in range(0, 4000, 7)}
+        )
+
+
+def test_uneven_groups_and_known_noise_are_no_move():
+    rng = np.random.default_rng(0)
+    noisy = npl.calibrate(
+        *draw(rng, 5000, 5000, 0.85, 0.15)[:2], alpha=0.1, delta=0.1, m0=0.85, m1=0.15, rule="original"
+    )
+    assert not npl.evaluate(noisy, draw(rng, 200, 20_000, 1, 0)[0]).moved
+    for _ in range(20):
+        groups = np.repeat(np.arange(2000), np.where(rng.random(2000) < 0.004, 300, 1))
+        assert not npl.evaluate(STORED, draw(rng, 1000, 1000, 1, 0)[0][groups], groups=groups).moved

@@ -109,6 +109,7 @@ def test_one_audit_may_hold_a_row_of_true_labels_per_item():
         ({"alpha": [0.1, 0.1]}, "2 values, but there are 3 heads"),
         ({"alpha": {0: 0.1}}, "no value for the heads"),
         ({"leave_out": ["mass"]}, "names the head 'mass'"),
+        ({"head_names": [2, 0, 1], "m0": {0: 0.9}}, "position or its name"),
         ({"leave_out": [0, 1, 2]}, "nothing to calibrate"),
         ({"head_names": ["a", "a", "b"]}, "once"),
         ({"scores": SCORES * [1, -1, 1]}, "Head '1': The scores point the wrong way"),
@@ -124,3 +125,13 @@ def test_an_edited_set_is_refused():
     for edit in ({"joint": True}, {"head_names": ["a"]}, {"heads": []}):
         with pytest.raises(npl.CalibrationError, match="edited"):
             npl.MultilabelCalibration.from_dict(stored | edit)
+
+
+def test_a_heads_audit_may_be_a_series_on_the_labels_index():
+    frame = pd.DataFrame(LABELS, columns=NAMES, index=np.random.default_rng(0).permutation(3000))
+    positions, options = npl.choose_audit(LABELS[:, 0], 900, "audited"), EXACT | {"rule": {"mass": "audited"}}
+    by_index, by_position = (
+        npl.calibrate_multilabel(SCORES, frame, audit={"mass": audit}, **options)
+        for audit in (frame["mass"].iloc[positions], {at: LABELS[at, 0] for at in positions})
+    )
+    assert by_index == by_position

@@ -154,3 +154,22 @@ def test_protected_items_alone(label, options, decisions, mirrored):
     assert npl.Calibration.from_dict(found.to_dict()) == found
     with pytest.raises(npl.CalibrationError, match='rule="original" gives a threshold'):
         npl.calibrate(scores, [label] * 500, **TARGET, **options)
+
+
+def test_a_subgroup_without_known_labels_is_not_passed_over():
+    scores, labels, _, site = sites(np.random.default_rng(0))
+    with pytest.raises(npl.CalibrationError, match=r"\['east'\] is ignored"):
+        npl.calibrate(scores, np.where(site == "east", -1, labels), subgroups=site, ignore=-1, **EXACT)
+    with pytest.raises(npl.CalibrationError, match="subgroup 'b': Too few"):
+        npl.calibrate(scores, labels, subgroups=np.array(["a", "b"])[labels], **EXACT)
+
+
+@may_warn(PICKED, CHANCE)
+def test_a_uniform_audit_is_judged_as_a_whole():
+    for seed in range(10):
+        scores, labels, _ = draw(np.random.default_rng(seed), 3400, 600, 1, 0)
+        audit = {at: labels[at] for at in npl.choose_audit(labels, 800, "audited", seed)}
+        options = {"rule": "audited", "audit": audit, "protected": 0, "seed": seed}
+        assert not has_warning(
+            npl.calibrate(scores, labels, subgroups=np.arange(4000) % 8, **TARGET, **options), "uniform"
+        )

@@ -22,7 +22,10 @@ _FIX = (
 def _asked(labels: HeldOutLabels) -> list[int]:
     """The positions, unless they are nearly all items, or a plan vouches for them."""
     audit = labels.audit
-    if audit is None or audit.design is not None:
+    is_one_subgroup = len(labels.subgroup_names) > 1 and not np.ptp(
+        np.asarray(labels.subgroup)
+    )  # the draw was of them all
+    if audit is None or audit.design is not None or is_one_subgroup:
         return []
     asked = sorted([*audit.positions.tolist(), *audit.unanswered])
     return asked if len(asked) < labels.n0 + labels.n1 - 10 else []
