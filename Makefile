@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest test-ecosystem install
+# The install compiles nothing, which saves minutes, so Python must be free to cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow test-oldest test-ecosystem install
 
 demo: install
 	$(BIN)/np-lightning demo
@@ -11,7 +14,10 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 # The lowest declared versions, on the lowest Python. ONNX export needs a later torch, so it goes second.
 OLDEST_PYTHON ?= python3.10
@@ -40,5 +46,6 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet "pip>=25" # older ones take twice as long to resolve
+	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

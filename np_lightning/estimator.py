@@ -36,6 +36,8 @@ from np_lightning.stats.split import PAPER_SHARES
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import DataMarks, PlannedAudit
 
+_ROUNDING = 1e-12
+
 
 class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     """Split the data, fit `estimator` on one part, and calibrate its threshold on the other.
@@ -246,7 +248,10 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
 
     def decision_function(self, X: Any) -> NDArray:
         """The scores less the threshold: positive exactly where `predict` gives `classes_[1]`."""
-        margin = as_scores(self.score_samples(X)) - self.calibration_.threshold
+        threshold = self.calibration_.threshold
+        margin = as_scores(self.score_samples(X)) - threshold
+        # The threshold is an item's score, whose last digits depend on how many rows are scored together.
+        margin[np.abs(margin) <= _ROUNDING * abs(np.nan_to_num(threshold, posinf=0, neginf=0))] = 0
         # A tie belongs to the protected class, which may be the positive one.
         return (
             np.where(margin == 0, np.finfo(float).tiny, margin)

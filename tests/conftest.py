@@ -1,3 +1,4 @@
+import gc
 import os
 import tarfile
 from pathlib import Path
@@ -22,6 +23,10 @@ os.environ.update(
     WANDB_ERROR_REPORTING="false",
     WANDB_MODE="offline",
 )
+
+
+def pytest_collection_finish():
+    gc.freeze()  # else each full collection walks everything that torch has imported
 
 
 @pytest.fixture(autouse=True)

@@ -70,3 +70,12 @@ def test_sample_weights_reach_the_estimator_for_the_training_rows():
     )
     by_hand = LogisticRegression().fit(X.iloc[train], LABELS[train], sample_weight=weights[train])
     assert np.array_equal(model.estimator_.coef_, by_hand.coef_)
+
+
+@pytest.mark.parametrize("protected", [0, 1])
+def test_rounding_does_not_release_the_item_that_set_the_threshold(protected):
+    model = npl.NoisyNPClassifier(LogisticRegression(), alpha=0.1, delta=0.1, protected=protected)
+    at = model.fit(X, TRUE).calibration_.threshold
+    scores = np.array([np.nextafter(at, -9), at, np.nextafter(at, 9), at + (1 - 2 * protected) * 1e-9])
+    model.score_samples = lambda _: scores
+    assert model.predict(X[:4]).tolist() == [protected] * 3 + [1 - protected]

@@ -46,7 +46,7 @@ def _trace(dataset: Any, indices: Ints) -> Iterator[tuple[Hashable, Ints]]:
         # torchvision's data sets are often opened twice, with and without augmentation.
         yield "files", np.array([hash(str(dataset.samples[index][0])) for index in indices], dtype=np.int64)
     elif type(dataset).__module__.startswith("torchvision.datasets") and hasattr(dataset, "train"):
-        yield (type(dataset), str(dataset.root), dataset.train, len(dataset)), indices
+        yield (type(dataset).__name__, str(dataset.root), dataset.train, len(dataset)), indices
     else:
         yield id(dataset), indices % max(len(dataset), 1)
 

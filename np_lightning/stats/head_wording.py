@@ -59,13 +59,14 @@ def _promise(heads: list[Record], delta: float, joint: bool) -> str:
     proved = "at least" if all(find_rule(head.rule).is_proved(head) for head in heads) else "about"
     who = f"all {len(heads)} heads together reach" if joint else "any one head reaches"
     known = " among items whose label is known" * any(head.n_ignored for head in heads)
+    averaged = " or".join(dict.fromkeys(map(over_groups, heads)))
     apart = (
         " Each promise stands on its own: the chance that some head fails is up to "
         f"{percent(min(1, delta * len(heads)))}."
     )
     return (
         f"{start} probability {proved} {percent(1 - delta)}, {who} the sensitivity (recall) listed{known}"
-        f"{' or'.join(dict.fromkeys(map(over_groups, heads)))}{', in every subgroup' * bool(heads[0].subgroups)}.{apart * (not joint)}"
+        f"{averaged}{', in every subgroup' * bool(heads[0].subgroups)}.{apart * (not joint)}"
     )
 
 

@@ -32,11 +32,11 @@ def have_moved(record: Record, scores: Floats, group_sizes: NDArray, risk: float
     # With noisy labels, a true class lies beyond the mixes of the labelled ones.
     noise = find_rule(record.rule).summary_noise(record)
     m0, m1 = noise.levels() if isinstance(noise, AuditCounts) else (noise.m0, noise.m1)
-    ends = (-m1 / (m0 - m1), (1 - m1) / (m0 - m1)) if m0 - m1 > 0.2 else (0, 1)
-    mixes = np.linspace(*ends, _STEPS + 1)[:, None] if summary.n1 else np.ones((1, 1))
+    least, most = (-m1 / (m0 - m1), (1 - m1) / (m0 - m1)) if m0 - m1 > 0.2 else (0.0, 1.0)
+    mixes = np.linspace(least, most, _STEPS + 1)[:, None] if summary.n1 else np.ones((1, 1))
     allowed = sum(
         abs(part) * slack(min(n, worth * groups or n))
         for part, n in ((mixes, summary.n0), (1 - mixes, summary.n1))
     )
     gaps = np.abs(above - mixes * shares[0] - (1 - mixes) * shares[1]) - allowed
-    return bool(gaps.max(1).min() > slack(worth * len(group_sizes)) + (ends[1] - ends[0]) / (2 * _STEPS))
+    return bool(gaps.max(1).min() > slack(worth * len(group_sizes)) + (most - least) / (2 * _STEPS))

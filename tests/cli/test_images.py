@@ -248,6 +248,7 @@ def test_shipped_checkpoint(images):
 
 
 @needs_onnx
+@pytest.mark.slow
 def test_onnx_agrees_on_the_cifar_test_images(cifar_test_images):
     ours = pd.DataFrame(result("predict", SHIPPED, cifar_test_images))
     ok("export", SHIPPED, "--out", "m.onnx")

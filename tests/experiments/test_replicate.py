@@ -51,6 +51,7 @@ def test_every_study_at_a_tiny_size(study, tmp_path):
     assert all(Path("out", f"{error}.png").stat().st_size for error in ("type1", "type2"))
 
 
+@pytest.mark.slow
 def test_spambase_meets_its_row_in_the_paper(real_data):
     rows = result(
         "replicate",

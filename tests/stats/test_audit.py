@@ -4,7 +4,7 @@ from scipy import stats
 
 import np_lightning as npl
 from tests.draws import draw, has_warning, sampling_error
-from tests.expect import CLAIM, NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn
+from tests.expect import CLAIM, NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn, slow
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 
@@ -21,7 +21,7 @@ def hard_items_mislabelled(rng, n=3000):
     return scores, np.where(looks_like_the_other & (rng.random(n) < 0.6), 1 - true, true), true
 
 
-@pytest.mark.parametrize("rule", ["umbrella", "exact"])
+@pytest.mark.parametrize("rule", ["umbrella", slow("exact")])
 @may_warn(UNRELIABLE, NOISE_MODEL, PICKED)
 def test_bounds_keep_the_promise_and_beat_ignoring_the_noise(rule):
     rng, repeats, thresholds = np.random.default_rng(0), 300, []

@@ -14,7 +14,7 @@ from np_lightning.stats.weighting.gaffke import p_value
 from np_lightning.stats.weighting.search import lowest_safe_threshold
 from np_lightning.stats.weighting.units import Groups, Items
 from tests.draws import example, has_warning, sampling_error
-from tests.expect import CHANCE, PICKED, TIES, may_warn
+from tests.expect import CHANCE, PICKED, TIES, may_warn, slow
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 WEIGHTED = {**TARGET, "rule": "weighted"}
@@ -153,7 +153,7 @@ def assert_keeps_the_promise(calibrations, shift=2.5):
     return type2.mean()
 
 
-@pytest.mark.parametrize("noise", NOISE)
+@pytest.mark.parametrize("noise", [noise if noise == "hard items" else slow(noise) for noise in NOISE])
 def test_aimed_audits_against_noise_built_to_beat_them(noise):
     rng, found, sizes = np.random.default_rng(0), [], []
     for seed in range(150):
@@ -186,7 +186,7 @@ def patients(rng, count, size, correlation=0.5):
     return 2 * true + own + np.sqrt(1 - correlation) * rng.normal(size=len(group)), true, group
 
 
-@pytest.mark.parametrize(("correlation", "most_type2"), [(0.5, 0.28), (1, 0.31)])
+@pytest.mark.parametrize(("correlation", "most_type2"), [(0.5, 0.28), slow(1, 0.31)])
 def test_patients(correlation, most_type2):
     rng = np.random.default_rng(0)
     draws = (patients(rng, 200, 10, correlation) for _ in range(250))

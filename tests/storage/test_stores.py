@@ -33,7 +33,8 @@ def s3(monkeypatch, tmp_path):
         if environ["REQUEST_METHOD"] not in refused:
             return store(environ, start_response)
         start_response("403 Forbidden", [("Content-Type", "application/xml")])
-        return [b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"]
+        body = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+        return [b"" if environ["REQUEST_METHOD"] == "HEAD" else body]
 
     listener = serving.make_server("127.0.0.1", 0, guarded, threaded=True)
     threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True).start()

@@ -15,6 +15,7 @@ from torch.utils.data import SubsetRandomSampler
 import np_lightning as npl
 from np_lightning.runtime.compat import given_loaders, sampler_before_ddp
 from tests.draws import has_warning
+from tests.expect import slow
 from tests.training.toys import PROBE_ITEMS, X, Y, assert_same, callback, expected, fit, loader, read
 
 
@@ -51,7 +52,7 @@ def launch(*arguments, torchrun=False):
 
 @pytest.mark.parametrize(
     ("strategy", "devices", "torchrun", "mode"),
-    [("ddp", 3, False, "plain"), ("ddp_spawn", 2, False, "plain"), ("ddp", 2, True, "streams")],
+    [("ddp", 3, False, "plain"), slow("ddp_spawn", 2, False, "plain"), slow("ddp", 2, True, "streams")],
 )
 def test_equals_one_process(strategy, devices, torchrun, mode):
     job = launch(strategy, str(devices), mode, torchrun=torchrun)
@@ -89,7 +90,7 @@ def test_an_error_on_one_rank_ends_all():
 
 
 def test_refuses_a_split_that_differs_between_ranks():
-    job = launch("ddp", "2", "unseeded")
+    job = launch("ddp_fork", "2", "unseeded")
     assert job.returncode != 0
     assert "hold out different items" in job.stderr
     assert not list(Path().glob("*.ckpt"))

@@ -14,7 +14,7 @@ from torch import nn
 import np_lightning as npl
 from np_lightning.scoring.modes import weights_as
 from np_lightning.training.run_results import RunResults
-from tests.expect import may_warn
+from tests.expect import may_warn, slow
 from tests.training.toys import (
     SETTINGS,
     Net,
@@ -83,7 +83,9 @@ def traced(step, on_call):
         sys.settrace(earlier)
 
 
-@pytest.mark.parametrize(("precision", "failure"), [("bf16-true", OSError), ("32-true", KeyboardInterrupt)])
+@pytest.mark.parametrize(
+    ("precision", "failure"), [("bf16-true", OSError), slow("32-true", KeyboardInterrupt)]
+)
 @may_warn("another precision")
 def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure):
     calibrating = callback(dataloader=loader(X[:120], Y[:120], 60))
