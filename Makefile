@@ -9,11 +9,12 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: install
 	$(BIN)/np-lightning demo
 
+# While mypy has one core, collecting the tests on the other compiles what they import.
 test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
-	$(BIN)/mypy
+	$(BIN)/pytest -qq --collect-only >/dev/null & $(BIN)/mypy; status=$$?; wait; exit $$status
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: install
@@ -27,7 +28,6 @@ OLDEST_PYTEST := .venv-oldest/bin/pytest -q -n 2 -W ignore::DeprecationWarning -
 	-W "ignore:The loaded checkpoint was produced with Lightning" -W "ignore:Attempted to insert a get_attr" -W "ignore:Node "
 
 test-oldest: install
-	$(BIN)/pip install --quiet "uv>=0.8"
 	$(BIN)/uv venv --quiet --clear --no-python-downloads --python $(OLDEST_PYTHON) .venv-oldest
 	$(OLDEST) --editable ".[test]"
 	$(OLDEST_PYTEST)
@@ -44,8 +44,11 @@ test-ecosystem:
 
 install: .venv/installed
 
+# pip fetches torch, whose build depends on its settings; uv then adds the rest much faster, if it can.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "pip>=25" # older ones take twice as long to resolve
-	$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
+	$(BIN)/pip install --quiet "pip>=25" "uv>=0.8"
+	$(BIN)/pip install --quiet --no-compile "torch>=2.9" torchvision
+	$(BIN)/uv pip install --quiet --python .venv --editable ".[dev]" || \
+		$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

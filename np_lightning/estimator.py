@@ -248,8 +248,8 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
 
     def decision_function(self, X: Any) -> NDArray:
         """The scores less the threshold: positive exactly where `predict` gives `classes_[1]`."""
-        threshold = self.calibration_.threshold
-        margin = as_scores(self.score_samples(X)) - threshold
+        scores, threshold = as_scores(self.score_samples(X)), self.calibration_.threshold
+        margin = scores - threshold
         # The threshold is an item's score, whose last digits depend on how many rows are scored together.
         margin[np.abs(margin) <= _ROUNDING * abs(np.nan_to_num(threshold, posinf=0, neginf=0))] = 0
         # A tie belongs to the protected class, which may be the positive one.

@@ -25,6 +25,12 @@ os.environ.update(
 )
 
 
+def pytest_itemcollected(item):
+    quick = item.get_closest_marker("slow_but")
+    if quick and not any(text in item.callspec.id for text in quick.args):
+        item.add_marker("slow")
+
+
 def pytest_collection_finish():
     gc.freeze()  # else each full collection walks everything that torch has imported
 

@@ -20,8 +20,3 @@ def may_warn(*texts, category="np_lightning.CalibrationWarning"):
 
 
 needs_onnx = pytest.mark.skipif(find_spec("onnxruntime") is None, reason="needs the onnx extra")
-
-
-def slow(*values):
-    """One case of a parametrised test, left to `make test-slow`."""
-    return pytest.param(*values, marks=pytest.mark.slow)

@@ -23,6 +23,7 @@ def blocks(page, language):
 
 @needs_onnx
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.slow_but("README", "rules", "promises", "lightning")
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PL_TRAINER_DEVICES", "1")
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)

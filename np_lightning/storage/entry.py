@@ -1,11 +1,12 @@
 """The `np_calibration` entry of a checkpoint. docs/formats.md describes it."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning.pytorch.plugins import CheckpointIO
 
-from np_lightning.files import PathLike
+from np_lightning.files import PathLike, read_json
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.multilabel import AnyCalibration, calibration_from_dict, setting_of
 from np_lightning.stats.provenance import with_provenance
@@ -54,7 +55,7 @@ def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) ->
             ", ".join(f"{key}={setting_of(c, key)!r}" for key in _SELECTORS) for c in calibrations
         )
         raise CalibrationError(
-            f"{len(matches)} of the checkpoint's calibrations match. Choose one, for example by alpha or "
+            f"{len(matches)} of the stored calibrations match. Choose one, for example by alpha or "
             f"name: {listed}."
         )
     return matches[0]
@@ -66,9 +67,11 @@ def load_calibration(
     """The `Calibration`, or `MultilabelCalibration`, stored for a checkpoint's weights.
 
     Args:
-        path: A local path or an fsspec URL.
+        path: A local path or an fsspec URL; or a local .json file, as `calibrate --out` writes.
         weights_only: Passed to `torch.load`. Turn it off only for files that you trust.
         checkpoint_io: The `CheckpointIO` plugin that wrote the file, if it is not a plain torch file.
         which: `name`, `alpha`, `delta`, `rule`, `m0` or `m1`, to choose among several calibrations.
     """
+    if checkpoint_io is None and os.fspath(path).lower().endswith(".json") and os.path.isfile(path):
+        return select([calibration_from_dict(read_json(path, "a calibration's whole JSON"))], which)
     return select(stored_calibrations(read_checkpoint(path, weights_only, checkpoint_io), path), which)

@@ -127,6 +127,7 @@ def test_calibrate_a_users_own_checkpoint():
     assert "NPClassifier" in refusal("export", path, "--out", "m.onnx")
 
 
+@pytest.mark.slow
 def test_table_with_groups_and_a_torchvision_model(images):
     rows = [
         {
@@ -193,6 +194,7 @@ def test_fit_mistakes(images, options, message):
     assert message in refusal(*FOLDER, "--data.root", images, *options)
 
 
+@pytest.mark.slow
 def test_cifar_command_resumes_and_never_overwrites(tmp_path, monkeypatch):
     command = (
         "fit",
@@ -216,6 +218,7 @@ def test_cifar_command_resumes_and_never_overwrites(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", [pytest.param(".onnx", marks=needs_onnx), ".pt2"])
+@pytest.mark.slow_but("pt2")
 def test_export_takes_any_batch_and_size(images, trained, suffix):
     ok("export", trained["checkpoint"], "--out", f"m{suffix}")
     for size, count in (((16, 16), 1), ((45, 31), 6), ((9, 12), 2)):

@@ -39,6 +39,7 @@ def tiny_options(study, folder):
 
 
 @pytest.mark.parametrize("study", study_names())
+@pytest.mark.slow_but("simulation-1", "simulation-6", "cifar10n")
 def test_every_study_at_a_tiny_size(study, tmp_path):
     ok("replicate", study, "--repeats", 2, "--jobs", 1, "--out", "out", *tiny_options(study, tmp_path))
     results = pd.read_csv("out/results.csv")
@@ -81,6 +82,7 @@ def test_a_damaged_spambase_file_is_refused(cell):
     )
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_how_the_work_is_divided():
     command = ("replicate", "simulation-2", "--repeats", 5, *SMALL)
     whole = result(*command, "--out", "whole", "--jobs", 2)

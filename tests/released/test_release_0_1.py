@@ -139,6 +139,7 @@ def test_pickles():
         assert repr(calibration.threshold) in str(calibration)
 
 
+@pytest.mark.slow
 def test_a_study_that_has_gained_rows_goes_on_as_it_began():
     options = (*results.STUDY[1:], "--repeats", 2)
     released = read_yaml(shipped_configs() / "studies" / "simulation-6.yaml")

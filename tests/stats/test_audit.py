@@ -4,7 +4,7 @@ from scipy import stats
 
 import np_lightning as npl
 from tests.draws import draw, has_warning, sampling_error
-from tests.expect import CLAIM, NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn, slow
+from tests.expect import CLAIM, NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 
@@ -21,8 +21,9 @@ def hard_items_mislabelled(rng, n=3000):
     return scores, np.where(looks_like_the_other & (rng.random(n) < 0.6), 1 - true, true), true
 
 
-@pytest.mark.parametrize("rule", ["umbrella", slow("exact")])
+@pytest.mark.parametrize("rule", ["umbrella", "exact"])
 @may_warn(UNRELIABLE, NOISE_MODEL, PICKED)
+@pytest.mark.slow_but("umbrella")
 def test_bounds_keep_the_promise_and_beat_ignoring_the_noise(rule):
     rng, repeats, thresholds = np.random.default_rng(0), 300, []
     for seed in range(repeats):
@@ -62,6 +63,7 @@ def test_exact_rule_does_not_count_the_items_that_bound_the_noise():
 
 
 @may_warn(OVERSTATED, UNRELIABLE)
+@pytest.mark.slow
 def test_audited_rule_holds_where_known_levels_do_not():
     rng, repeats, violations = np.random.default_rng(2), 500, []
     for seed in range(repeats):

@@ -1,6 +1,5 @@
 import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,13 @@ import np_lightning as npl
 from np_lightning.report import write_report
 from np_lightning.stats.weighting.design import pilot_units
 from tests.commands import TARGET as FLAGS
-from tests.commands import ok, refusal, result, run
+from tests.commands import refusal, result, run
 from tests.expect import may_warn
-from tests.released import results
 from tests.stats.test_weighted_rule import TARGET, WEIGHTED, patients, population
 
 SCORES, LABELS, TRUE = population(np.random.default_rng(1), 4000, "hard items")
 PLAN = npl.plan_audit(SCORES, LABELS, 500, **TARGET)
 AUDIT = PLAN.answer(TRUE[PLAN.positions])
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def test_it_says_what_it_asks_for_and_survives_saving():
@@ -184,16 +181,3 @@ def test_from_a_table_through_a_sheet(flags, options):
     ):
         damaged.to_csv("filled.csv")
         assert "back" in refusal(*command)
-
-
-def test_format_version_2_still_opens():
-    plan, stored = (
-        npl.AuditPlan.load(FIXTURES / "format-2-plan.json"),
-        json.loads((FIXTURES / "format-2.json").read_text()),
-    )
-    assert npl.Calibration.from_dict(stored).to_dict() == stored
-    again = npl.calibrate(
-        results.SCORES, results.LABELS, **WEIGHTED, audit=plan.answer(results.TRUE[plan.positions])
-    )
-    assert again.threshold == stored["threshold"]
-    assert "weighted rule" in ok("inspect", FIXTURES / "format-2.json")

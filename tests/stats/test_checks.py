@@ -42,6 +42,7 @@ def test_catches_overstated_noise_at_cifar_sizes():
 )
 @may_warn(OVERSTATED, UNRELIABLE)
 @may_warn(MAJORITY)
+@pytest.mark.slow_but("noise0-3", "noise1-3")
 def test_rarely_doubts_an_honest_claim(n0, n1, noise, shift):
     assert firing_rate("More noise is claimed", n0, n1, noise, shift=shift, repeats=400) <= 0.05
 

@@ -35,6 +35,7 @@ def test_the_chance_of_ever_raising_a_false_alarm_is_within_the_risk():
 @may_warn(PICKED)
 @may_warn("The promise is per item", "less noise than")
 @pytest.mark.parametrize("labelled", ["rightly", "at known levels", "with an audit", "in groups"])
+@pytest.mark.slow_but("rightly")
 def test_repeated_looks(labelled):
     rng = np.random.default_rng(0)
 
@@ -60,6 +61,7 @@ def test_repeated_looks(labelled):
     assert all(ever_broken(0.22) for _ in range(10))
 
 
+@pytest.mark.slow
 def test_an_aimed_audit_finds_misses_that_the_labels_hide():
     rng, verdicts, covered = np.random.default_rng(0), {0.1: [], 0.25: []}, []
     for seed in range(40):

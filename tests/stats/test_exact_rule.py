@@ -111,6 +111,7 @@ def test_equals_the_original_rule_on_clean_labels(n0, digits):
 )
 @may_warn(CHANCE, OVERSTATED, TIES)
 @may_warn(MAJORITY)
+@pytest.mark.slow_but("noise0", "noise1-", "noise9")
 def test_violation_rate(n0, n1, noise, claim, shift, step, repeats):
     rng, (m0, m1), violations = np.random.default_rng(3), claim or noise, 0
     for _ in range(repeats):

@@ -26,8 +26,10 @@ SCORES, LABELS, _ = findings(np.random.default_rng(0))
 
 
 @may_warn(OVERSTATED)
-def test_the_promises_hold_together_unless_asked_apart():
-    rng, m0, failed = np.random.default_rng(0), np.array([1, 1, 1, 1, 0.95, 0.9]), {True: [], False: []}
+@pytest.mark.slow_but("clean")
+@pytest.mark.parametrize("m0", [np.ones(6), np.array([1, 1, 1, 1, 0.95, 0.9])], ids=["clean", "noisy"])
+def test_the_promises_hold_together_unless_asked_apart(m0):
+    rng, failed = np.random.default_rng(0), {True: [], False: []}
     for _ in range(200):
         scores, labels, _ = findings(rng, 1000, 6, m0)
         for joint, record in failed.items():

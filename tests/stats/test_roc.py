@@ -21,6 +21,7 @@ ALPHAS = np.array([0.02, 0.1, 0.3])
     ],
 )
 @may_warn(UNRELIABLE, OVERSTATED, NOISE_MODEL, PICKED)
+@pytest.mark.slow_but("noise0")
 def test_coverage_of_the_interval_and_the_band(n0, n1, noise, rule, budget):
     rng, repeats, covered, errors, widths = np.random.default_rng(0), 400, [], [], []
     curve = stats.norm.cdf(stats.norm.isf(ALPHAS) - 2)

@@ -34,6 +34,7 @@ def said(calibration):
 
 @may_warn(OVERSTATED, PICKED, CLAIM, NOISE_MODEL)
 @pytest.mark.parametrize("way", ["levels", "bounds", "audited", "weighted"])
+@pytest.mark.slow_but("levels", "audited")
 def test_the_promise_holds_in_every_subgroup_at_once(way):
     rng, found, repeats = np.random.default_rng(0), [], 60 if way in ("weighted", "bounds") else 150
     for seed in range(repeats):

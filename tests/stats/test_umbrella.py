@@ -9,7 +9,7 @@ from scipy import stats
 import np_lightning as npl
 from np_lightning.stats.rules.umbrella import random_half
 from tests.draws import draw, example, sampling_error
-from tests.expect import CHANCE, MAJORITY, OVERSTATED, TIES, UNRELIABLE, may_warn, slow
+from tests.expect import CHANCE, MAJORITY, OVERSTATED, TIES, UNRELIABLE, may_warn
 
 
 def literal_bound(k, n, delta):
@@ -118,13 +118,15 @@ def simulation_1(n, alpha, rule, repeats):
     return np.mean(type1 > alpha), type2.mean(), stats.sem(type2)
 
 
+@pytest.mark.slow
 def test_meets_the_papers_simulation_1():
     violations, type2, error = simulation_1(500, 0.1, "umbrella", 2000)
     assert abs(violations - 0.090) < 3 * math.hypot(0.00905, (0.09 * 0.91 / 2000) ** 0.5)
     assert abs(type2 - 0.249) < 3 * math.hypot(0.00194, error)
 
 
-@pytest.mark.parametrize(("n", "alpha", "target"), [(200, 0.1, 0.275), slow(500, 0.05, 0.42)])
+@pytest.mark.parametrize(("n", "alpha", "target"), [(200, 0.1, 0.275), (500, 0.05, 0.42)])
+@pytest.mark.slow
 def test_exact_rule_beats_the_paper_in_simulation_1(n, alpha, target):
     violations, type2, _ = simulation_1(n, alpha, "exact", 3000)
     assert violations <= alpha + sampling_error(alpha, 3000)

@@ -14,7 +14,7 @@ from np_lightning.stats.weighting.gaffke import p_value
 from np_lightning.stats.weighting.search import lowest_safe_threshold
 from np_lightning.stats.weighting.units import Groups, Items
 from tests.draws import example, has_warning, sampling_error
-from tests.expect import CHANCE, PICKED, TIES, may_warn, slow
+from tests.expect import CHANCE, PICKED, TIES, may_warn
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 WEIGHTED = {**TARGET, "rule": "weighted"}
@@ -153,7 +153,8 @@ def assert_keeps_the_promise(calibrations, shift=2.5):
     return type2.mean()
 
 
-@pytest.mark.parametrize("noise", [noise if noise == "hard items" else slow(noise) for noise in NOISE])
+@pytest.mark.parametrize("noise", NOISE)
+@pytest.mark.slow_but("hard items")
 def test_aimed_audits_against_noise_built_to_beat_them(noise):
     rng, found, sizes = np.random.default_rng(0), [], []
     for seed in range(150):
@@ -165,6 +166,7 @@ def test_aimed_audits_against_noise_built_to_beat_them(noise):
     assert np.mean(sizes) == pytest.approx(500, abs=15)
 
 
+@pytest.mark.slow
 def test_undersampled_data():
     rng, found, ignoring = np.random.default_rng(0), [], []
     for seed in range(120):
@@ -186,7 +188,8 @@ def patients(rng, count, size, correlation=0.5):
     return 2 * true + own + np.sqrt(1 - correlation) * rng.normal(size=len(group)), true, group
 
 
-@pytest.mark.parametrize(("correlation", "most_type2"), [(0.5, 0.28), slow(1, 0.31)])
+@pytest.mark.parametrize(("correlation", "most_type2"), [(0.5, 0.28), (1, 0.31)])
+@pytest.mark.slow_but("0.28")
 def test_patients(correlation, most_type2):
     rng = np.random.default_rng(0)
     draws = (patients(rng, 200, 10, correlation) for _ in range(250))
@@ -197,6 +200,7 @@ def test_patients(correlation, most_type2):
 
 @may_warn("drawn without the groups")
 @pytest.mark.parametrize("audit", ["whole groups", "aimed", "uniform"])
+@pytest.mark.slow_but("whole groups")
 def test_groups_with_an_audit(audit):
     rng, found = np.random.default_rng(0), []
     for seed in range(80):

@@ -225,6 +225,7 @@ def test_a_full_disk_leaves_the_old_file(uncalibrated, monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs resource limits")
+@pytest.mark.slow
 def test_a_kill_in_mid_write_leaves_the_old_file(uncalibrated):
     """Passing the file size limit kills the process inside the write."""
     before = uncalibrated.read_bytes()

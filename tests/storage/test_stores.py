@@ -121,6 +121,7 @@ def test_mlflow_ends_with_calibrated_files(log_model, saving, tmp_path, monkeypa
 
 @may_warn("wandb run already in progress", category="UserWarning")
 @pytest.mark.parametrize(("log_model", "saving"), UPLOADS)
+@pytest.mark.slow_but("all-saving0")
 def test_wandb_aliases_end_on_calibrated_files(log_model, saving, tmp_path, monkeypatch):
     wandb = pytest.importorskip("wandb")
     for folder in ("DATA", "CACHE", "CONFIG"):

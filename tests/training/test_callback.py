@@ -412,6 +412,7 @@ def test_lightning_cli_config(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_loads_where_the_package_is_not_installed():
     path = fit(callback(all_checkpoints=True)).checkpoint_callback.best_model_path
     program = f"""

@@ -15,7 +15,6 @@ from torch.utils.data import SubsetRandomSampler
 import np_lightning as npl
 from np_lightning.runtime.compat import given_loaders, sampler_before_ddp
 from tests.draws import has_warning
-from tests.expect import slow
 from tests.training.toys import PROBE_ITEMS, X, Y, assert_same, callback, expected, fit, loader, read
 
 
@@ -52,8 +51,14 @@ def launch(*arguments, torchrun=False):
 
 @pytest.mark.parametrize(
     ("strategy", "devices", "torchrun", "mode"),
-    [("ddp", 3, False, "plain"), slow("ddp_spawn", 2, False, "plain"), slow("ddp", 2, True, "streams")],
+    [
+        ("ddp", 2, False, "plain"),
+        ("ddp", 3, False, "plain"),
+        ("ddp_spawn", 2, False, "plain"),
+        ("ddp", 2, True, "streams"),
+    ],
 )
+@pytest.mark.slow_but("ddp-2-False")
 def test_equals_one_process(strategy, devices, torchrun, mode):
     job = launch(strategy, str(devices), mode, torchrun=torchrun)
     assert job.returncode == 0, job.stderr
@@ -80,6 +85,7 @@ def test_equals_one_process(strategy, devices, torchrun, mode):
     assert [report["metric"] for report in reports] == [alone] * devices
 
 
+@pytest.mark.slow
 def test_an_error_on_one_rank_ends_all():
     job = launch("ddp", "2", "fail")
     assert job.returncode != 0
@@ -89,8 +95,9 @@ def test_an_error_on_one_rank_ends_all():
     assert Path("weights0.json").read_text() == Path("weights1.json").read_text()
 
 
+@pytest.mark.slow
 def test_refuses_a_split_that_differs_between_ranks():
-    job = launch("ddp_fork", "2", "unseeded")
+    job = launch("ddp", "2", "unseeded")
     assert job.returncode != 0
     assert "hold out different items" in job.stderr
     assert not list(Path().glob("*.ckpt"))

@@ -14,7 +14,7 @@ from torch import nn
 import np_lightning as npl
 from np_lightning.scoring.modes import weights_as
 from np_lightning.training.run_results import RunResults
-from tests.expect import may_warn, slow
+from tests.expect import may_warn
 from tests.training.toys import (
     SETTINGS,
     Net,
@@ -83,11 +83,11 @@ def traced(step, on_call):
         sys.settrace(earlier)
 
 
-@pytest.mark.parametrize(
-    ("precision", "failure"), [("bf16-true", OSError), slow("32-true", KeyboardInterrupt)]
-)
+@pytest.mark.parametrize("call", ["first", "middle", "last"])
+@pytest.mark.parametrize(("precision", "failure"), [("bf16-true", OSError), ("32-true", KeyboardInterrupt)])
 @may_warn("another precision")
-def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure):
+@pytest.mark.slow_but("OSError-middle")
+def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, call):
     calibrating = callback(dataloader=loader(X[:120], Y[:120], 60))
     saver, struck, rescued = ModelCheckpoint("kept", monitor="val_loss"), set(), []
 
@@ -106,7 +106,8 @@ def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure):
             traced(calibrate, calls.append)
             # Three calls of each function: for the live weights, borrowed ones, and putting back.
             places = {code: [at for at, called in enumerate(calls) if called is code] for code in calls}
-            for at in sorted({own[i] for own in places.values() for i in (0, 3 * len(own) // 4, -1)}):
+            for own in places.values():
+                at = own[{"first": 0, "middle": 3 * len(own) // 4, "last": -1}[call]]
                 countdown = iter(range(at, -len(calls), -1))
 
                 def strike(code, countdown=countdown):
@@ -124,7 +125,7 @@ def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure):
 
     fit(Saboteur(), saver, calibrating, model=Stateful(), val=val_loader(), precision=precision)
     assert {"load_weights", "restore", "_load_from_state_dict", "write_checkpoint", "forward"} <= struck
-    assert len(rescued) > 100 or failure is KeyboardInterrupt
+    assert len(rescued) > 50 or failure is KeyboardInterrupt
 
 
 def test_a_module_that_can_never_load_keeps_its_trained_weights():
