@@ -48,7 +48,7 @@ def test_examples(page, tmp_path, monkeypatch):
             sheet.assign(true_label=true[sheet["position"]]).to_excel("audit.xlsx", index=False)
 
     x, y = points(900, 0)
-    names = {"MyModule": Net, "dataset": TensorDataset(x, y), "x": x, "scores": scores, "labels": labels}
+    names = {"MyModule": Net, "dataset": TensorDataset(x, y), "x": x}
     names["model"] = Net()
     names["model"].train_dataloader, names["model"].calibration_dataloader = train_loader, loader
     for block in blocks(page, "python"):

@@ -142,7 +142,10 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     for name in ("m0", "m1"):
         parser.add_argument(f"--{name}", default=DEFAULTS[name], **FLAGS[name])
     parser.add_argument(
-        "--risk", type=float, default=0.05, help="the chance of ever raising a false alarm (default: 0.05)"
+        "--risk",
+        type=float,
+        default=0.05,
+        help="the chance of ever wrongly calling the promise broken (default: 0.05)",
     )
     _choice_of_calibration(parser)
 

@@ -61,7 +61,7 @@ class Evaluation:
             )
         return (
             "The promise is not shown to be broken, which does not prove that it holds. Run this again on "
-            "all the data as it grows: the chance of ever raising a false alarm stays under "
+            "all the data as it grows: the chance of ever wrongly calling it broken stays under "
             f"{percent(self.risk)}."
         )
 
@@ -79,7 +79,7 @@ class Evaluation:
                 f"like this.{flagged} This alone proves nothing about the promise; re-check the labels of "
                 "some new items."
             )
-        return f"They have not moved, beyond another mix of the classes.{flagged} This alone proves nothing."
+        return f"No move is seen, beyond another mix of the classes.{flagged} This alone proves nothing."
 
     def __str__(self) -> str:
         lines = [("Verdict", self._verdict())]

@@ -11,7 +11,7 @@ from np_lightning.stats.evaluation import Evaluation
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.noise import type1_weight, type2_weight
 from np_lightning.stats.record import Record
-from np_lightning.stats.rules.interface import choice_at
+from np_lightning.stats.rules.interface import choice_at, find_rule
 from np_lightning.stats.sequential import anytime_p_value
 from np_lightning.stats.weighting.weights import find_weights, lowest_value
 
@@ -61,13 +61,23 @@ def with_verdict(start: Evaluation, c: Record, scores: Floats, items: HeldOutLab
         return anytime_p_value(*values, lowest_value(items, bound))
 
     found, notes = p_value(m0), []
-    known = min(c.m0, c.audit.levels()[0] if c.audit and c.audit.checked0 else 1)
+    known = _purity_at_calibration(c)
     if found <= start.risk and not items.audit and m0 == 1 > known > 0 and p_value(known) > start.risk:
+        # An estimate is too low half of the time, and a too low m0 hides misses, so none is offered.
+        remedy = f"m0={c.m0:.3g}, or an audit" if c.m0 < 1 else "an audit of them"
         notes.append(
             "These labels were taken as right. If they are as noisy as the held-out ones, that alone may "
-            f"explain the verdict: pass m0={known:.3g}, or an audit."
+            f"explain the verdict: pass {remedy}."
         )
     return replace(start, broken=found <= start.risk, p_value=found, warnings=(*start.warnings, *notes))
+
+
+def _purity_at_calibration(c: Record) -> float:
+    """The m0 that accounts for the wrong labels which the calibration knew of."""
+    if c.audit and c.weighting:  # an aimed audit's plain counts are no sample of the labels
+        kept = 1 - c.summary.above0[c.threshold_position()] / max(c.summary.n0, 1)
+        return min(1.0, kept / max(1 - find_rule(c.rule).assumed_type1(c), 1e-9))
+    return min(c.m0, c.audit.levels()[0] if c.audit and c.audit.checked0 else 1)
 
 
 def _errors(

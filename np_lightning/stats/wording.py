@@ -102,19 +102,25 @@ def _items(c: Record) -> str:
     return "pixels" if c.weighting and c.weighting.masks else "items"
 
 
+def certainty(c: Record) -> str:
+    return f"{'at least' if find_rule(c.rule).is_proved(c) else 'about'} {percent(1 - c.delta)}"
+
+
 def _promise(c: Record) -> str:
     rule = find_rule(c.rule)
     start = f"{rule.condition(c)}, then with" if rule.condition(c) else "With"
     known = " and have a known label" * bool(c.n_ignored)
     return (
-        f"{start} probability {'at least' if rule.is_proved(c) else 'about'} {percent(1 - c.delta)}, at "
+        f"{start} probability {certainty(c)}, at "
         f"most {percent(c.alpha)} of the {_items(c)} that are truly {side_names(c)[0]}{known} are missed "
         f"(the type I error){over_groups(c)}. That is a sensitivity, or recall, of {percent(1 - c.alpha)} "
-        f"or more.{_scope(c)}"
+        f"or more{' over groups; counted by items it may be lower' * bool(over_groups(c))}.{_scope(c)}"
     )
 
 
 def _scope(c: Record) -> str:
+    if not c.n1 and not c.subgroups and len(c.coding.protected) == 1:
+        return " If these are an anomaly detector's normal items, it is the detector's specificity."
     if c.subgroups:
         by_class = bool(c.n1) and not any(part.n1 for part in c.subgroups)
         return (

@@ -217,3 +217,19 @@ def test_uneven_groups_and_known_noise_are_no_move():
     for _ in range(20):
         groups = np.repeat(np.arange(2000), np.where(rng.random(2000) < 0.004, 300, 1))
         assert not npl.evaluate(STORED, draw(rng, 1000, 1000, 1, 0)[0][groups], groups=groups).moved
+
+
+def test_an_aimed_audit_is_not_read_as_a_sample_of_the_noise():
+    rng = np.random.default_rng(0)
+    scores, labels, true = draw(rng, 1200, 2800, 0.82, 0.04, 3)
+    plan = npl.plan_audit(scores, labels, 500, alpha=0.1, delta=0.1)
+    stored = npl.calibrate(
+        scores, labels, alpha=0.1, delta=0.1, rule="weighted", audit=plan.answer(true[plan.positions])
+    )
+    assert stored.audit.levels()[0] < 0.7
+    scores, labels, true = draw(rng, 1200, 2800, 0.82, 0.04, 3)
+    with pytest.warns(npl.CalibrationWarning, match="explain the verdict: pass an audit of them"):
+        assert not npl.evaluate(stored, scores, labels).moved
+    assert npl.evaluate(stored, scores + (true == 0), labels).broken  # and without that excuse
+    assert not npl.evaluate(stored, scores[true == 0]).moved
+    assert npl.evaluate(stored, scores[true == 0] - 1).moved

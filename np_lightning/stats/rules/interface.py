@@ -125,7 +125,7 @@ class Rule(ABC):
         if record.audit:
             return "if wrong labels depend only on the true class"
         exact = "the labels are right" if (record.m0, record.m1) == (1, 0) else "m0 and m1 are exactly right"
-        return f"if {exact}; with more wrong labels than that, the true figure is lower"
+        return f"if {exact}; further wrong labels make the true figure lower"
 
     def protected_total(self, record: Record) -> float:
         """About how many of the held-out items are truly protected."""

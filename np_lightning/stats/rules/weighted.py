@@ -115,7 +115,7 @@ class Weighted(Rule):
                 f"promise approximate.{unless}"
             )
         elif weighting.audit:
-            said.append("Items were held out without regard to their labels.")
+            said.append("Both labels were held out at the same rate.")
         if weighting.groups:
             said.append("Items may depend on each other in any way within a group.")
         return " ".join([*said, weighting.approximate]).strip()
@@ -125,6 +125,18 @@ class Weighted(Rule):
 
     def type2_error(self, record: Record, risk: float, at: int | slice = slice(None)) -> Estimate:
         return weighted_share(1 - np.array(_of(record).released1)[at], np.array(_of(record).size1)[at], risk)
+
+    def summary_noise(self, record: Record) -> NoiseLevels:
+        """The mixes of the true classes that fit the labels' scores best. Aimed counts would mislead."""
+        weighting, summary = _of(record), record.summary
+        apart = np.subtract(weighting.released0, weighting.released1)
+        if not record.audit or not apart.any():
+            return NoiseLevels(record.m0, record.m1)
+        m0, m1 = (
+            float(np.clip((above / max(n, 1) - weighting.released1) @ apart / (apart @ apart), 0, 1))
+            for above, n in zip(summary.counts(), (summary.n0, summary.n1), strict=True)
+        )
+        return NoiseLevels(m0, m1)
 
     def assumed_type1(self, record: Record) -> float:
         return _of(record).released0[record.threshold_position()]
