@@ -121,7 +121,7 @@ def _require_binary(labels: NDArray, settings: Settings) -> None:
     if strays:
         raise CalibrationError(
             f"Labels must be 0 or 1, but {strays[:5]} occur. If those mean uncertain, pass "
-            f"ignore={strays[:5]}."
+            f"ignore={strays[:5]}. If they are in a row of totals, remove it."
         )
 
 

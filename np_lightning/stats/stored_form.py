@@ -81,7 +81,8 @@ def read_record(kind: Any, stored: Any, check: Callable[[Any], None]) -> Any:
     """As `from_plain`, for a whole calibration that `check` raises on if it is not consistent."""
     version = stored.get("format_version") if isinstance(stored, Mapping) else None
     if not isinstance(version, int) or version < 1:
-        raise CalibrationError("This is not a stored calibration: it has no format_version.")
+        found = "no format_version" if version is None else f"the format_version {version!r:.20}"
+        raise CalibrationError(f"This is not a stored calibration, or it was edited: it has {found}.")
     if version > FORMAT_VERSION:
         raise CalibrationError(
             f"The calibration has format version {version}, newer than this np-lightning reads "

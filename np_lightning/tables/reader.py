@@ -18,6 +18,7 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from np_lightning.files import PathLike
 from np_lightning.tables import limits
@@ -103,12 +104,23 @@ def _joined(parts: Sequence[pa.Array]) -> pa.Array:
     return pa.concat_arrays(parts if len({part.type for part in parts}) == 1 else list(map(as_text, parts)))
 
 
-def _without_empty_rows(table: Table, column: str) -> Table:
-    values = table.column(column)
-    has_digit = (
-        pc.match_substring_regex(values, "[0-9A-Za-z]") if values.type == pa.string() else values.is_valid()
+def _without_letter_or_digit(values: pa.Array) -> NDArray[np.intp]:
+    if values.type != pa.string():
+        return np.flatnonzero(np.asarray(values.is_null()))
+    values = values.fill_null("") if values.null_count else values
+    # Nearly every score ends in a digit, which is far quicker to see than to search for.
+    ends = np.frombuffer(values.buffers()[1] or b"", np.int32)[values.offset :][: len(values) + 1]
+    last = np.frombuffer(values.buffers()[2] or b" ", np.uint8)[np.maximum(ends[1:] - 1, 0)]
+    others = np.flatnonzero((np.diff(ends) == 0) | (last < ord("0")) | (last > ord("9")))
+    return (
+        others[~np.asarray(pc.match_substring_regex(values.take(others), "[0-9A-Za-z]"))]
+        if len(others)
+        else others
     )
-    suspects = np.flatnonzero(~np.asarray(has_digit.fill_null(False)))
+
+
+def _without_empty_rows(table: Table, column: str) -> Table:
+    suspects = _without_letter_or_digit(table.column(column))
     if not len(suspects):
         return table
     texts = zip(*(as_text(cells.take(suspects)).to_pylist() for cells in table.cells), strict=True)

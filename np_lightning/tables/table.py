@@ -107,7 +107,7 @@ class Table:
             problem = "is a list, not one value. Save one number per row, such as the probability of label 1."
             raise self.fault(name, column.is_valid(), problem)
         coded = as_text(column).dictionary_encode()
-        return coded.dictionary.to_pylist(), np.asarray(coded.indices)
+        return coded.dictionary.to_pylist(), _view(coded.indices, np.int32)
 
     def fault(self, name: str, where: Any, problem: str) -> TableError:
         """An error for the first row that `where` marks."""
@@ -121,19 +121,15 @@ class Table:
         )
 
     def missing(self, name: str) -> NDArray[np.bool_]:
-        spellings, codes = self.spellings(name)
-        signs = {"-", "\u2013"} if "+" in map(tidy, spellings) else set()  # as a test's result is written
-        return np.array([is_missing(text) and tidy(text) not in signs for text in spellings], dtype=bool)[
-            codes
-        ]
+        return _missing(*self.spellings(name))
 
     def _require_values(self, name: str, missing: NDArray[np.bool_], other_fix: str = "") -> None:
         if missing.any():
             raise self.fault(name, missing, f"is a missing value. Fill it in{other_fix}, or remove the row.")
 
     def text(self, name: str) -> list[str]:
-        self._require_values(name, self.missing(name))
         spellings, codes = self.spellings(name)
+        self._require_values(name, _missing(spellings, codes))
         return np.array([tidy(text) for text in spellings], dtype=object)[codes].tolist()
 
     def numbers(self, name: str) -> NDArray[np.float64]:
@@ -206,7 +202,9 @@ class Table:
         spellings, codes = self.spellings(name)
         labels = [normalise_label(spelling) for spelling in spellings]
         counted = np.array([label not in ignore for label in labels])[codes]
-        self._require_values(name, self.missing(name) & counted, ", leave such rows out with --ignore")
+        self._require_values(
+            name, _missing(spellings, codes) & counted, ", leave such rows out with --ignore"
+        )
         soft = (
             np.array([isinstance(label, str) and bool(NUMBER.fullmatch(label)) for label in labels])[codes]
             & counted
@@ -237,4 +235,16 @@ def raw_bytes(strings: pa.Array) -> bytes:
 
 def _floats(cells: pa.Array) -> NDArray[np.float64]:
     pointed = pc.replace_substring(cells, ",", ".") if b"," in raw_bytes(cells) else cells
-    return np.asarray(pointed.cast(pa.float64()))
+    return _view(pointed.cast(pa.float64()), np.float64)
+
+
+def _view(values: pa.Array, kind: type) -> NDArray:
+    """For numbers without nulls. pyarrow's own way imports pandas, which takes as long as a million rows."""
+    return np.frombuffer(
+        values.buffers()[1] or b"", kind, len(values), values.offset * np.dtype(kind).itemsize
+    )
+
+
+def _missing(spellings: list[str], codes: NDArray[np.int32]) -> NDArray[np.bool_]:
+    signs = {"-", "\u2013"} if "+" in map(tidy, spellings) else set()  # as a test's result is written
+    return np.array([is_missing(text) and tidy(text) not in signs for text in spellings], dtype=bool)[codes]

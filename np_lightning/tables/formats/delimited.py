@@ -172,7 +172,7 @@ def read_delimited(file: Path, source: str, wanted: Sequence[str], style: Style)
         rows = layout.first_row + done + np.arange(len(columns[0]))
         return Table(source, header, columns[: len(header)], rows, style)
 
-    yield table([pa.array([], pa.string())] * len(header))
+    yield table([pa.nulls(0, pa.string())] * len(header))
     try:
         for columns in _regular_rows(file, layout):
             yield table(columns)
