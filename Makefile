@@ -25,7 +25,8 @@ OLDEST_PYTHON ?= python3.10
 OLDEST := $(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct
 # Old libraries meet the deprecations of newer ones that they pull in, and fixtures made with newer ones.
 OLDEST_PYTEST := .venv-oldest/bin/pytest -q -n 2 -W ignore::DeprecationWarning -W ignore::FutureWarning \
-	-W "ignore:The loaded checkpoint was produced with Lightning" -W "ignore:Attempted to insert a get_attr" -W "ignore:Node "
+	-W "ignore:The loaded checkpoint was produced with Lightning" -W "ignore:Attempted to insert a get_attr" -W "ignore:Node " \
+	-W 'ignore:It looks like `register_random`'
 
 test-oldest: install
 	$(BIN)/uv venv --quiet --clear --no-python-downloads --python $(OLDEST_PYTHON) .venv-oldest

@@ -188,7 +188,7 @@ def _agrees(output: Tensor, logits: Tensor, half: bool) -> bool | None:
     tolerance = 0.03 if half else 1e-4
     for form in forms:
         if found.shape[1] in (1, form.shape[1]):
-            close = torch.isclose(found, form, tolerance, tolerance, equal_nan=True).all(0)
+            close = torch.isclose(found.expand_as(form), form, tolerance, tolerance, equal_nan=True).all(0)
             if close.any() if found.shape[1] == 1 else close.all():
                 return True
     return False if output.is_floating_point() else None

@@ -31,7 +31,7 @@ def as_scores(values: Any, name: str = "scores") -> Floats:
     try:
         scores = to_numpy(values).astype(np.float64, copy=False, casting="unsafe")
     except (TypeError, ValueError) as error:
-        raise CalibrationError(f"{name} must be numbers: {error}") from None
+        raise CalibrationError(f"{name} must be numbers, with none missing: {error}") from None
     if scores.ndim == 2 and scores.shape[1] == 1:
         scores = scores[:, 0]
     finite = np.isfinite(scores)
@@ -78,7 +78,8 @@ def _from_objects(items: list[Any]) -> NDArray:
         if not isinstance(item, kind):
             raise CalibrationError(
                 f"The label at position {position} is {item!r}. Every item needs a label, and labels must be "
-                "all numbers or all text. Leave out those that mean unknown with ignore=[...]."
+                "all numbers or all text. Leave out those that mean unknown with ignore=[...]; "
+                "None stands for missing ones."
             )
     return np.array(items)
 

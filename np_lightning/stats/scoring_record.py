@@ -24,7 +24,8 @@ class BatchPart:
 
     kind: str
     key: FieldKey | None = None
-    parts: tuple["BatchPart", ...] = added_in(2, ())
+    # Quoted whole, since Python 3.10 does not resolve a name that is quoted inside tuple[...].
+    parts: "tuple[BatchPart, ...]" = added_in(2, ())
     dtype: str = added_in(2, "")
     shape: tuple[int, ...] = added_in(2, ())
     low: tuple[float, ...] = added_in(2, ())

@@ -187,7 +187,7 @@ class Table:
                 name, having[mark], f"does not use the decimal mark {usual!r}." if style.decimal else mixed
             )
         in_doubt = usual == "," and not expected and style.delimiter != ";"
-        if in_doubt and pc.all(pc.match_substring_regex(cells.filter(having[","]), _MAYBE_THOUSANDS)).as_py():
+        if in_doubt and np.asarray(pc.match_substring_regex(cells, _MAYBE_THOUSANDS))[having[","]].all():
             raise self.fault(
                 name, having[","], "may be a decimal or thousands. Pass --decimal , or remove the commas."
             )

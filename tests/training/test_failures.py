@@ -63,6 +63,8 @@ def traced(step, on_call):
 
     def trace(frame, *_):
         code = frame.f_code
+        if sys.version_info < (3, 11) and frame.f_lasti >= 0:
+            return  # there, a tracer that raises as a generator resumes would skip its `finally`
         ours = code.co_filename.startswith(PACKAGE) and "/stats/" not in code.co_filename
         theirs = (
             "forward",
@@ -86,6 +88,7 @@ def traced(step, on_call):
 @pytest.mark.parametrize("call", ["first", "middle", "last"])
 @pytest.mark.parametrize(("precision", "failure"), [("bf16-true", OSError), ("32-true", KeyboardInterrupt)])
 @may_warn("another precision")
+@may_warn("tqdm.__del__", category="pytest.PytestUnraisableExceptionWarning")  # struck while half built
 @pytest.mark.slow_but("OSError-middle")
 def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, call):
     calibrating = callback(dataloader=loader(X[:120], Y[:120], 60))
