@@ -24,9 +24,9 @@ test-slow: install
 OLDEST_PYTHON ?= python3.10
 OLDEST := $(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct
 # Old libraries meet the deprecations of newer ones that they pull in, and fixtures made with newer ones.
-OLDEST_PYTEST := .venv-oldest/bin/pytest -q -n 2 -W ignore::DeprecationWarning -W ignore::FutureWarning \
+OLDEST_PYTEST := .venv-oldest/bin/pytest -q -n 2 -m "not slow" -W ignore::DeprecationWarning -W ignore::FutureWarning \
 	-W "ignore:The loaded checkpoint was produced with Lightning" -W "ignore:Attempted to insert a get_attr" -W "ignore:Node " \
-	-W 'ignore:It looks like `register_random`'
+	-W 'ignore:It looks like `register_random`' -W "ignore:The given buffer is not writable"
 
 test-oldest: install
 	$(BIN)/uv venv --quiet --clear --no-python-downloads --python $(OLDEST_PYTHON) .venv-oldest
@@ -49,7 +49,7 @@ install: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet "pip>=25" "uv>=0.8"
-	$(BIN)/pip install --quiet --no-compile "torch>=2.9" torchvision
+	$(BIN)/pip install --quiet --no-compile "torch>=2.10" torchvision
 	$(BIN)/uv pip install --quiet --python .venv --editable ".[dev]" || \
 		$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@
