@@ -10,7 +10,8 @@ import uuid
 import weakref
 from pathlib import Path
 
-from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.multilabel import calibration_from_dict
+from np_lightning.stats.provenance import with_provenance
 from np_lightning.training.run_results import RunResults
 
 
@@ -29,7 +30,7 @@ class Mailbox:
         """Leave the run's results for the owner; in the owner's own process there is nothing to do."""
         if os.getpid() == self.owner:
             return
-        results = {weights: calibration.to_dict() for weights, calibration in run.by_weights.items()}
+        results = {weights: with_provenance(calibration) for weights, calibration in run.by_weights.items()}
         handle, scratch = tempfile.mkstemp(dir=self.path.parent)  # readable by this user alone
         with open(handle, "w", encoding="utf-8") as stream:
             json.dump({"final": run.final, "results": results}, stream)
@@ -44,7 +45,7 @@ class Mailbox:
         except FileNotFoundError:
             return
         run.by_weights = {
-            weights: Calibration.from_dict(stored) for weights, stored in letter["results"].items()
+            weights: calibration_from_dict(stored) for weights, stored in letter["results"].items()
         }
         run.final = letter["final"]
         _discard(self.path, self.owner)

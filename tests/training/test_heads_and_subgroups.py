@@ -1,6 +1,7 @@
 """Heads and subgroups through real Trainers, checkpoints, serving and export."""
 
 import json
+import multiprocessing
 from dataclasses import replace
 from pathlib import Path
 
@@ -92,6 +93,19 @@ def test_from_fit_to_an_exported_graph(suffix):
     assert logged["np/b/test_type1"] == pytest.approx(
         wanted.errors(logits(trainer), Y)["b"]["type1"], abs=0.005
     )
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+def test_heads_and_their_date_come_back_from_a_child_process():
+    """As under ddp_spawn, where the callback's owner is not the process that trains."""
+    callback = npl.NoisyNPCalibration(**HEADS)
+    child = multiprocessing.get_context("fork").Process(target=fit, args=[callback], daemon=True)
+    child.start()
+    child.join(120)
+    [path] = Path().rglob("*.ckpt")
+    stored = npl.load_calibration(path)
+    assert (callback.calibration, callback.calibration.provenance) == (stored, stored.provenance)
 
 
 def test_heads_in_another_order_are_refused_on_loading():
