@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from np_lightning.stats.audit_plan import AuditPlan, plan_audit
 from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.copies import copied_rows, split_apart_from_copies
+from np_lightning.stats.copies import copied_rows
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.labels import (
     as_labels,
@@ -33,6 +33,7 @@ from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import check_rates, then_split
 from np_lightning.stats.settings import Settings, settings_among
 from np_lightning.stats.split import PAPER_SHARES
+from np_lightning.stats.split_copies import split_apart_from_copies
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import DataMarks, PlannedAudit
 

@@ -1,6 +1,4 @@
-"""
-Our rules beside other libraries, on the scores of a finished `np-lightning replicate` of cifar10 or cifar10n.
-"""
+"""Our rules beside other libraries, on the scores of a finished cifar10 or cifar10n study."""
 
 import argparse
 from pathlib import Path

@@ -19,9 +19,10 @@ from np_lightning.cli.score_table import (
     reading_options,
     refuse_config,
 )
-from np_lightning.cli.stored import config_beside, is_checkpoint, save_json
+from np_lightning.cli.stored import config_beside, is_checkpoint
 from np_lightning.files import check_output, write_text
 from np_lightning.stats.calibrate import calibrate
+from np_lightning.stats.calibration_file import save_json
 from np_lightning.stats.heads import Heads, shared_settings
 from np_lightning.stats.multilabel import AnyCalibration, calibrate_heads
 from np_lightning.stats.provenance import Provenance
@@ -43,9 +44,8 @@ def run(args: Namespace) -> None:
         raise ValueError(
             "--heads, and --separately with it, are for a table. A checkpoint's come from its config."
         )
-    calibration = (_for_checkpoint if is_checkpoint(args.file) else _for_heads if args.heads else _for_table)(
-        args
-    )
+    find = _for_checkpoint if is_checkpoint(args.file) else _for_heads if args.heads else _for_table
+    calibration = find(args)
     if args.out and not is_checkpoint(args.out):
         save_json(calibration, args.out)
     if args.json:
@@ -79,9 +79,7 @@ def _audit(args: Namespace, source: Any) -> dict[str, Any]:
 
 def _for_table(args: Namespace) -> AnyCalibration:
     settings = _settings(args, {})
-    read_values(
-        **settings, subgroups=args.subgroups
-    )  # a slip in the numbers should not wait for a large file
+    read_values(**settings, subgroups=args.subgroups)  # a slip should not wait for a large file
     table = ScoreTable(args)
     scores, about_the_items = table.held_out()
     calibration = calibrate(scores, table.labels, **settings | _audit(args, table), **about_the_items)
@@ -131,9 +129,8 @@ def _for_checkpoint(args: Namespace) -> AnyCalibration:
     if out != args.file and Path(out).exists():
         raise ValueError(f"{out} exists, and may be another model. Delete it, or choose another --out.")
     trained = open_run(args)
-    settings = (
-        _settings(args, trained.settings | stored_settings(args.file)) | trained.typed | _audit(args, trained)
-    )
+    settings = _settings(args, trained.settings | stored_settings(trained.checkpoint))
+    settings |= trained.typed | _audit(args, trained)
     calibration = calibrate_checkpoint(
         args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings
     )

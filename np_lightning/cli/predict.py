@@ -62,9 +62,9 @@ def _is_table(path: Path) -> bool:
 
 
 def _images(args: Namespace) -> Iterator[Table]:
-    import torch
     from tqdm.auto import tqdm
 
+    from np_lightning.runtime.context import default_device
     from np_lightning.vision.image_files import PassedOver
     from np_lightning.vision.predict import list_images, load_image_classifier, predict_images
 
@@ -77,7 +77,7 @@ def _images(args: Namespace) -> Iterator[Table]:
     if not total:
         raise ValueError(f"There are no images in {', '.join(args.inputs)}.")
     classifier = load_image_classifier(args.file, alpha=args.alpha, name=args.name)
-    classifier.to("cuda" if torch.cuda.is_available() else "cpu")
+    classifier.to(default_device())
     paths = tqdm(
         list_images(args.inputs),
         "Predicting",

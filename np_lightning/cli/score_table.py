@@ -13,7 +13,7 @@ from np_lightning.cli.output import note, warn_not_blind
 from np_lightning.stats.labels import distinct, known_labels, left_at_default
 from np_lightning.stats.queries import is_code
 from np_lightning.stats.settings import PER_ITEM_KEYS
-from np_lightning.tables.blinding import names_its_label, telling_columns
+from np_lightning.tables.blinding import is_sorted, names_its_label, telling_columns
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
@@ -62,10 +62,8 @@ class ScoreTable:
         self.columns = args.score_column, args.label_column
         self.settings = data_settings(args) | keys_in(self.table, args)
         ignored = self.settings.get("ignore", ())
-        self.scores, self.labels = (
-            self.table.numbers(args.score_column),
-            self.table.labels(args.label_column, ignored),
-        )
+        self.scores = self.table.numbers(args.score_column)
+        self.labels = self.table.labels(args.label_column, ignored)
         self.known_labels, known = known_labels(self.labels, tuple(ignored))
         self.counted = np.arange(len(self.scores)) if known is None else np.flatnonzero(known)
         self.classes = {label: label for label in distinct(self.known_labels)}
@@ -138,9 +136,7 @@ class ScoreTable:
                     f"its column {table.header[index]!r} gives the score or label away. Choose others with "
                     "--columns."
                 )
-        if np.count_nonzero(self.known_labels[1:] != self.known_labels[:-1]) < len(
-            self.classes
-        ) or not np.any(np.diff(np.sign(np.diff(self.scores))) ** 2 > 1):
+        if is_sorted(self.scores, self.known_labels):
             warn_not_blind(
                 "the table is sorted by label or score, so hide the columns position and row from the "
                 "auditor."
@@ -154,6 +150,5 @@ class ScoreTable:
             return None
         protected = " or ".join(self.table.spelling(self.columns[1], label) for label in self.protected)
         others = [label for label in self.classes if label not in self.protected]
-        return protected, self.table.spelling(self.columns[1], others[0]) if len(
-            others
-        ) == 1 else f"not {protected}"
+        other = self.table.spelling(self.columns[1], others[0]) if len(others) == 1 else f"not {protected}"
+        return protected, other

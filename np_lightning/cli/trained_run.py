@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from jsonargparse import ArgumentParser
 from PIL import Image
 
@@ -21,6 +20,7 @@ from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
 from np_lightning.heldout.checks import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
+from np_lightning.runtime.context import default_device
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.settings import FLAGS, settings_among
 from np_lightning.stats.validation import read_values
@@ -56,7 +56,7 @@ class ImageRun:
             raise ValueError(
                 "The protected classes of a checkpoint were fixed in training. Leave --protected out."
             )
-        checkpoint = read_checkpoint(args.file)
+        self.checkpoint = checkpoint = read_checkpoint(args.file)
         cli = ImageDataCLI(["--config", _config_file(args), *args.config_options])
         self.settings = {
             key: value for key, value in vars(cli.config["calibration"]).items() if key not in _NOT_SETTINGS
@@ -81,17 +81,14 @@ class ImageRun:
             raise ValueError(
                 "An image checkpoint's groups and classes come from its config, as with --data.group_column."
             )
-        self.file, self.typed = args.file, data_settings(args, self.classes)
+        self.typed = data_settings(args, self.classes)
 
     def held_out(self) -> tuple[Any, dict[str, Any]]:
         """The scores, and the settings that describe the items."""
-        loader, checkpoint = self.data.calibration_dataloader(), read_checkpoint(self.file)
-        device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-        scores = scores_and_labels(restore_module(self.model, checkpoint, {}), loader, device)[0]
-        given = settings_among(self.settings | stored_settings(self.file) | self.typed) | {
-            "rule": PLANNED_RULE
-        }
-        settings = allow_for_split(loader, read_values(**given))
+        loader, model = self.data.calibration_dataloader(), restore_module(self.model, self.checkpoint, {})
+        scores = scores_and_labels(model, loader, default_device())[0]
+        given = settings_among(self.settings | stored_settings(self.checkpoint) | self.typed)
+        settings = allow_for_split(loader, read_values(**given | {"rule": PLANNED_RULE}))
         return scores, {
             name: getattr(settings, name) for name in ("alpha", "delta", "groups", "sampling_rates")
         }
@@ -138,7 +135,7 @@ class OwnRun:
             built = parser.instantiate_classes(parser.parse_args(args.config_options, namespace=given))
         except ArgumentError as error:
             raise ValueError(f"The config's model and data cannot be built: {error}") from None
-        self.model, self.data = built["model"], built["data"]
+        self.model, self.data, self.checkpoint = built["model"], built["data"], read_checkpoint(args.file)
         listed = (config.get("trainer") or {}).get("callbacks") or []
         ours = [
             c
@@ -156,9 +153,7 @@ class OwnRun:
             if key not in _NOT_SETTINGS
         }
         for name in ("score_fn", "scores_from", "labels_from"):
-            if "." in str(
-                self.settings.get(name)
-            ):  # a function's import path, not a method's or field's name
+            if "." in str(self.settings.get(name)):  # an import path, not a method's or field's name
                 self.settings[name] = pkgutil.resolve_name(self.settings[name])
         self.typed = data_settings(args) | key_columns(args)
         if args.protected:
@@ -175,11 +170,10 @@ def open_run(args: Namespace) -> Any:
     return OwnRun(args, config) if own_model else ImageRun(args)
 
 
-def stored_settings(path: str) -> dict[str, Any]:
+def stored_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """The settings of the checkpoint's one calibration, which are newer than its config's."""
-    checkpoint = read_checkpoint(path)
     try:
-        [stored] = stored_calibrations(checkpoint, path)
+        [stored] = stored_calibrations(checkpoint, "")
     except ValueError:  # none, several, or one for other weights
         return {}
     if not isinstance(stored, Calibration):

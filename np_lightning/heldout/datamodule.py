@@ -10,13 +10,13 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from np_lightning.heldout.contents import labels_and_originals
 from np_lightning.runtime.randomness import same_random_state
-from np_lightning.stats.copies import apart_from_training, split_apart_from_copies
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import key_indices, protected_labels, to_numpy
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.seeds import generator
 from np_lightning.stats.settings import notices_default_protected
 from np_lightning.stats.split import PAPER_SHARES, Split, split_indices
+from np_lightning.stats.split_copies import apart_from_training, split_apart_from_copies
 
 
 class SplitPart(Subset):
@@ -160,9 +160,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
         return {"split": split_digest(self.split.train)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if (
-            self.held_out_set.notes and state_dict != self.state_dict()
-        ):  # it may have been trained with copies astray
+        if self.held_out_set.notes and state_dict != self.state_dict():
+            # It may have been trained on a split that took no notice of copies.
             plain = split_indices(self._strata, **self._split_options)
             if state_dict["split"] == split_digest(plain.train):
                 self._adopt(apart_from_training(plain, self._originals), self.held_out_set.notes)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.multilabel import require_one_head
 from np_lightning.stats.roc import milder_noise, np_roc
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.wording import side_names
@@ -44,8 +45,9 @@ def _drawable(name: str, otherwise: str) -> str:
 
 def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
     """The distribution of each label's held-out scores, with the threshold."""
+    require_one_head(calibration)
     ax, summary = _axes(ax), calibration.summary
-    cutoffs, sign = np.array(summary.cutoffs), -1 if calibration.coding.mirrored else 1
+    cutoffs, sign = np.array(summary.cutoffs), calibration.coding.orient(1)
     # A few far-out scores would squeeze the rest into one bin.
     pooled = 1 - np.add(*summary.counts()) / (summary.n0 + summary.n1)
     low, high = cutoffs[np.searchsorted(pooled, [0.001, 0.999])]

@@ -23,3 +23,7 @@ class RunContext:
     def of(cls, trainer: Trainer) -> "RunContext":
         progress = getattr(trainer.progress_bar_callback, "is_enabled", False)
         return cls(trainer.strategy.root_device, Ranks.of(trainer), trainer, datamodule_of(trainer), progress)
+
+
+def default_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")

@@ -130,9 +130,7 @@ def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
 
 
 def flat_labels(labels: Any, masks: bool = False, heads: bool = False) -> Tensor | NDArray:
-    """
-    One label per item; or the masks, if `masks` are allowed and these are some; or a row for the `heads`.
-    """
+    """One label per item; or masks, if `masks` are allowed; or a row for the `heads`."""
     if heads:
         # A loader turns each item's list of labels into a list of columns.
         is_columns = isinstance(labels, list) and all(isinstance(column, Tensor) for column in labels)

@@ -32,19 +32,15 @@ def describe_scoring(
     """`given`, with the scoring path and its probe; and any warnings that the probe raises."""
     first, scores = scored.first, scored.scores[protected]
     assert first is not None and scored.sample is not None
-    route, n_items, output = (
-        first.route,
-        len(first.labels),
-        "logits" if reading.heads else output_kind(first.logits[:4096]),
-    )
+    route, n_items = first.route, len(first.labels)
+    output = "logits" if reading.heads else output_kind(first.logits[:4096])
     batch = scored.sample.describe(first.raw)
     is_field = not callable(first.label_source) and first.label_source in fields_of(first.raw)
     handles_labels = route.takes == "score_fn" or scorer.has_hooks
-    # Enough to tell two heads apart, however many there are.
-    opening, stored = (
-        few_per_item(scores[:STORED_SCORES]),
-        max(STORED_SCORES, 2 * first.logits.shape[1] * reading.heads),
-    )
+    opening = few_per_item(scores[:STORED_SCORES])
+    stored = max(
+        STORED_SCORES, 2 * first.logits.shape[1] * reading.heads
+    )  # enough to tell any two heads apart
     if scored.pixels is not None:
         opening = few_per_item(to_numpy(to_scores(first.logits, protected).reshape(n_items, 1, -1)))
     path = ScoringPath(

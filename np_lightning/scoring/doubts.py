@@ -52,8 +52,7 @@ def _more_scores_than_items(scored: ScoredItems) -> Iterator[str]:
         yield (
             "There are more scores than held-out items, as from flattened masks or a graph's nodes. Scores "
             "from one item are not independent, so the promise can fail far more often than delta. Use "
-            'rule="weighted", with '
-            "masks in their own shape, or with groups=... to give each score's item."
+            'rule="weighted", with masks in their own shape, or with groups=... to give each score\'s item.'
         )
 
 

@@ -110,11 +110,8 @@ class FullPass:
         for raw in batches:
             if first is None:
                 first, batch = read_first_batch(self.scorer, self.reading, raw, self.settled)
-                batch_labels, logits, key_sources = (
-                    first.labels,
-                    first.logits,
-                    self.reading.key_sources(batch),
-                )
+                batch_labels, logits = first.labels, first.logits
+                key_sources = self.reading.key_sources(batch)
                 sample.start(first.raw, len(batch_labels))
             else:
                 if not self.rehearsal:

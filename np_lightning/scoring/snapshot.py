@@ -46,11 +46,8 @@ class Snapshot:
             if getattr(owner, name, None) is not member:
                 setattr(owner, name, member)
         for tensor, home, values in self.values:
-            if (tensor.dtype, tensor.shape, tensor.device) == (
-                values.dtype,
-                values.shape,
-                home,
-            ) and _writable(tensor):
+            is_alike = (tensor.dtype, tensor.shape, tensor.device) == (values.dtype, values.shape, home)
+            if is_alike and _writable(tensor):
                 tensor.data.copy_(values)
             else:
                 tensor.data = values

@@ -99,7 +99,7 @@ def verify_scores(
 def _fits_summary(scores: np.ndarray, calibration: Calibration, tolerance: tuple[float, float]) -> bool:
     """Whether as many scores lie above each stored cutoff as did in the calibration, up to rounding."""
     summary = calibration.summary
-    scores, cutoffs = np.sort(-scores if calibration.coding.mirrored else scores), np.array(summary.cutoffs)
+    scores, cutoffs = np.sort(calibration.coding.orient(scores)), np.array(summary.cutoffs)
     slack, above = tolerance[0] * abs(cutoffs) + tolerance[1], np.add(*summary.counts())
     most, fewest = (len(scores) - np.searchsorted(scores, cutoffs + side * slack) for side in (-1, 1))
     return len(scores) == summary.n0 + summary.n1 and bool(np.all((fewest <= above) & (above <= most)))

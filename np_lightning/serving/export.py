@@ -41,10 +41,8 @@ class _Graph(nn.Module):
         self.answers = (0, 1) if isinstance(protected, str) else (int(protected), int(other))
 
     def forward(self, *inputs: Any) -> tuple[Tensor, Tensor]:
-        batch, coding = (
-            self.as_batch(self.preprocess(inputs if len(inputs) > 1 else inputs[0])),
-            self.calibration.coding,
-        )
+        batch = self.as_batch(self.preprocess(inputs if len(inputs) > 1 else inputs[0]))
+        coding = self.calibration.coding
         scores = self.scorer.scores(batch, coding.protected, coding.columns, self.path)
         return scores, self.calibration.decide(scores, torch.where, self.answers)
 
@@ -81,9 +79,8 @@ def export(
     else:
         metadata["decisions"] = json.dumps(dict(zip(graph.answers, side_names(calibration), strict=True)))
     inputs = _graph_inputs(example, classifier.scoring.path)
-    traced = map_tensors(
-        inputs, lambda tensor: torch.cat([tensor.as_subclass(Tensor)[:1]] * 3)
-    )  # 1 would be fixed
+    # Three items, since the tracer would fix a size of 1.
+    traced = map_tensors(inputs, lambda tensor: torch.cat([tensor.as_subclass(Tensor)[:1]] * 3))
     shapes = torch.export.ShapesCollection()
     for tensor in tensors_in(traced):
         shapes[tensor] = {axis: torch.export.Dim.DYNAMIC for axis in (0, *free_axes) if axis < tensor.ndim}
@@ -91,9 +88,7 @@ def export(
         graph(*spare_copy(traced))  # a mistake in the example gets its own message, not the tracer's
         warnings.simplefilter("ignore", FutureWarning)  # from inside torch's exporters
         warnings.filterwarnings("ignore", "No complete tensor found")  # about channels-last weights
-        warnings.filterwarnings(
-            "ignore", "(Attempted to insert a get_attr|Node .* target)"
-        )  # torch 2.6, on constants
+        warnings.filterwarnings("ignore", "Attempted to insert a get_attr|Node .* target")  # torch 2.6
         try:
             program = torch.export.export(graph, traced, dynamic_shapes=shapes, strict=False)
         except Exception as error:

@@ -20,7 +20,7 @@ from np_lightning.stats.rules.interface import NoiseLevels, Prepared, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
 from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
 from np_lightning.stats.subgroups import BySubgroup, doubts_about_all
-from np_lightning.stats.summary import ScoreSummary, rank_test, summarise
+from np_lightning.stats.summary import ScoreSummary, rank_test, summarise_sides
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import UNIFORM
 
@@ -144,9 +144,9 @@ def calibrate_quietly(
 def oriented_scores(scores: Any, labels: Any, settings: Settings) -> tuple[Floats, HeldOutLabels]:
     """One score per item, low for the protected class, as a calibration would see them."""
     scores, held_out, _ = _read(scores, labels, settings, None)
-    oriented = -scores if held_out.coding.mirrored else scores
-    summary = summarise([np.sort(oriented[held_out.is_protected])], np.sort(oriented[~held_out.is_protected]))
-    if checks.WRONG_WAY not in checks.chance_level(summary, summary.cutoffs[0]):
+    oriented = held_out.coding.orient(scores)
+    summary = summarise_sides(oriented, held_out.is_protected)
+    if not checks.point_the_wrong_way(*rank_test(summary)):
         return oriented, held_out
     return -oriented, _turned_round(held_out, summary, settings)
 
@@ -194,7 +194,7 @@ def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[Prepared | BySu
 
 def calibrate_items(scores: Floats, labels: HeldOutLabels, n_ignored: int, settings: Settings) -> Calibration:
     coding, (prepared, notes) = labels.coding, _prepare(labels, settings)
-    oriented = -scores if coding.mirrored else scores
+    oriented = coding.orient(scores)
     if labels.audit is not None and labels.audit.design is not None:
         labels.audit.design.data.require_scores(oriented)
     choice = prepared.choose(oriented, labels)

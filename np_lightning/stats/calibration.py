@@ -119,7 +119,7 @@ class Calibration(Record):
 
     def counts_at_threshold(self) -> tuple[int, int]:
         """How many of the summary's protected and other items are decided as not protected."""
-        return self.summary.counts_at(-self.threshold if self.coding.mirrored else self.threshold)
+        return self.summary.counts_at(self.coding.orient(self.threshold))
 
     def raise_warnings(self) -> None:
         for message in self.warnings:

@@ -26,16 +26,20 @@ WRONG_WAY = (
 def beyond_doubt(area: float, z: float) -> bool:
     """Whether the scores point the wrong way so plainly that turning them round costs none of delta.
 
-    Between this and the refusal in `chance_level` lie six standard errors, so no distribution of scores
+    Between this and `point_the_wrong_way` lie six standard errors, so no distribution of scores
     can get a threshold in both directions with more than negligible probability.
     """
     return z < -10 and area < 0.4
 
 
+def point_the_wrong_way(area: float, z: float) -> bool:
+    return z < -4 and area < 0.48
+
+
 def chance_level(summary: ScoreSummary, threshold: float) -> Iterator[str]:
     area, z = rank_test(summary)
     above0, above1 = summary.counts_at(threshold)
-    if z < -4 and area < 0.48:
+    if point_the_wrong_way(area, z):
         yield WRONG_WAY
     elif z < 2.33:
         yield (
@@ -87,8 +91,7 @@ def overstated_noise(summary: ScoreSummary, m0: float, m1: float) -> Iterator[st
                 f"More noise is claimed than the scores allow: m0={m0:.6g} and m1={m1:.6g} would put more "
                 "mislabelled items among the most confident scores than there are. Overstated noise, or "
                 "noise that favours hard items, voids the promise. Raise m0 and lower m1, or re-check some "
-                "labels "
-                '(plan_audit) and use rule="weighted".'
+                'labels (plan_audit) and use rule="weighted".'
             )
             return
 
@@ -127,8 +130,8 @@ def audit_against_noise_model(audit: Audit, scores: Floats) -> Iterator[str]:
         yield (
             "The audit contradicts class-conditional noise: mislabelled items score differently from "
             "rightly labelled items of the same true class, as when people mislabel the hard ones. The "
-            "promise is not "
-            'proved for such labels. Use rule="weighted" or rule="audited", with an audit made for it.'
+            'promise is not proved for such labels. Use rule="weighted" or rule="audited", with an audit '
+            "made for it."
         )
 
 
@@ -165,10 +168,8 @@ def unweighted_sample(labels: HeldOutLabels, settings: Settings) -> Iterator[str
     if given and not are_even(given):
         yield (
             f"The labels were sampled at different rates, which rule={settings.rule!r} does not allow for. "
-            "If "
-            "mislabelled items score unlike the rest of their class, that voids the promise. Use "
-            'rule="weighted" '
-            "with an audit."
+            "If mislabelled items score unlike the rest of their class, that voids the promise. Use "
+            'rule="weighted" with an audit.'
         )
 
 

@@ -1,6 +1,7 @@
-"""Find items that are copies of each other, as after oversampling, and split so that they do no harm."""
+"""Find items that are copies of each other, as after oversampling."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,11 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.binomial import Ints
-from np_lightning.stats.labels import as_labels, key_indices, to_numpy
-from np_lightning.stats.split import Split, split_indices
 
-# Fewer copies than this, in every class, move the type I error by less than its rounding.
-_HARMLESS_SHARE = 0.02
 _FEWEST_DISTINCT, _STUDIED_ROWS, _STUDIED_COLUMNS = 50, 20_000, 256
 _SHORTEST_TEXT = 40
 
@@ -93,9 +90,8 @@ def _column_as_numbers(column: NDArray) -> NDArray:
 
 def _equal_rows(columns: NDArray) -> Ints:
     keys = np.zeros(len(columns), dtype=np.uint64)
-    odd = np.random.default_rng(0).integers(2**63, size=columns.shape[1], dtype=np.uint64) * np.uint64(
-        2
-    ) + np.uint64(1)
+    halves = np.random.default_rng(0).integers(2**63, size=columns.shape[1], dtype=np.uint64)
+    odd = halves * np.uint64(2) + np.uint64(1)
     step = max(1, 2**20 // max(columns.shape[1], 1))
     for start in range(0, len(columns), step):
         bits = (
@@ -112,47 +108,39 @@ def _equal_rows(columns: NDArray) -> Ints:
 
 def _cannot_coincide(columns: NDArray, distinct: Ints, first: Ints) -> NDArray[np.bool_]:
     """Which rows are too particular to occur twice by nature."""
-    rng = np.random.default_rng(0)
-    rows = columns[
-        distinct
-        if len(distinct) <= _STUDIED_ROWS
-        else np.sort(rng.choice(distinct, _STUDIED_ROWS, replace=False))
-    ]
-    # Rows that coincide by nature come with many more that nearly do: that agree in half of the columns.
-    if columns.shape[1] >= 4:
-        orders = [
-            rng.permutation(columns.shape[1]) for _ in range(4 if columns.shape[1] > _STUDIED_COLUMNS else 8)
-        ]
-        by_nature = max(
-            np.prod(
-                [_equal_pairs(_equal_rows(rows[:, half])) + 1 for half in np.array_split(order, 2)],
-                dtype=float,
-            )
-            for order in orders
-        )
-        by_nature *= (len(first) / len(rows)) ** 2 / (len(rows) ** 2 / 2)
-        near = min(np.mean(_equal_rows(rows[:, order[::2]]) != np.arange(len(rows))) for order in orders)
-        sizes = np.bincount(first)
-        # One row that occurs very often, such as all zeros, is a default rather than a copy.
-        repeated = np.count_nonzero(sizes > 1)
-        if repeated > 50 * by_nature and near < 0.2 and len(distinct) > 0.1 * len(first):
-            return np.any(columns != columns[:, :1], axis=1)
-    particular = np.zeros(len(columns), dtype=bool)
+    if columns.shape[1] >= 4 and _repeat_more_than_by_nature(columns, distinct, first):
+        return np.any(columns != columns[:, :1], axis=1)  # a row such as all zeros is a default, not a copy
+    is_rare = np.bincount(first)[first] < 0.05 * len(first)
+    return is_rare & _have_a_measured_value(columns, distinct)
+
+
+def _repeat_more_than_by_nature(columns: NDArray, distinct: Ints, first: Ints) -> bool:
+    """Rows that coincide by nature come with many more that nearly do: that agree in half of the columns."""
+    rng, width = np.random.default_rng(0), columns.shape[1]
+    is_long = len(distinct) > _STUDIED_ROWS
+    rows = columns[np.sort(rng.choice(distinct, _STUDIED_ROWS, replace=False)) if is_long else distinct]
+    orders = [rng.permutation(width) for _ in range(4 if width > _STUDIED_COLUMNS else 8)]
+    pairs_by_half = (
+        [_equal_pairs(_equal_rows(rows[:, half])) + 1.0 for half in np.array_split(order, 2)]
+        for order in orders
+    )
+    by_nature = max(map(math.prod, pairs_by_half)) * (len(first) / len(rows)) ** 2 / (len(rows) ** 2 / 2)
+    near = min(np.mean(_equal_rows(rows[:, order[::2]]) != np.arange(len(rows))) for order in orders)
+    repeated = np.count_nonzero(np.bincount(first) > 1)
+    return bool(repeated > 50 * by_nature and near < 0.2 and len(distinct) > 0.1 * len(first))
+
+
+def _have_a_measured_value(columns: NDArray, distinct: Ints) -> NDArray[np.bool_]:
+    """Which rows have a value of their own, in a column that is measured finely."""
+    found = np.zeros(len(columns), dtype=bool)
     for column in columns.T[:_STUDIED_COLUMNS]:
         values, counts = np.unique(column[distinct], return_counts=True)
         gaps = np.diff(values[np.isfinite(values)].astype(np.float64))
+        is_varied = len(gaps) >= _FEWEST_DISTINCT and np.mean(counts == 1) > 0.95
         # Values on a grid have a smallest gap that many share. Measured ones do not.
-        if (
-            len(gaps) >= _FEWEST_DISTINCT
-            and np.mean(counts == 1) > 0.95
-            and np.mean(gaps < 1.5 * gaps.min()) < 0.03
-        ):
-            particular |= (
-                np.isin(column, values[counts == 1])
-                & (column != 0)
-                & (np.bincount(first)[first] < 0.05 * len(first))
-            )
-    return particular
+        if is_varied and np.mean(gaps < 1.5 * gaps.min()) < 0.03:
+            found |= np.isin(column, values[counts == 1]) & (column != 0)
+    return found
 
 
 def _equal_pairs(first: Ints) -> int:
@@ -169,57 +157,3 @@ def _copied_sparse_rows(matrix: Any) -> Ints:
         entries = matrix.indices[start:end].tobytes() + matrix.data[start:end].tobytes()
         keys.append(digest(entries) if end - start >= 12 else None)
     return originals_of(keys)
-
-
-def copies_matter(originals: Ints, labels: NDArray) -> bool:
-    classes = np.unique(labels, return_inverse=True)[1]
-    is_copy = originals != np.arange(len(originals))
-    return is_copy.sum() >= 5 and bool(
-        np.any(np.bincount(classes, is_copy) > _HARMLESS_SHARE * np.bincount(classes))
-    )
-
-
-def split_apart_from_copies(
-    labels: Any, originals: Ints, groups: Any = None, **options: Any
-) -> tuple[Split, list[str]]:
-    """As `split_indices`, but an item's copies train with it or are held out as one.
-
-    Also a note if there are any.
-    """
-    labels = as_labels(labels)
-    if not copies_matter(originals, labels):
-        return split_indices(labels, groups=groups, **options), []
-    own = np.flatnonzero(originals == np.arange(len(labels)))
-    inner = split_indices(
-        labels[own], groups=None if groups is None else _linked(groups, originals)[own], **options
-    )
-    split = Split(np.flatnonzero(np.isin(originals, own[inner.train])), own[inner.held_out])
-    split.sampling_rates = inner.sampling_rates
-    return split, [copies_note(originals)]
-
-
-def copies_note(originals: Ints) -> str:
-    copy = int(np.argmax(originals != np.arange(len(originals))))
-    return (
-        f"{np.sum(originals != np.arange(len(originals))):,} of the {len(originals):,} items are copies of "
-        f"others (item {copy} of item {originals[copy]}, for one), as after oversampling. Each was kept to "
-        "one side of the split and is counted once, so the promise is about distinct items. Altered copies "
-        "cannot be seen: split before you oversample or augment."
-    )
-
-
-def apart_from_training(split: Split, originals: Ints) -> Split:
-    """A split that cannot be made anew, less its held-out copies."""
-    held_out = split.held_out[np.sort(np.unique(originals[split.held_out], return_index=True)[1])]
-    pruned = Split(split.train, held_out[~np.isin(originals[held_out], originals[split.train])])
-    pruned.sampling_rates = split.sampling_rates
-    return pruned
-
-
-def _linked(groups: Any, originals: Ints) -> Ints:
-    """Groups that share a copy become one."""
-    from scipy.sparse import coo_array, csgraph
-
-    group = key_indices(to_numpy(groups), len(originals), "groups")[0]
-    links = coo_array((np.ones(len(group)), (group, group[originals])), shape=(group.max() + 1,) * 2)
-    return csgraph.connected_components(links, directed=False)[1][group]

@@ -127,7 +127,7 @@ def _for_one(c: Calibration, scores: Any, labels: Any, given: dict[str, Any], ri
         counted = "" if labels is None else f", and {len(labels)} labels"
         raise CalibrationError(f"Expected one score per item, but got scores of shape {raw.shape}{counted}.")
     scale = ScaleWatch(c, raw.ndim == 1 and c.coding.columns is not None).add(reduced).warning()
-    oriented, n = -reduced if c.coding.mirrored else reduced, len(reduced)
+    oriented, n = c.coding.orient(reduced), len(reduced)
     sizes = (
         np.ones(n) if given["groups"] is None else np.bincount(key_indices(given["groups"], n, "groups")[0])
     )

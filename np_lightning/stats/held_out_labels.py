@@ -20,7 +20,7 @@ from np_lightning.stats.labels import (
     key_text,
     known_labels,
 )
-from np_lightning.stats.sampling_rates import SplitRates, are_even, require_every_label
+from np_lightning.stats.sampling_rates import SplitRates, are_even, are_proportional, require_every_label
 from np_lightning.stats.settings import Settings
 from np_lightning.stats.weighting.design import PLANNED_RULE, pilot_units
 
@@ -162,14 +162,12 @@ def _as_planned(labels: HeldOutLabels, audit: Audit, settings: Settings) -> Held
         pilot = np.flatnonzero(np.isin(unit, pilot))
 
     rates, planned = labels.sampling_rates, dict(design.sampling_rates)
-    if rates and planned:
-        ratios = {label: rate / planned[label] for label, rate in rates.items() if label in planned}
-        if not ratios or not are_even(ratios):
-            raise CalibrationError(
-                f"The audit was planned for the sampling rates {planned}, but here they come to "
-                f"{dict(rates)}. Give the same ones to both; one of our splits multiplies yours by its own."
-            )
-    elif planned:
+    if rates and planned and not are_proportional(rates, planned):
+        raise CalibrationError(
+            f"The audit was planned for the sampling rates {planned}, but here they come to "
+            f"{dict(rates)}. Give the same ones to both; one of our splits multiplies yours by its own."
+        )
+    if planned and not rates:
         rates = SplitRates(planned) if design.fixed_counts else planned
     coding = replace(labels.coding, mirrored=design.mirrored)
     return replace(labels, coding=coding, audit=replace(audit, pilot=pilot), sampling_rates=rates)

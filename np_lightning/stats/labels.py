@@ -113,13 +113,9 @@ def is_missing(value: Any) -> bool:
 def ignored_labels(ignore: Any) -> tuple[Label, ...]:
     """They may be of another type than the classes. None, NaN and pandas' NA all become `MISSING`."""
     given = ignore.tolist() if hasattr(ignore, "tolist") else ignore
-    listed = (
-        given
-        if isinstance(given, list | tuple | set | frozenset | range)
-        else []
-        if given is None
-        else [given]
-    )
+    if given is None:
+        return ()
+    listed = given if isinstance(given, list | tuple | set | frozenset | range) else [given]
     return tuple(
         dict.fromkeys(MISSING if is_missing(label) else label_set(label, "ignore")[0] for label in listed)
     )
@@ -235,6 +231,10 @@ class Coding:
     mirrored: bool = False
     grouped: bool = False
     columns: int | None = None
+
+    def orient(self, scores: Any) -> Any:
+        """From the user's scale to the one on which the protected class is low, or back."""
+        return -scores if self.mirrored else scores
 
     def reduce(self, scores: Floats, probabilities: bool = False) -> Floats:
         """One score per item, from scores that may have a column per class: logits, or `probabilities`."""

@@ -1,11 +1,8 @@
-"""
-Whether new scores have moved from a calibration's summary, in a way that no mix of its classes explains.
-"""
+"""Whether new scores have moved from a calibration's summary, further than any mix of its classes."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats.audit import AuditCounts
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.record import Record
 from np_lightning.stats.rules.interface import find_rule
@@ -30,8 +27,7 @@ def have_moved(record: Record, scores: Floats, group_sizes: NDArray, risk: float
         counts / max(n, 1) for counts, n in zip(summary.counts(), (summary.n0, summary.n1), strict=True)
     ]
     # With noisy labels, a true class lies beyond the mixes of the labelled ones.
-    noise = find_rule(record.rule).summary_noise(record)
-    m0, m1 = noise.levels() if isinstance(noise, AuditCounts) else (noise.m0, noise.m1)
+    m0, m1 = find_rule(record.rule).summary_noise(record).levels()
     least, most = (-m1 / (m0 - m1), (1 - m1) / (m0 - m1)) if m0 - m1 > 0.2 else (0.0, 1.0)
     mixes = np.linspace(least, most, _STEPS + 1)[:, None] if summary.n1 else np.ones((1, 1))
     allowed = sum(

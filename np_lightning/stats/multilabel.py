@@ -134,6 +134,11 @@ def calibration_from_dict(stored: Any) -> AnyCalibration:
     return MultilabelCalibration.from_dict(stored) if has_heads else Calibration.from_dict(stored)
 
 
+def require_one_head(calibration: object) -> None:
+    if isinstance(calibration, MultilabelCalibration):
+        raise CalibrationError("This has a threshold per head. Pass one of them, as in calibration[0].")
+
+
 def setting_of(calibration: AnyCalibration, name: str) -> Any:
     return getattr(calibration, name) if hasattr(calibration, name) else calibration.shared(name)  # type: ignore[union-attr]
 

@@ -89,4 +89,4 @@ class Record:
 
     def threshold_position(self) -> int:
         """Where the threshold stands among the summary's cutoffs."""
-        return self.summary.cutoffs.index(-self.threshold if self.coding.mirrored else self.threshold)
+        return self.summary.cutoffs.index(self.coding.orient(self.threshold))

@@ -17,7 +17,7 @@ def record_of(
 ) -> Calibration:
     n0, n1 = (labels.n0, labels.n1) if labels.sizes is None else (choice.summary.n0, choice.summary.n1)
     calibration = Calibration(
-        threshold=-choice.threshold if labels.coding.mirrored else choice.threshold,
+        threshold=labels.coding.orient(choice.threshold),
         rule=settings.rule,
         alpha=settings.alpha,
         delta=settings.delta,

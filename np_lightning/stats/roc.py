@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.multilabel import require_one_head
 from np_lightning.stats.noise import check_share
 from np_lightning.stats.rules.interface import find_rule
 
@@ -24,6 +25,7 @@ class NPROCBand:
 
 
 def _require_both_classes(calibration: Calibration) -> None:
+    require_one_head(calibration)
     if not calibration.summary.n1:
         raise CalibrationError("No item of the other class was seen, so there is no trade-off to show.")
 
@@ -81,17 +83,16 @@ class MilderNoise:
 
 
 def milder_noise(calibration: Calibration, steps: int = 21) -> MilderNoise:
-    summary, sign = calibration.summary, -1 if calibration.coding.mirrored else 1
-    adjusts = find_rule(calibration.rule).corrects_noise
-    remaining = np.linspace(1, 0, steps) * adjusts
+    _require_both_classes(calibration)
+    rule = find_rule(calibration.rule)
+    remaining = np.linspace(1, 0, steps) * rule.corrects_noise
     m0, m1 = 1 - remaining * (1 - calibration.m0), remaining * calibration.m1
     alpha, delta = calibration.alpha - calibration.epsilon, calibration.delta - calibration.audit_delta
-    _require_both_classes(calibration)
     curves = [
-        find_rule(calibration.rule).type1_error(replace(calibration, m0=high, m1=low, audit=None), delta)
+        rule.type1_error(replace(calibration, m0=high, m1=low, audit=None), delta)
         for high, low in zip(m0, m1, strict=True)
     ]
-    cutoffs = sign * np.append(summary.cutoffs, np.nan)
+    cutoffs = calibration.coding.orient(np.append(calibration.summary.cutoffs, np.nan))
     stored = calibration.threshold_position()
     return MilderNoise(
         m0,

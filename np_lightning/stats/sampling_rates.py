@@ -56,3 +56,8 @@ def then_split(own: Mapping[Label, float] | None, split: Mapping[Label, float]) 
 
 def are_even(rates: Mapping[Label, float]) -> bool:
     return max(rates.values()) <= 1.001 * min(rates.values())
+
+
+def are_proportional(first: Mapping[Label, float], second: Mapping[Label, float]) -> bool:
+    ratios = {label: rate / second[label] for label, rate in first.items() if label in second}
+    return bool(ratios) and are_even(ratios)

@@ -19,7 +19,7 @@ class ScaleWatch:
 
     def __init__(self, record: Record, reduced: bool = False) -> None:
         self.record, self.reduced = record, reduced
-        self.sign = -1 if record.coding.mirrored else 1
+        self.sign = record.coding.orient(1)
         self.cutoffs = np.array(record.summary.cutoffs)
         self.low, self.high = sorted((self.sign * self.cutoffs[[0, -1]]).tolist())
         span = self.high - self.low
@@ -43,11 +43,8 @@ class ScaleWatch:
     def add(self, scores: Floats) -> "ScaleWatch":
         if scores.size:
             least, most = float(scores.min()), float(scores.max())
-            self.count, self.least, self.most = (
-                self.count + scores.size,
-                min(self.least, least),
-                max(self.most, most),
-            )
+            self.count += scores.size
+            self.least, self.most = min(self.least, least), max(self.most, most)
             if least < self.limits[0] or most > self.limits[1]:
                 self.outside += int(self.are_outside(scores).sum())
             if self.reduced:

@@ -22,7 +22,7 @@ from np_lightning.stats.rules.interface import Choice, NoiseLevels, Prepared, fi
 from np_lightning.stats.rules.original import RULE as WITHOUT_OTHERS
 from np_lightning.stats.rules.uniform_audit import drawn_by_label, require_uniform
 from np_lightning.stats.settings import Settings
-from np_lightning.stats.summary import summarise
+from np_lightning.stats.summary import rank_test, summarise_sides
 
 _MOST_SUBGROUPS = 1000
 
@@ -59,8 +59,8 @@ class BySubgroup:
         self.noise = NoiseLevels(m0, m1, risk) if m1 < m0 else NoiseLevels(1.0, 0.0, risk)
 
     def choose(self, scores: Floats, labels: HeldOutLabels) -> Choice:
-        by_label = summarise([np.sort(scores[labels.is_protected])], np.sort(scores[~labels.is_protected]))
-        if labels.n1 and checks.WRONG_WAY in checks.chance_level(by_label, by_label.cutoffs[0]):
+        by_label = summarise_sides(scores, labels.is_protected)
+        if labels.n1 and checks.point_the_wrong_way(*rank_test(by_label)):
             return Choice(0.0, 0, by_label, (checks.WRONG_WAY,))
         members = {index: labels.in_subgroup(index) for index in self.parts}
         items = {index: (scores[own], labels.among(own)) for index, own in members.items()}
@@ -93,7 +93,7 @@ class BySubgroup:
             record.n1,
             record.m0,
             record.m1,
-            -alone if labels.coding.mirrored else alone,
+            labels.coding.orient(alone),
             float(type1.value),
             (float(type1.low), float(type1.high)),
             record.type2 if record.summary.n1 else None,

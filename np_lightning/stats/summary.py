@@ -53,13 +53,18 @@ def summarise(
     )
 
 
+def summarise_sides(
+    scores: Floats, is_protected: NDArray[np.bool_], threshold: float | None = None
+) -> ScoreSummary:
+    """As `summarise`, for scores in any order."""
+    return summarise([np.sort(scores[is_protected])], np.sort(scores[~is_protected]), threshold)
+
+
 def summarise_sized(
     scores: Floats, is_protected: NDArray[np.bool_], sizes: Floats, threshold: float
 ) -> ScoreSummary:
-    """As `summarise`, for unsorted scores that each stand for `sizes` items."""
-    cutoffs = np.array(
-        summarise([np.sort(scores[is_protected])], np.sort(scores[~is_protected]), threshold).cutoffs
-    )
+    """As `summarise_sides`, for scores that each stand for `sizes` items."""
+    cutoffs = np.array(summarise_sides(scores, is_protected, threshold).cutoffs)
     place, found = np.searchsorted(cutoffs, scores), []
     for side in (is_protected, ~is_protected):
         counts = np.bincount(place, sizes * side, len(cutoffs) + 1).astype(np.int64)

@@ -11,15 +11,12 @@ from np_lightning.stats.evaluation import Evaluation
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.noise import type1_weight, type2_weight
 from np_lightning.stats.record import Record
-from np_lightning.stats.rules.interface import choice_at, find_rule
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sequential import anytime_p_value
+from np_lightning.stats.summary import summarise_sides
 from np_lightning.stats.weighting.weights import find_weights, lowest_value
 
 _TAIL = 0.025
-
-
-def _threshold(c: Record) -> float:
-    return -c.threshold if c.coding.mirrored else c.threshold
 
 
 def with_errors(
@@ -28,19 +25,20 @@ def with_errors(
     """`scores` are low for the protected class."""
     if items.audit is not None and not len(items.audit.positions):
         return start
-    (type1, interval1), (type2, interval2) = _errors(scores, _threshold(c), items, m0, m1)
+    threshold = c.coding.orient(c.threshold)
+    (type1, interval1), (type2, interval2) = _errors(scores, threshold, items, m0, m1)
     basis, notes = "The labels are right.", []
     if items.audit is not None:
         drawn = "at the given sampling rates" if items.sampling_rates else "without regard to their labels"
         basis = f"The re-checked labels are right, and the items were drawn {drawn}."
     elif m0 < 1 and type1 is not None:
-        raw = np.mean(scores[items.is_protected] > _threshold(c))
+        raw = np.mean(scores[items.is_protected] > threshold)
         basis = (
             f"The verdict: that the noise is no heavier than m0={m0:.4g}. The estimates: that it is exactly "
             f"m0={m0:.4g}, m1={m1:.4g}, by class alone. With less noise the type I error is higher, up to "
             f"{raw:.1%}."
         )
-        if any(checks.overstated_noise(choice_at(0, scores, items.is_protected).summary, m0, m1)):
+        if any(checks.overstated_noise(summarise_sides(scores, items.is_protected), m0, m1)):
             notes.append(
                 f"The scores show less noise than m0={m0:.4g} and m1={m1:.4g} claim, so the type I error is "
                 "understated, and a broken promise can go unseen. By the labels as they are, it is "
@@ -53,11 +51,12 @@ def with_errors(
 def with_verdict(start: Evaluation, c: Record, scores: Floats, items: HeldOutLabels, m0: float) -> Evaluation:
     if not len(scores) or (items.audit is not None and not len(items.audit.positions)):
         return start
+    threshold = c.coding.orient(c.threshold)
 
     def p_value(m0: float) -> float:
         bound = 1 - m0 * (1 - c.alpha)  # at worst, every wrongly labelled item counts as a miss
         weights = find_weights(scores, items, bound)
-        values = weights.units.sums(weights.kept, weights.released, np.full(len(weights.kept), _threshold(c)))
+        values = weights.units.sums(weights.kept, weights.released, np.full(len(weights.kept), threshold))
         return anytime_p_value(*values, lowest_value(items, bound))
 
     found, notes = p_value(m0), []
@@ -75,8 +74,7 @@ def with_verdict(start: Evaluation, c: Record, scores: Floats, items: HeldOutLab
 def _purity_at_calibration(c: Record) -> float:
     """The m0 that accounts for the wrong labels which the calibration knew of."""
     if c.audit and c.weighting:  # an aimed audit's plain counts are no sample of the labels
-        kept = 1 - c.summary.above0[c.threshold_position()] / max(c.summary.n0, 1)
-        return min(1.0, kept / max(1 - find_rule(c.rule).assumed_type1(c), 1e-9))
+        return find_rule(c.rule).summary_noise(c).levels()[0]
     return min(c.m0, c.audit.levels()[0] if c.audit and c.audit.checked0 else 1)
 
 

@@ -40,9 +40,8 @@ def describe(calibration: Record) -> dict[str, str]:
         "Cost": _cost(c),
         **({"Subgroups": "\n".join(_subgroups(c))} if c.subgroups else {}),
         "Basis": _basis(c),
-        "Assumes": f"{rule.assumptions(c)} Held-out {units} are independent, played no part in "
-        "training, and are "
-        "drawn like future ones. Their labels were not cleaned or filtered with a model.",
+        "Assumes": f"{rule.assumptions(c)} Held-out {units} are independent, played no part in training, "
+        "and are drawn like future ones. Their labels were not cleaned or filtered with a model.",
     }
 
 
@@ -163,10 +162,8 @@ def _tipping_point(c: Record) -> dict[str, str]:
     beyond = " more than the noise levels allow for" if c.m1 > 0 and find_rule(c.rule).corrects_noise else ""
     return {
         "Caution": f"Of the {released:,} held-out {_items(c)} labelled {other} and decided so, just "
-        f"{hidden:,}{beyond} "
-        f"would have to be truly {protected} to break the promise. People do mislabel hard items; an audit "
-        "for "
-        'the rule "weighted" covers that.'
+        f"{hidden:,}{beyond} would have to be truly {protected} to break the promise. People do mislabel "
+        'hard items; an audit for the rule "weighted" covers that.'
     }
 
 

@@ -6,7 +6,8 @@ from typing import Any
 
 from lightning.pytorch.plugins import CheckpointIO
 
-from np_lightning.files import PathLike, read_json
+from np_lightning.files import PathLike
+from np_lightning.stats.calibration_file import load_json
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.multilabel import AnyCalibration, calibration_from_dict, setting_of
 from np_lightning.stats.provenance import with_provenance
@@ -73,5 +74,5 @@ def load_calibration(
         which: `name`, `alpha`, `delta`, `rule`, `m0` or `m1`, to choose among several calibrations.
     """
     if checkpoint_io is None and os.fspath(path).lower().endswith(".json") and os.path.isfile(path):
-        return select([calibration_from_dict(read_json(path, "a calibration's whole JSON"))], which)
+        return select([load_json(path)], which)
     return select(stored_calibrations(read_checkpoint(path, weights_only, checkpoint_io), path), which)

@@ -15,9 +15,10 @@ import pyarrow as pa
 from np_lightning.files import PathLike
 from np_lightning.stats.stored_form import from_plain, to_plain
 from np_lightning.stats.weighting.design import AuditDesign, PlannedAudit
+from np_lightning.tables.buffers import raw_bytes
 from np_lightning.tables.cells import TableError, fold, normalise_label
 from np_lightning.tables.reader import read_table
-from np_lightning.tables.table import Table, raw_bytes
+from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
 from np_lightning.tables.writer import write_pieces
 
@@ -28,10 +29,8 @@ Identify = Callable[[int], str]
 
 def _key(identity: str, total: int, design: str, is_long: bool) -> str:
     """Ties a row to its item and to any design, and says how many rows there were. A letter keeps it text."""
-    digest = hashlib.sha256((identity + design).encode(errors="backslashreplace")).hexdigest()[
-        : _KEY_DIGITS * (1 + is_long)
-    ]
-    return f"{'p' if design else 'k'}{digest}of{total}"
+    digest = hashlib.sha256((identity + design).encode(errors="backslashreplace")).hexdigest()
+    return f"{'p' if design else 'k'}{digest[: _KEY_DIGITS * (1 + is_long)]}of{total}"
 
 
 def _pack(design: AuditDesign) -> str:

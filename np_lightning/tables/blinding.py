@@ -18,11 +18,8 @@ _SAMPLED_ROWS, _NEARLY_ALWAYS = 5000, 0.98
 def telling_columns(table: Table, scores: NDArray, labels: NDArray) -> list[int]:
     """Those that follow the score or the label, or are named like a model's output."""
     rows = np.arange(0, len(table), len(table) // _SAMPLED_ROWS + 1)
-    sample, scores, classes = (
-        table.take(rows),
-        scores[rows],
-        np.unique(labels[rows].astype(str), return_inverse=True)[1],
-    )
+    sample, scores = table.take(rows), scores[rows]
+    classes = np.unique(labels[rows].astype(str), return_inverse=True)[1]
     return [
         index
         for index, name in enumerate(table.header)
@@ -55,3 +52,9 @@ def names_its_label(texts: list[str], labels: list[str]) -> bool:
         for text, label in zip(texts, labels, strict=True)
     ]
     return len(set(labels)) > 1 and bool(np.mean(found) >= 0.9)
+
+
+def is_sorted(scores: NDArray, labels: NDArray) -> bool:
+    """Whether a row's number tells its label or its score."""
+    steps, label_changes = np.diff(scores), np.count_nonzero(labels[1:] != labels[:-1])
+    return bool(label_changes < len(np.unique(labels)) or np.all(steps >= 0) or np.all(steps <= 0))

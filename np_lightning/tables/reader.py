@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 
 from np_lightning.files import PathLike
 from np_lightning.tables import limits
+from np_lightning.tables.buffers import end_in_a_digit
 from np_lightning.tables.cells import TableError, tidy
 from np_lightning.tables.formats import kinds, typed
 from np_lightning.tables.formats.delimited import as_utf8, read_delimited
@@ -109,14 +110,10 @@ def _without_letter_or_digit(values: pa.Array) -> NDArray[np.intp]:
         return np.flatnonzero(np.asarray(values.is_null()))
     values = values.fill_null("") if values.null_count else values
     # Nearly every score ends in a digit, which is far quicker to see than to search for.
-    ends = np.frombuffer(values.buffers()[1] or b"", np.int32)[values.offset :][: len(values) + 1]
-    last = np.frombuffer(values.buffers()[2] or b" ", np.uint8)[np.maximum(ends[1:] - 1, 0)]
-    others = np.flatnonzero((np.diff(ends) == 0) | (last < ord("0")) | (last > ord("9")))
-    return (
-        others[~np.asarray(pc.match_substring_regex(values.take(others), "[0-9A-Za-z]"))]
-        if len(others)
-        else others
-    )
+    others = np.flatnonzero(~end_in_a_digit(values))
+    if not len(others):
+        return others
+    return others[~np.asarray(pc.match_substring_regex(values.take(others), "[0-9A-Za-z]"))]
 
 
 def _without_empty_rows(table: Table, column: str) -> Table:

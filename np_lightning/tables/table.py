@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from np_lightning.tables.buffers import as_array, raw_bytes
 from np_lightning.tables.cells import NUMBER, TableError, fold, is_missing, normalise_label, tidy
 from np_lightning.tables.text import as_text
 
@@ -107,7 +108,7 @@ class Table:
             problem = "is a list, not one value. Save one number per row, such as the probability of label 1."
             raise self.fault(name, column.is_valid(), problem)
         coded = as_text(column).dictionary_encode()
-        return coded.dictionary.to_pylist(), _view(coded.indices, np.int32)
+        return coded.dictionary.to_pylist(), as_array(coded.indices, np.int32)
 
     def fault(self, name: str, where: Any, problem: str) -> TableError:
         """An error for the first row that `where` marks."""
@@ -227,22 +228,9 @@ class Table:
         return next(tidy(spellings[code]) for code in by_count if normalise_label(spellings[code]) == label)
 
 
-def raw_bytes(strings: pa.Array) -> bytes:
-    """All of the strings' bytes, and perhaps some of their neighbours', to search quickly."""
-    data = strings.buffers()[2]
-    return b"" if data is None else data.to_pybytes()
-
-
 def _floats(cells: pa.Array) -> NDArray[np.float64]:
     pointed = pc.replace_substring(cells, ",", ".") if b"," in raw_bytes(cells) else cells
-    return _view(pointed.cast(pa.float64()), np.float64)
-
-
-def _view(values: pa.Array, kind: type) -> NDArray:
-    """For numbers without nulls. pyarrow's own way imports pandas, which takes as long as a million rows."""
-    return np.frombuffer(
-        values.buffers()[1] or b"", kind, len(values), values.offset * np.dtype(kind).itemsize
-    )
+    return as_array(pointed.cast(pa.float64()), np.float64)
 
 
 def _missing(spellings: list[str], codes: NDArray[np.int32]) -> NDArray[np.bool_]:

@@ -1,6 +1,4 @@
-"""
-Write tables as CSV, TSV, xlsx, Parquet or JSON, so that no cell changes and no text turns into a formula.
-"""
+"""Write CSV, TSV, xlsx, Parquet or JSON, so that no cell changes and no text turns into a formula."""
 
 import datetime
 import json
@@ -18,9 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from np_lightning.files import PathLike, atomic_path, require_extra
+from np_lightning.tables.buffers import raw_bytes
 from np_lightning.tables.cells import NUMBER, TableError
 from np_lightning.tables.formats.workbook import shown
-from np_lightning.tables.table import Style, Table, raw_bytes
+from np_lightning.tables.table import Style, Table
 from np_lightning.tables.text import as_text, cell_text, python_array
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")

@@ -11,6 +11,7 @@ from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.labels import are_probabilities, protected_labels, to_numpy
+from np_lightning.stats.multilabel import require_one_head
 from np_lightning.stats.noise import check_claimed_levels, type1_weight, type2_weight
 from np_lightning.stats.scale import ScaleWatch
 
@@ -35,6 +36,7 @@ class _ErrorRate(Metric):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
+        require_one_head(threshold)
         self.m0, self.m1 = check_claimed_levels(m0, m1)
         self.calibration = threshold if isinstance(threshold, Calibration) else None
         self._watch: ScaleWatch | None = None

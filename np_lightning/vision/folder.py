@@ -1,6 +1,5 @@
 """Users' own images: a folder per class, or a table of paths and labels."""
 
-import logging
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -14,21 +13,14 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from np_lightning.heldout.datamodule import split_digest
-from np_lightning.stats.copies import (
-    apart_from_training,
-    content_key,
-    copies_note,
-    originals_of,
-    split_apart_from_copies,
-)
+from np_lightning.stats.copies import content_key, originals_of
 from np_lightning.stats.queries import near_spellings
 from np_lightning.stats.split import Split, split_indices
+from np_lightning.stats.split_copies import apart_from_training, copies_note, split_apart_from_copies
 from np_lightning.tables.cells import normalise_label
-from np_lightning.vision.image_files import PassedOver, find_images
 from np_lightning.vision.images import BitDepth, UnreadableImage, load_image, read_image, unreadable_error
+from np_lightning.vision.listing import Listing, list_folder, list_table
 from np_lightning.vision.splits import SplitImages
-
-_VALIDATION = ("val", "valid", "validation")
 
 
 def decode_all(
@@ -67,17 +59,6 @@ class _OnDisk:
 
     def __getitem__(self, index: int) -> Tensor:
         return load_image(self.paths[index], self.size, self.depth)
-
-
-@dataclass(frozen=True)
-class _Listing:
-    base: Path
-    names: list[str]
-    classes: list[str]
-    groups: list[str] | None = None
-    is_validation: list[bool] | None = None
-    notes: Sequence[str] = ()
-    subgroups: list[str] | None = None
 
 
 class ImageFolderDataModule(SplitImages):
@@ -137,7 +118,10 @@ class ImageFolderDataModule(SplitImages):
         if self.dataset is not None:
             return
         size: int = self.image_size or self.trainer.lightning_module.image_size  # type: ignore[union-attr,assignment]
-        listing = self._list_table(self.table) if self.table else self._list_folder()
+        if self.table:
+            listing = list_table(self.table, self.root, self.columns, self.subgroup_column)
+        else:
+            listing = list_folder(str(self.root))
         paths = [listing.base / name for name in listing.names]
         repeated = [path for path, count in Counter(map(os.path.realpath, paths)).items() if count > 1]
         if repeated:
@@ -150,12 +134,8 @@ class ImageFolderDataModule(SplitImages):
         )
         fits, keys = len(paths) * 3 * size**2 <= self.cache_megabytes * 10**6, list[int | None]()
         images = decode_all(paths, size, fits, depth, keys)
-        self.groups, self._paths, self._depth, self._originals = (
-            listing.groups,
-            paths,
-            depth,
-            originals_of(keys),
-        )
+        self.groups, self._paths, self._depth = listing.groups, paths, depth
+        self._originals = originals_of(keys)
         self.subgroups = (
             [str(normalise_label(name)) for name in listing.classes]
             if self.each_class and len(self.protected) > 1
@@ -164,13 +144,13 @@ class ImageFolderDataModule(SplitImages):
         split, notes = self._split(labels, listing)
         self.notes = [
             *notes,
-            *listing.notes,
+            *listing.warnings,
             *depth.doubts(),
             *near_spellings(Counter(map(normalise_label, listing.classes))),
         ]
         self.adopt(images if fits else _OnDisk(paths, size, depth), labels, listing.names, split)
 
-    def _split(self, labels: NDArray[np.int64], listing: _Listing) -> tuple[Split, list[str]]:
+    def _split(self, labels: NDArray[np.int64], listing: Listing) -> tuple[Split, list[str]]:
         if listing.is_validation is None:
             return split_apart_from_copies(
                 labels, self._originals, self.groups, held_out=self.held_out, seed=self.seed
@@ -185,10 +165,8 @@ class ImageFolderDataModule(SplitImages):
         if state_dict != self.state_dict():  # it may have been trained with copies astray
             plain = split_indices(self.labels, held_out=self.held_out, groups=self.groups, seed=self.seed)
             if state_dict["split"] == split_digest(self.names[index] for index in plain.train):
-                self.split, self.train_labels = (
-                    apart_from_training(plain, self._originals),
-                    self.labels[plain.train],
-                )
+                self.split = apart_from_training(plain, self._originals)
+                self.train_labels = self.labels[plain.train]
         super().load_state_dict(state_dict)
 
     def picture(self, index: int) -> Tensor:
@@ -209,53 +187,3 @@ class ImageFolderDataModule(SplitImages):
         self.decision_names = self.given_names or (own, others[0] if len(others) == 1 else f"not {own}")
         self.class_codes = {key: int(key not in wanted) for key in spelled}
         return np.array([self.class_codes[keys[name]] for name in classes], dtype=np.int64)
-
-    def _list_folder(self) -> _Listing:
-        base = Path(str(self.root)).expanduser()
-        if not base.is_dir():
-            raise FileNotFoundError(f"{self.root} is not a folder. Give one that has a subfolder per class.")
-        passed_over = PassedOver()
-        found = [path.relative_to(base) for path in find_images(base, passed_over)]
-        for note in passed_over.notes():
-            logging.getLogger("np_lightning").warning("Note: %s", note)
-        tops = {path.parts[0].casefold() for path in found}
-        # Unless "train" is a class, as among vehicles.
-        in_parts = (
-            "train" in tops
-            and tops <= {"train", "test", *_VALIDATION}
-            and all(len(path.parts) > 2 for path in found)
-        )
-        loose = [path for path in found if len(path.parts) == 1]
-        if loose or not found:
-            detail = (
-                f"{len(loose)} images, such as {loose[0]}, are in no subfolder"
-                if loose
-                else "it has no images"
-            )
-            problem = f"{self.root} must have a subfolder of images per class, but {detail}."
-            raise ValueError(" ".join([problem, *passed_over.warnings()]))
-        if in_parts:
-            found = [path for path in found if path.parts[0].casefold() != "test"]
-            held = "val" if tops & set(_VALIDATION) else "a share of train"
-            logging.getLogger("np_lightning").warning(
-                "Note: %s is held out for calibration; test is not used.", held
-            )
-        is_validation = [in_parts and path.parts[0].casefold() in _VALIDATION for path in found]
-        names, classes = [path.as_posix() for path in found], [path.parts[int(in_parts)] for path in found]
-        return _Listing(
-            base, names, classes, None, is_validation if any(is_validation) else None, passed_over.warnings()
-        )
-
-    def _list_table(self, file: str) -> _Listing:
-        from np_lightning.tables.reader import read_table  # pyarrow, which a folder does not need
-
-        table = read_table(file, self.columns, as_text=True)
-        names, classes, *groups = (table.text(column) for column in self.columns)
-        base = Path(self.root).expanduser() if self.root else Path(file).parent
-        names = [name if (base / name).exists() else name.replace("\\", "/") for name in names]
-        if not any((base / name).exists() for name in names):
-            raise FileNotFoundError(
-                f"None of the paths in {file}, such as {names[0]}, exists below {base}. Set --data.root."
-            )
-        subgroups = table.text(self.subgroup_column) if self.subgroup_column else None
-        return _Listing(base, names, classes, groups[0] if groups else None, subgroups=subgroups)

@@ -23,8 +23,8 @@ _PIXELS_PER_BATCH = 2**18
 
 def load_image_classifier(path: PathLike, **which: object) -> NPClassifier:
     checkpoint = read_checkpoint(path)
-    select(stored_calibrations(checkpoint, path), which)
     if not {"architecture", "image_size"} <= set(checkpoint.get("hyper_parameters", ())):
+        select(stored_calibrations(checkpoint, path), which)  # a lack of one is the first thing to mend
         raise CalibrationError(
             f"{path} was not made by `np-lightning fit`, so its model class is unknown here. In Python, "
             "load it with np_lightning.NPClassifier.from_checkpoint(path, YourModule)."

@@ -56,12 +56,8 @@ class SplitImages(lightning.LightningDataModule):
         self.dataset: LabelledImages | None = None
 
     def adopt(self, images: Any, labels: NDArray, names: Sequence[str], split: Split) -> None:
-        self.dataset, self.labels, self.names, self.split = (
-            LabelledImages(images, labels),
-            labels,
-            names,
-            split,
-        )
+        self.dataset = LabelledImages(images, labels)
+        self.labels, self.names, self.split = labels, names, split
         self.train_labels = labels[split.train]
 
     def part(self, indices: NDArray[np.int64], held_out_shares: Any = None, **about_split: Any) -> SplitPart:

@@ -13,6 +13,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import np_lightning as npl
+from np_lightning import report
 from np_lightning.vision.folder import ImageFolderDataModule
 from tests.commands import ok
 from tests.expect import needs_onnx
@@ -106,6 +107,12 @@ def test_heads_and_their_date_come_back_from_a_child_process():
     [path] = Path().rglob("*.ckpt")
     stored = npl.load_calibration(path)
     assert (callback.calibration, callback.calibration.provenance) == (stored, stored.provenance)
+
+
+@pytest.mark.parametrize("takes_one", [npl.TypeIError, npl.np_roc, report.plot_scores])
+def test_what_takes_one_calibration_asks_for_one_head(takes_one):
+    with pytest.raises(npl.CalibrationError, match="Pass one of them"):
+        takes_one(npl.calibrate_multilabel(X[:, :3], Y, **EXACT))
 
 
 def test_heads_in_another_order_are_refused_on_loading():

@@ -17,7 +17,7 @@ from np_lightning.stats.noise import check_share, type1_weight, type2_weight
 from np_lightning.stats.record import Record, Subgroup, Weighting
 from np_lightning.stats.rules import RULES
 from np_lightning.stats.settings import Settings
-from np_lightning.stats.summary import ScoreSummary, summarise
+from np_lightning.stats.summary import ScoreSummary, summarise_sides
 
 CLASS_CONDITIONAL = (
     "The chance of a wrong label depends only on whether an item is truly protected.{levels} At the "
@@ -38,6 +38,9 @@ class NoiseLevels:
     m1: float
     audit_delta: float = 0.0
     bounding: Ints | None = None
+
+    def levels(self) -> tuple[float, float]:
+        return self.m0, self.m1
 
     def type1_weight(self, risk: float) -> float:
         """As `AuditCounts.type1_weight`, but taken as exact."""
@@ -171,7 +174,7 @@ class Prepared:
 
 
 def choice_at(threshold: float, scores: Floats, is_protected: NDArray[np.bool_]) -> Choice:
-    summary = summarise([np.sort(scores[is_protected])], np.sort(scores[~is_protected]), threshold)
+    summary = summarise_sides(scores, is_protected, threshold)
     return Choice(threshold, summary.n0, summary, ())
 
 

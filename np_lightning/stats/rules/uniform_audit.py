@@ -22,9 +22,8 @@ _FIX = (
 def _asked(labels: HeldOutLabels) -> list[int]:
     """The positions, unless they are nearly all items, or a plan vouches for them."""
     audit = labels.audit
-    is_one_subgroup = len(labels.subgroup_names) > 1 and not np.ptp(
-        np.asarray(labels.subgroup)
-    )  # the draw was of them all
+    # The draw was from all the subgroups, so one alone cannot show how it was made.
+    is_one_subgroup = len(labels.subgroup_names) > 1 and not np.ptp(np.asarray(labels.subgroup))
     if audit is None or audit.design is not None or is_one_subgroup:
         return []
     asked = sorted([*audit.positions.tolist(), *audit.unanswered])

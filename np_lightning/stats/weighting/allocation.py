@@ -63,9 +63,8 @@ def chance_of_protected(
             for mass, wrong in ((counts * truly, 1), (counts * (1 - truly), 0))
         )
     fit = special.softmax((counts * np.log(label_chance)).sum((1, 2)))
-    return np.tensordot(fit, curves, 1)[0, bins], np.tensordot(fit, truly, 1)[
-        (~is_protected).astype(int), bins
-    ]
+    side = (~is_protected).astype(int)
+    return np.tensordot(fit, curves, 1)[0, bins], np.tensordot(fit, truly, 1)[side, bins]
 
 
 def likely_protected(scores: Floats, is_protected: NDArray[np.bool_], scale: Floats) -> Floats:
@@ -85,9 +84,7 @@ def aim(
     alpha: float,
     delta: float,
 ) -> Allocation | None:
-    """
-    The best of a range of allocations for `n_items` like the pilot's; None if none could certify anything.
-    """
+    """The best of a range of allocations for `n_items` like the pilot's; None if none could certify."""
     order = np.argsort(scores)
     scores, is_protected, scale = scores[order], is_protected[order], scale[order]
     given_score, given_label = chance_of_protected(scores, is_protected, scale)
@@ -170,9 +167,7 @@ def uniform_margin(
 
 
 def group_margin(groups: float, chance: float, alpha: float, delta: float) -> float:
-    """
-    For `groups` with protected items, each as uncertain as one item, and about a tenth of them mislabelled.
-    """
+    """For `groups` with protected items, each as uncertain as one item, and a tenth of them mislabelled."""
     bound = 1 / chance - alpha
     spread = np.sqrt(groups * alpha * (1 - alpha) * (0.9 + 0.1 / chance))
     margin = float(_quantile(np.array(bound), np.array(spread), delta)) / groups

@@ -71,9 +71,8 @@ class DataMarks:
 def _digest(values: NDArray | None) -> str:
     if values is None:
         return ""
-    return hashlib.sha256(values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()).hexdigest()[
-        :16
-    ]
+    little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
+    return hashlib.sha256(little_endian.tobytes()).hexdigest()[:16]
 
 
 def _score_sums(scores: Floats) -> Floats:

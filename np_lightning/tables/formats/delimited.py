@@ -136,11 +136,8 @@ def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -
         )
     delimiter = max(headers, key=lambda mark: len(readings[mark][0][headers[mark]]))
     (rows, ends), at = readings[delimiter], headers[delimiter]
-    header, body, rest = (
-        [tidy(name) for name in rows[at]],
-        [row for row in rows[at + 1 : -1] or rows[at + 1 :] if row],
-        sample[ends[at] :],
-    )
+    header, rest = [tidy(name) for name in rows[at]], sample[ends[at] :]
+    body = [row for row in rows[at + 1 : -1] or rows[at + 1 :] if row]
     if len(header) == 1 and delimiter == ",":
         delimiter, body = ";", []  # a lone column has no delimiter, so a comma in it is a decimal mark
     # R's write.table gives the row names no heading. It quotes them, or they count up.

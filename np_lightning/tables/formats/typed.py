@@ -98,8 +98,7 @@ def read_json_lines(file: Path, source: str, _: Sequence[str], style: Style) -> 
     except pa.ArrowInvalid as error:
         raise TableError(
             f"{source} is JSON, but not JSON Lines with an object per line and one type per key ({error}). "
-            "Save it "
-            'as such, as with to_json(orient="records", lines=True), or as CSV.'
+            'Save it as such, as with to_json(orient="records", lines=True), or as CSV.'
         ) from None
     return _whole(table, source, style)
 

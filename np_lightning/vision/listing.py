@@ -1,0 +1,72 @@
+"""Which images there are, and of what class: from a folder per class, or from a table."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from np_lightning.vision.image_files import PassedOver, find_images
+
+_VALIDATION = ("val", "valid", "validation")
+_LOG = logging.getLogger("np_lightning")
+
+
+@dataclass(frozen=True)
+class Listing:
+    """An entry per image, whose name is its path below `base`. `is_validation` is a split that was given."""
+
+    base: Path
+    names: list[str]
+    classes: list[str]
+    groups: list[str] | None = None
+    subgroups: list[str] | None = None
+    is_validation: list[bool] | None = None
+    warnings: Sequence[str] = ()
+
+
+def list_folder(root: str) -> Listing:
+    base = Path(root).expanduser()
+    if not base.is_dir():
+        raise FileNotFoundError(f"{root} is not a folder. Give one that has a subfolder per class.")
+    passed_over = PassedOver()
+    found = [path.relative_to(base) for path in find_images(base, passed_over)]
+    for note in passed_over.notes():
+        _LOG.warning("Note: %s", note)
+    loose = [path for path in found if len(path.parts) == 1]
+    if loose or not found:
+        detail = (
+            f"{len(loose)} images, such as {loose[0]}, are in no subfolder" if loose else "it has no images"
+        )
+        problem = f"{root} must have a subfolder of images per class, but {detail}."
+        raise ValueError(" ".join([problem, *passed_over.warnings()]))
+    tops = {path.parts[0].casefold() for path in found}
+    is_nested = all(len(path.parts) > 2 for path in found)  # else "train" is a class, as among vehicles
+    in_parts = is_nested and "train" in tops and tops <= {"train", "test", *_VALIDATION}
+    if in_parts:
+        found = [path for path in found if path.parts[0].casefold() != "test"]
+        held = "val" if tops & set(_VALIDATION) else "a share of train"
+        _LOG.warning("Note: %s is held out for calibration; test is not used.", held)
+    is_validation = [in_parts and path.parts[0].casefold() in _VALIDATION for path in found]
+    return Listing(
+        base,
+        [path.as_posix() for path in found],
+        [path.parts[int(in_parts)] for path in found],
+        is_validation=is_validation if any(is_validation) else None,
+        warnings=passed_over.warnings(),
+    )
+
+
+def list_table(file: str, root: str | None, columns: Sequence[str], subgroup_column: str | None) -> Listing:
+    """`columns` are those of the paths, the classes, and any groups."""
+    from np_lightning.tables.reader import read_table  # pyarrow, which a folder does not need
+
+    table = read_table(file, columns, as_text=True)
+    names, classes, *groups = map(table.text, columns)
+    base = Path(root).expanduser() if root else Path(file).parent
+    names = [name if (base / name).exists() else name.replace("\\", "/") for name in names]
+    if not any((base / name).exists() for name in names):
+        raise FileNotFoundError(
+            f"None of the paths in {file}, such as {names[0]}, exists below {base}. Set --data.root."
+        )
+    subgroups = table.text(subgroup_column) if subgroup_column else None
+    return Listing(base, names, classes, groups[0] if groups else None, subgroups)
