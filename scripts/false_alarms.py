@@ -1,16 +1,19 @@
 """How often the checks for mistakes speak up on data that has none: python scripts/false_alarms.py."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
+from sklearn.datasets import load_sample_images
 from torchvision.models import ResNet18_Weights
 
 import np_lightning as npl
 from np_lightning.stats.copies import copied_rows
 from np_lightning.stats.queries import near_spellings
+from np_lightning.vision.images import BitDepth
 
 RNG = np.random.default_rng(0)
 SCORES: dict[str, Callable[[NDArray], NDArray]] = {
@@ -39,6 +42,35 @@ def new_scores(draw: Callable[[NDArray], NDArray]) -> Iterator[tuple[bool, bool]
             yield any("another scale" in note for note in found.warnings), found.moved
 
 
+def warns(phrase: str, scores: NDArray, labels: NDArray, **settings: Any) -> bool:
+    found = npl.calibrate(scores, labels, alpha=0.2, delta=0.2, **settings)
+    return any(phrase in note for note in found.warnings)
+
+
+def takes_a_class_for_a_code(classes: Sequence[Any]) -> bool:
+    """The first is protected, and the others' shares fall with their rank."""
+    shares = 1 / np.arange(1, len(classes) + 1)
+    labels = RNG.choice(classes, 2000, p=shares / shares.sum())
+    return warns("looks like a code", RNG.normal(2 * (labels != classes[0])), labels, protected=classes[0])
+
+
+def doubts_an_audit() -> bool:
+    true = (RNG.random(3000) > RNG.uniform(0.2, 0.6)).astype(int)
+    labels = true ^ (RNG.random(3000) < RNG.uniform(0, 0.25))
+    audit = {at: true[at] for at in RNG.choice(3000, RNG.choice([100, 200, 500]), replace=False)}
+    return warns("little to do", RNG.normal(2 * true), labels, rule="audited", audit=audit, protected=0)
+
+
+def doubts_the_bit_depth(photos: list[NDArray], count: int, bits: int) -> bool:
+    """For crops of photographs that use their whole range: 16 bits by default, or 12 as declared."""
+    depth = BitDepth(None if bits == 16 else bits)
+    for _ in range(count):
+        photo = photos[RNG.integers(len(photos))]
+        top, left = (RNG.integers(side - 128) for side in photo.shape[:2])
+        depth.to_bytes(photo[top : top + 128, left : left + 128].astype(int) << (bits - 8), False, None)
+    return bool(depth.doubts())
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", npl.CalibrationWarning)
     for name, draw in SCORES.items():
@@ -53,3 +85,18 @@ if __name__ == "__main__":
     print(
         f"20 of ImageNet's class names: near-spellings in {sum(any(near_spellings(s)) for s in sets)} of 1000"
     )
+    codings: dict[str, Callable[[], Sequence[Any]]] = {
+        "numbered from 0": lambda: range(RNG.integers(3, 120)),
+        "numbered from 1": lambda: range(1, RNG.integers(4, 120)),
+        "from -2 to 2": lambda: range(2, -3, -1),
+        "ImageNet's names": lambda: RNG.choice(names, 20, replace=False).tolist(),
+    }
+    for name, classes in codings.items():
+        print(
+            f"classes {name}: a code in {sum(takes_a_class_for_a_code(classes()) for _ in range(250))} of 250"
+        )
+    print(f"uniform audits: of other items in {sum(doubts_an_audit() for _ in range(1000))} of 1000")
+    photos = load_sample_images().images
+    for count in (1, 20):
+        alarms = sum(doubts_the_bit_depth(photos, count, bits) for bits in (12, 16) for _ in range(500))
+        print(f"images, {count} at a time: another bit depth in {alarms} of 1000")
