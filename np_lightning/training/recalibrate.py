@@ -13,7 +13,7 @@ from np_lightning.files import PathLike
 from np_lightning.heldout.checks import allow_for_split
 from np_lightning.heldout.find import held_out_of_checkpoint
 from np_lightning.runtime.compat import Loader, is_datamodule
-from np_lightning.runtime.context import RunContext
+from np_lightning.runtime.context import RunContext, default_device
 from np_lightning.scoring.batches import FieldSource
 from np_lightning.scoring.hooks import idle_trainer
 from np_lightning.scoring.reading import Reading
@@ -24,8 +24,7 @@ from np_lightning.storage.entry import KEY, make_entry, stored_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.calibrator import Calibrator, label_of
-
-_FOR = {"groups": 'rule="weighted" and groups=....', "subgroups": "subgroups=...."}
+from np_lightning.training.carry_over import forgotten_settings, protected_in, reading_in
 
 
 def calibrate_checkpoint(
@@ -68,22 +67,21 @@ def calibrate_checkpoint(
     if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
-    reading = Reading(score_fn, scores_from, labels_from)
+    entry, reading = checkpoint.get(KEY), Reading(score_fn, scores_from, labels_from)
     if score_fn is None:
         reading = replace(
-            reading, **{k: v for k, v in _reading_in(checkpoint).items() if getattr(reading, k) is None}
+            reading, **{k: v for k, v in reading_in(entry).items() if getattr(reading, k) is None}
         )
-    if isinstance(checkpoint.get(KEY), Mapping) and "heads" in checkpoint[KEY]:
-        task, head_names = task or MULTILABEL, head_names or checkpoint[KEY].get("head_names")
+    if isinstance(entry, Mapping) and "heads" in entry:
+        task, head_names = task or MULTILABEL, head_names or entry.get("head_names")
     heads = read_task(locals())
-    arguments = settings if heads else _protected_in(checkpoint) | settings
+    arguments = settings if heads else protected_in(entry) | settings
     calibrator = Calibrator.of(arguments, reading, precision, name, heads)
     weights = fingerprint(checkpoint["state_dict"])
     earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
-    device = torch.device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
     context = RunContext(
-        device,
+        torch.device(device or default_device()),
         trainer=idle_trainer(module, datamodule, reading.scores_from),
         datamodule=datamodule,
         progress=progress,
@@ -93,40 +91,10 @@ def calibrate_checkpoint(
     allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
     scored = calibrator.score(module, held_out.loader, context, [calibrator.settings.protected])
     calibration = calibrator.calibrate(scored, held_out, context)
-    lost = _units_of(checkpoint.get(KEY)) - _units_of(calibration.to_dict())
-    notes = [
-        f"The checkpoint was calibrated by {units}, and this is not. Pass {_FOR[units]}"
-        for units in sorted(lost)
-    ]
+    notes = forgotten_settings(entry, calibration, calibrator.settings)
     calibration = replace(calibration, warnings=(*calibration.warnings, *notes))
     kept = [c for c in earlier if label_of(c) != label_of(calibration)]
     checkpoint[KEY] = make_entry([*kept, calibration], weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
     calibration.raise_warnings()
     return calibration
-
-
-def _protected_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
-    """Falling back to class 0 would quietly bound the opposite error."""
-    try:
-        return {"protected": checkpoint[KEY]["coding"]["protected"]}
-    except (KeyError, TypeError):
-        return {}
-
-
-def _reading_in(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
-    """Falling back to the default would quietly calibrate another score, or on other labels."""
-    try:
-        path = checkpoint[KEY]["scoring"]["path"]
-        return {name: path[name] for name in ("scores_from", "labels_from")}
-    except (KeyError, TypeError):
-        return {}
-
-
-def _units_of(entry: Any) -> set[str]:
-    records = entry.get("heads", [entry]) if isinstance(entry, Mapping) else []
-    found = {
-        "groups": any((record.get("weighting") or {}).get("groups") for record in records if record),
-        "subgroups": any(record.get("subgroups") for record in records if record),
-    }
-    return {name for name, used in found.items() if used}

@@ -1,6 +1,4 @@
-"""
-The weighted rule through the callback: groups in batches and splits, masks, and audits without training.
-"""
+"""The weighted rule through the callback: groups in batches and splits, masks, and later audits."""
 
 import lightning as L
 import numpy as np
@@ -79,6 +77,22 @@ def test_an_aimed_audit_of_the_papers_split_without_a_second_training():
     assert dict(found.weighting.sampling_rates) == pytest.approx({0: 2 / 3, 1: 1 / 2})
     with pytest.raises(ValueError, match="training would change them"):
         trainer(callback(dataloader=None, audit=audit, **WEIGHTED)).fit(Net(), datamodule=data)
+
+
+def test_sampling_rates_are_not_forgotten_between_training_and_the_audit():
+    rates, target = {0: 1, 1: 0.5}, {"alpha": 0.2, "delta": 0.1}
+    path = saved(sampling_rates=rates, **WEIGHTED)
+    scores = npl.NPClassifier.from_checkpoint(path, Net).score(X)
+
+    def audited(plan_rates=None, **more):
+        plan = npl.plan_audit(scores, Y, 300, **target, sampling_rates=plan_rates)
+        options = {"rule": "weighted", "audit": plan.answer(Y[plan.positions]), "out": "audited.ckpt"}
+        return npl.calibrate_checkpoint(path, Net, loader(), **target, **options, **more)
+
+    assert not audited(rates).warnings
+    assert not audited(sampling_rates={0: 1, 1: 1}).warnings
+    with pytest.warns(npl.CalibrationWarning, match="calibrated with sampling rates"):
+        audited()
 
 
 def scans(n, seed, side=24):
