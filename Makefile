@@ -45,11 +45,13 @@ test-ecosystem:
 
 install: .venv/installed
 
-# pip fetches torch, whose build depends on its settings; uv then adds the rest much faster, if it can.
+# pip chooses torch and its compiled parts, whose build depends on pip's settings. uv installs much faster, if it can.
+TORCH_WHEELS = $(BIN)/pip install --quiet --dry-run --ignore-installed --report - "torch>=2.10" torchvision \
+	| sed -n '/none-any/d; s/.*"url": "\(.*\.whl\)".*/\1/p'
+
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet "pip>=25" "uv>=0.8"
-	$(BIN)/pip install --quiet --no-compile "torch>=2.10" torchvision
-	$(BIN)/uv pip install --quiet --python .venv --editable ".[dev]" || \
+	$(BIN)/pip install --quiet --no-compile "pip>=25" "uv>=0.8"
+	$(BIN)/uv pip install --quiet --python .venv --editable ".[dev]" $$($(TORCH_WHEELS)) || \
 		$(BIN)/pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

@@ -28,7 +28,10 @@ def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PL_TRAINER_DEVICES", "1")
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)
     pd.DataFrame({"score": scores, "label": labels}).to_csv("scores.csv")
-    make_folder(tmp_path / "photos", {"tumour": 250, "healthy": 150})
+    make_folder(
+        tmp_path / "photos",
+        {"tumour": 250, "healthy": 150} if "own-data" in page else {"tumour": 90, "healthy": 40},
+    )
     findings = {
         f"{kind}_{head}": values
         for head in ("effusion", "mass")

@@ -3,6 +3,7 @@
 import shutil
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import lightning as L
@@ -58,24 +59,21 @@ def test_modules_that_need_their_metadata():
     assert_right(saver.best_model_path)
 
 
-def traced(step, on_call):
-    """Tell `on_call` of each call into our code, the module's, or torch's loading and casting."""
+@cache
+def is_a_step(code):
+    """Our code, the module's, or torch's loading and casting."""
+    ours = code.co_filename.startswith(PACKAGE) and "/stats/" not in code.co_filename
+    theirs = ("forward", "load_state_dict", "_load_from_state_dict", "_apply", "on_load_checkpoint", "save")
+    return (ours and not code.co_name.startswith("<")) or code.co_name in (*theirs, "calibrate_quietly")
 
-    def trace(frame, *_):
-        code = frame.f_code
-        if sys.version_info < (3, 11) and frame.f_lasti >= 0:
-            return  # there, a tracer that raises as a generator resumes would skip its `finally`
-        ours = code.co_filename.startswith(PACKAGE) and "/stats/" not in code.co_filename
-        theirs = (
-            "forward",
-            "load_state_dict",
-            "_load_from_state_dict",
-            "_apply",
-            "on_load_checkpoint",
-            "save",
-        )
-        if (ours and not code.co_name.startswith("<")) or code.co_name in (*theirs, "calibrate_quietly"):
-            on_call(code)
+
+def traced(step, on_call):
+    """Tell `on_call` of each call that is a step."""
+
+    def trace(frame, event, argument):
+        # Before 3.11, a tracer that raises as a generator resumes would skip its `finally`.
+        if is_a_step(frame.f_code) and (sys.version_info >= (3, 11) or frame.f_lasti < 0):
+            on_call(frame.f_code)
 
     earlier = sys.gettrace()
     sys.settrace(trace)
