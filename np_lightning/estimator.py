@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sized
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.copies import copied_rows
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.labels import (
+    Label,
     as_labels,
     as_scores,
     ignored_labels,
@@ -33,11 +34,21 @@ from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import check_rates, then_split
 from np_lightning.stats.settings import Settings, settings_among
 from np_lightning.stats.split import PAPER_SHARES
-from np_lightning.stats.split_copies import split_apart_from_copies
+from np_lightning.stats.split_copies import classes_at_stake, split_apart_from_copies
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import DataMarks, PlannedAudit
 
 _ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    """What `fit` learned of the held-out rows. The other settings may change afterwards."""
+
+    classes: list[Label]
+    sampling_rates: Mapping[Label, float]
+    groups: Any
+    subgroups: Any
 
 
 class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
@@ -162,23 +173,18 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         originals = np.arange(len(rows))
         if self.find_copies:
             originals = copied_rows(X if len(rows) == len(given) else _safe_indexing(X, rows))
+        if subgroups is not None:
+            key_indices(subgroups, len(given), "subgroups")
+            subgroups = to_numpy(subgroups)
+        at_stake = classes_at_stake(labels, None if subgroups is None else subgroups[rows])
         split, self._notes = split_apart_from_copies(
-            labels, originals, own_keys, protected=protected, held_out=self.held_out, seed=self.seed
+            labels, originals, own_keys, at_stake, protected=protected, held_out=self.held_out, seed=self.seed
         )
         train, held = rows[split.train], rows[split.held_out]
         assert split.sampling_rates is not None
-        from_data: dict[str, Any] = {
-            "protected": left_at_default(labels.min().item())
-            if self.protected is None and labels.dtype.kind != "U"
-            else protected,
-            "higher": as_labels(classes).tolist()[1],
-            "groups": None if keys is None else keys[held],
-            "sampling_rates": then_split(check_rates(self.sampling_rates), split.sampling_rates),
-        }
-        if subgroups is not None:
-            key_indices(subgroups, len(given), "subgroups")
-        self._subgroups = None if subgroups is None else to_numpy(subgroups)[held]
-        settings = self._settings(from_data, _by_position(audit, held))
+        held_out_keys = [None if own is None else own[held] for own in (keys, subgroups)]
+        about_split = _HeldOut(as_labels(classes).tolist(), split.sampling_rates, *held_out_keys)
+        settings = self._settings(about_split, _by_position(audit, held))
         check_labels(labels[split.held_out], settings)  # too few items should fail before a long fit
 
         own_params = {
@@ -197,7 +203,12 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             settings,
             len(given) - len(rows),
         )
-        self.estimator_, self.classes_, self.held_out_, self._from_data = estimator, classes, held, from_data
+        self.estimator_, self.classes_, self.held_out_, self._about_split = (
+            estimator,
+            classes,
+            held,
+            about_split,
+        )
         for name in ("n_features_in_", "feature_names_in_"):
             if hasattr(estimator, name):
                 setattr(self, name, getattr(estimator, name))
@@ -208,20 +219,37 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         """After `fit(X, y)`, choose labels to re-check. They are the rows `held_out_[plan.positions]`."""
         scores, labels = self._held_out_data(X, y)
         return plan_audit(
-            scores, labels, budget, alpha=self.alpha, delta=self.delta, seed=self.seed, **self._from_data
+            scores,
+            labels,
+            budget,
+            alpha=self.alpha,
+            delta=self.delta,
+            seed=self.seed,
+            **self._from_data(self._about_split),
         )
 
     def calibrate(self, X: Any, y: Any, audit: Mapping[int, Any] | None = None) -> "NoisyNPClassifier":
         """After `fit(X, y)`, choose the threshold anew without fitting again, as for a plan's answers."""
         scores, labels = self._held_out_data(X, y)
         audit = audit_by_position(audit, y)
-        settings = self._settings(self._from_data, _by_position(audit, self.held_out_))
+        settings = self._settings(self._about_split, _by_position(audit, self.held_out_))
         self._calibrate(scores, labels, settings, self.calibration_.n_ignored)
         self.calibration_.raise_warnings()
         return self
 
-    def _settings(self, from_data: dict[str, Any], audit: Mapping[int, Any] | None) -> Settings:
-        return read_settings(**settings_among(vars(self)) | from_data, audit=audit, subgroups=self._subgroups)
+    def _from_data(self, split: _HeldOut) -> dict[str, Any]:
+        first = split.classes[0]
+        default = first if isinstance(first, str) else left_at_default(first)  # text has had its warning
+        return {
+            "protected": default if self.protected is None else self.protected,
+            "higher": split.classes[1],
+            "groups": split.groups,
+            "sampling_rates": then_split(check_rates(self.sampling_rates), split.sampling_rates),
+        }
+
+    def _settings(self, split: _HeldOut, audit: Mapping[int, Any] | None) -> Settings:
+        given = settings_among(vars(self)) | self._from_data(split)
+        return read_settings(**given, audit=audit, subgroups=split.subgroups)
 
     def _held_out_data(self, X: Any, y: Any) -> tuple[NDArray, NDArray]:
         check_is_fitted(self, "held_out_")

@@ -79,3 +79,15 @@ def test_rounding_does_not_release_the_item_that_set_the_threshold(protected):
     scores = np.array([np.nextafter(at, -9), at, np.nextafter(at, 9), at + (1 - 2 * protected) * 1e-9])
     model.score_samples = lambda _: scores
     assert model.predict(X[:4]).tolist() == [protected] * 3 + [1 - protected]
+
+
+def test_calibrate_follows_every_setting_that_has_changed():
+    rng = np.random.default_rng(0)
+    y = rng.integers(2, size=1500)
+    x = rng.normal(y[:, None], size=(1500, 3))
+    model = npl.NoisyNPClassifier(
+        LogisticRegression(), alpha=0.1, delta=0.1, rule="weighted", held_out=0.5
+    ).fit(x, y)
+    model.set_params(protected=1, sampling_rates={0: 0.5, 1: 1}).calibrate(x, y)
+    assert np.mean(model.predict(x[y == 1]) == 0) < 0.1
+    assert dict(model.calibration_.weighting.sampling_rates) == {0: 0.25, 1: 0.5}

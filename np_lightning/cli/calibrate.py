@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from np_lightning.cli.data_options import data_settings
-from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head
+from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head, levels_for_heads
 from np_lightning.cli.output import note, print_calibration, print_json
 from np_lightning.cli.score_table import (
     ScoreTable,
@@ -60,7 +60,7 @@ def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
     if not {"alpha", "delta"} <= set(settings):
         raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
     rule = (DEFAULTS | settings)["rule"]
-    if find_rule(rule).needs_audit and not (args.audit or settings.get("audit")):
+    if isinstance(rule, str) and find_rule(rule).needs_audit and not (args.audit or settings.get("audit")):
         raise ValueError(
             f"--rule {rule} needs --audit FILE. Make the sheet with `np-lightning audit --rule {rule}`."
         )
@@ -79,7 +79,7 @@ def _audit(args: Namespace, source: Any) -> dict[str, Any]:
 
 def _for_table(args: Namespace) -> AnyCalibration:
     settings = _settings(args, {})
-    read_values(**settings, subgroups=args.subgroups)  # a slip should not wait for a large file
+    read_values(**settings)  # a slip should not wait for a large file
     table = ScoreTable(args)
     scores, about_the_items = table.held_out()
     calibration = calibrate(scores, table.labels, **settings | _audit(args, table), **about_the_items)
@@ -102,6 +102,7 @@ def _for_heads(args: Namespace) -> AnyCalibration:
     )
     print_notes(table)
     settings |= data_settings(args) | keys_in(table, args)
+    settings |= levels_for_heads(settings, names)
     scores = np.column_stack([table.numbers(column) for column in columns["score"]])
     labels = labels_by_head(table, columns["label"], settings.get("ignore", ()))
     audits = audits_by_head(args, names, scores, labels, settings.get("ignore", ()))

@@ -1,19 +1,28 @@
 """`np-lightning evaluate`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.cli.data_options import data_settings
-from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head, read_sheet, score_columns
+from np_lightning.cli.head_table import (
+    audits_by_head,
+    head_column,
+    labels_by_head,
+    levels_for_heads,
+    read_sheet,
+    score_columns,
+)
 from np_lightning.cli.output import note, print_calibration, print_json
 from np_lightning.cli.score_table import keys_in, print_notes, reading_options
 from np_lightning.cli.stored import load_stored
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.evaluate import evaluate
-from np_lightning.stats.multilabel import MultilabelCalibration
+from np_lightning.stats.labels import Label, distinct, known_labels
+from np_lightning.stats.multilabel import MultilabelCalibration, setting_of
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
@@ -26,15 +35,17 @@ def run(args: Namespace) -> int:
     columns = score_columns(calibration, args.score_column)
     table = read_table(args.table, list(columns.values()), as_text=True, **reading_options(args))
     print_notes(table)
-    settings = data_settings(args)
-    typed = settings.get("ignore", [])
+    settings = {name: getattr(args, name) for name in ("m0", "m1", "risk")} | keys_in(table, args)
+    settings |= data_settings(args)
+    ignore = [*settings.get("ignore", ()), *setting_of(calibration, "ignore")]
     if isinstance(calibration, MultilabelCalibration):
-        ignore = [*typed, *calibration.shared("ignore")]
         scores, labels, audit = _for_heads(calibration, table, columns, ignore, args)
+        settings |= levels_for_heads(settings, calibration.head_names)
     else:
-        scores, labels, audit = _for_one(calibration, table, columns[""], [*typed, *calibration.ignore], args)
-    options = {name: getattr(args, name) for name in ("m0", "m1", "risk")} | keys_in(table, args)
-    found = evaluate(calibration, scores, labels, audit=audit, **settings, **options)
+        scores, labels, audit = _for_one(table, columns[""], ignore, args)
+        if labels is not None:
+            calibration = _in_class_names(calibration, distinct(known_labels(labels, tuple(ignore))[0]))
+    found = evaluate(calibration, scores, labels, audit=audit, **settings)
     if args.json:
         print_json(found.to_dict())
     else:
@@ -49,39 +60,35 @@ def _has_labels(table: Table, columns: list[str], args: Namespace) -> bool:
     return False
 
 
-def _for_one(
-    calibration: Calibration, table: Table, column: str, ignore: list[Any], args: Namespace
-) -> tuple[NDArray, Any, Any]:
+def _for_one(table: Table, column: str, ignore: list[Any], args: Namespace) -> tuple[NDArray, Any, Any]:
     scores, label_column = table.numbers(column), args.label_column or "label"
     if not _has_labels(table, [label_column], args):
         return scores, None, None
     labels = table.labels(label_column, ignore)
     audit = read_sheet(args.audit, scores, labels, ignore, args) if args.audit else None
-    if (
-        labels.dtype.kind == "U"
-        and calibration.class_names
-        and not isinstance(calibration.coding.protected[0], str)
-    ):
-        if audit is not None:
-            raise ValueError(
-                f"With --audit, code the labels as the model does: {list(calibration.coding.decisions)}."
-            )
-        labels = _by_name(calibration, labels, ignore)
     return scores, labels, audit
 
 
-def _by_name(calibration: Calibration, labels: NDArray, ignore: list[Any]) -> NDArray:
-    """An image model knows its classes as numbers, and a table has their names."""
-    assert calibration.class_names is not None
-    protected = calibration.class_names[0]
-    own = {normalise_label(name) for name in (protected, *protected.split(" or "))}
-    if not own & set(labels.tolist()):
+def _in_class_names(calibration: Calibration, labels: list[Label]) -> Calibration:
+    """An image model knows its classes as 0 and 1, and a table has their names, which may be numbers too."""
+    own, other = calibration.coding.decisions
+    if calibration.class_names is None or isinstance(own, str):
+        return calibration
+    shown = calibration.class_names
+    parts = () if calibration.class_codes else shown[0].split(" or ")
+    codes = {normalise_label(name): own for name in (shown[0], *parts)} | {normalise_label(shown[1]): other}
+    codes |= dict(calibration.class_codes)
+    if set(labels) <= {own, other} and not {own, other} & set(codes):
+        return calibration
+    unknown = [label for label in labels if label not in codes]
+    if unknown:
         raise ValueError(
-            f"No row has the protected label {protected!r}. Use the names that the model was trained on."
+            f"The labels {unknown[:5]} are not among the model's classes, {list(codes)[:20]}. Use those "
+            "names, or leave such rows out with --ignore."
         )
-    codes = calibration.coding.decisions
-    known = np.where(np.isin(labels, list(own)), *codes).astype(object)
-    return np.where(np.isin(labels, [label for label in ignore if isinstance(label, str)]), labels, known)
+    protected = tuple(name for name in codes if codes[name] == own and type(name) is type(labels[0]))
+    coding = replace(calibration.coding, protected=protected or (normalise_label(shown[0]),), grouped=True)
+    return replace(calibration, coding=coding)
 
 
 def _for_heads(

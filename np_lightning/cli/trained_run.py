@@ -21,8 +21,7 @@ from np_lightning.files import read_yaml
 from np_lightning.heldout.checks import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.runtime.context import default_device
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.settings import FLAGS, settings_among
+from np_lightning.stats.settings import settings_among
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE
 from np_lightning.storage.checkpoint_files import read_checkpoint
@@ -31,6 +30,7 @@ from np_lightning.storage.restore import restore_module
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import python_array
+from np_lightning.training.carry_over import settings_of
 from np_lightning.vision.evaluation import scores_and_labels
 from np_lightning.vision.model import ImageClassifier
 
@@ -155,9 +155,11 @@ class OwnRun:
         for name in ("score_fn", "scores_from", "labels_from"):
             if "." in str(self.settings.get(name)):  # an import path, not a method's or field's name
                 self.settings[name] = pkgutil.resolve_name(self.settings[name])
+        if self.settings.get("task") and self.settings.get("protected") == 0:
+            del self.settings["protected"]  # the default, as LightningCLI spells it out
         self.typed = data_settings(args) | key_columns(args)
         if args.protected:
-            self.settings["protected"] = [normalise_label(label) for label in args.protected]
+            self.typed["protected"] = [normalise_label(label) for label in args.protected]
 
 
 def open_run(args: Namespace) -> Any:
@@ -176,8 +178,4 @@ def stored_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
         [stored] = stored_calibrations(checkpoint, "")
     except ValueError:  # none, several, or one for other weights
         return {}
-    if not isinstance(stored, Calibration):
-        return {}
-    # An audit's bounds, and the mean over subgroups, are no claim of the user's.
-    derived = ("m0", "m1") if stored.audit or stored.subgroups else ()
-    return {name: getattr(stored, name) for name in FLAGS if name not in derived}
+    return settings_of(stored)

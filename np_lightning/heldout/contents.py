@@ -7,15 +7,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from PIL.Image import Image
 from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
 from np_lightning.scoring.batches import fields_of, find_label_field, is_positional, read_field
+from np_lightning.scoring.masks import is_mask
 from np_lightning.stats.binomial import Ints
 from np_lightning.stats.copies import content_key, copied_rows, digest, originals_of
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.split_copies import classes_at_stake
 
 _MOST_FEATURES = 512  # larger inputs do not coincide by nature
 
@@ -35,28 +38,37 @@ def stored_labels(dataset: Any) -> Any:
     return dataset.targets if _is_plain_torchvision(dataset) else None
 
 
-def labels_and_originals(dataset: Any, labels: Any, find_copies: bool) -> tuple[Any, Ints]:
-    """The labels, if they are not given; and for each item, the first one that it is a copy of."""
+def labels_and_originals(
+    dataset: Any, labels: Any, subgroups: Any, find_copies: bool
+) -> tuple[NDArray, Ints]:
+    """The labels, with 0 for a mask; and for each item, the first one that it is a copy of."""
     everything = np.arange(len(dataset))
     labels = stored_labels(dataset) if labels is None else labels
     if labels is None:
         labels, inputs = [], _Inputs()
         for item in map(dataset.__getitem__, range(len(dataset))):
-            labels.append(to_numpy(read_field(item, find_label_field(item))))
+            label = to_numpy(read_field(item, find_label_field(item, masks=True)))
+            labels.append(0 if label.ndim > 1 and label.size > 1 else label)
             inputs.add(item if find_copies else None)
         return np.array(labels), inputs.originals()
+    labels = np.zeros(len(dataset), dtype=np.int64) if is_mask(labels) else to_numpy(labels)
     if not find_copies:
         return labels, everything
     originals = _stored_originals(dataset, everything)
     if originals is not None:
         return labels, originals
-    # As with birthdays, a small sample shows a pair if more than a few items in a hundred are copies.
-    sample = np.random.default_rng(0).permutation(len(dataset))[: math.isqrt(150 * len(dataset))]
-    if len(sample) < len(dataset) and np.array_equal(
+    sample = _likely_to_show_a_copy([everything, *sorted(classes_at_stake(labels, subgroups), key=len)[:32]])
+    if 2 * len(sample) < len(dataset) and np.array_equal(
         _read_originals(dataset, sample), np.arange(len(sample))
     ):
         return labels, everything
     return labels, _read_originals(dataset, everything)
+
+
+def _likely_to_show_a_copy(classes: list[Ints]) -> Ints:
+    """As with birthdays, a small sample shows a pair if more than a few items in a hundred are copies."""
+    rng = np.random.default_rng(0)
+    return np.unique(np.concatenate([rng.permutation(own)[: math.isqrt(150 * len(own))] for own in classes]))
 
 
 def _stored_originals(dataset: Any, indices: Ints) -> Ints | None:

@@ -16,14 +16,14 @@ from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.seeds import generator
 from np_lightning.stats.settings import notices_default_protected
 from np_lightning.stats.split import PAPER_SHARES, Split, split_indices
-from np_lightning.stats.split_copies import apart_from_training, split_apart_from_copies
+from np_lightning.stats.split_copies import apart_from_training, classes_at_stake, split_apart_from_copies
 
 
 class SplitPart(Subset):
     """One side of a split, whose inputs may pass through a transform.
 
     `held_out_shares` and `protected` let a calibration see whether the split suits it, and `groups` and
-    `sampling_rates` let it allow for how the split was made.
+    `sampling_rates` let it allow for how the split was made. Those rates go by the `labels`.
     """
 
     def __init__(
@@ -37,10 +37,12 @@ class SplitPart(Subset):
         sampling_rates: SplitRates | None = None,
         notes: Sequence[str] = (),
         subgroups: Any = None,
+        labels: Any = None,
     ) -> None:
         super().__init__(dataset, indices)
-        self.groups, self.subgroups = (
-            None if keys is None else to_numpy(keys)[np.asarray(indices)] for keys in (groups, subgroups)
+        self.groups, self.subgroups, self.split_by = (
+            None if keys is None else to_numpy(keys)[np.asarray(indices)]
+            for keys in (groups, subgroups, labels)
         )
         self.sampling_rates, self.notes = sampling_rates, notes
         self.transform, self.held_out_shares = transform, held_out_shares
@@ -63,8 +65,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
 
     Args:
         dataset: Without augmentation; pass that as `train_transform`.
-        labels: One per item, by default read from the data set. With a row per item, for several heads, half
-            of the items, or the one share in `held_out`, are held out whatever their labels.
+        labels: One per item, by default read from the data set. With several heads, masks or a single
+            class, half of the items, or the one share in `held_out`, are held out whatever their labels.
         train_transform: Applied to the input of training items (to the whole item, if it is not a tuple).
         eval_transform: The same for held-out items: the preprocessing that serving will use.
         protected, held_out, groups, seed: As in `split_indices`.
@@ -108,28 +110,28 @@ class HeldOutDataModule(lightning.LightningDataModule):
                 f"There are {len(labels)} labels for {len(dataset)} items. Give one per item."
             )
         with same_random_state():
-            labels, self._originals = labels_and_originals(dataset, labels, find_copies)
+            labels, self._originals = labels_and_originals(dataset, labels, subgroups, find_copies)
         options: dict[str, Any] = {
             "protected": protected,
             "held_out": held_out,
             "groups": groups,
             "seed": seed,
         }
-        self._labels, self._split_options, self._subgroups = to_numpy(labels), options, subgroups
-        if subgroups is not None:
-            key_indices(subgroups, len(dataset), "subgroups")
+        self._labels, self._split_options, self._subgroups = labels, options, subgroups
         self._dataset, self._transforms = dataset, (train_transform, eval_transform)
-        self._strata = self._labels
-        if self._labels.ndim == 2 and self._labels.shape[1] > 1:
+        self._strata, self._protected = labels, protected
+        if labels.size > len(labels) or np.all(labels == labels[:1]):
             if held_out != PAPER_SHARES and np.ndim(held_out):
-                raise CalibrationError("With several heads, held_out must be one share, such as 0.3.")
+                raise CalibrationError(
+                    "With several heads, masks or a single class, held_out must be one share, such as 0.3."
+                )
             options |= {"protected": 0, "held_out": 0.5 if np.ndim(held_out) else held_out}
-            # The split wants two classes. These say nothing of any head, and keep a group's or copy's items
-            # alike.
+            # The split wants two classes. These say nothing of any label, and are alike for a group or copy.
             units = self._originals if groups is None else key_indices(groups, len(dataset), "groups")[0]
             self._strata = generator(seed, "heads").permutation(len(dataset))[units] % 2
-        split, notes = split_apart_from_copies(self._strata, self._originals, **options)
-        if self._strata is not self._labels:
+        at_stake = classes_at_stake(labels, subgroups)
+        split, notes = split_apart_from_copies(self._strata, self._originals, at_stake=at_stake, **options)
+        if self._strata is not labels:
             split.sampling_rates = None
         self._adopt(split, notes)
         self.batch_size, self.loader_options = batch_size, loader_options
@@ -142,11 +144,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
             split.held_out.tolist(),
             self._transforms[1],
             held_out_shares=options["held_out"],
-            protected=options["protected"],
+            protected=self._protected,
             groups=options["groups"],
             sampling_rates=split.sampling_rates,
             notes=notes,
             subgroups=self._subgroups,
+            labels=self._labels,
         )
         self.held_out_groups, self.sampling_rates = self.held_out_set.groups, split.sampling_rates
 

@@ -19,7 +19,7 @@ from np_lightning.stats.rules.counting import require_items
 from np_lightning.stats.rules.interface import NoiseLevels, Prepared, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
 from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
-from np_lightning.stats.subgroups import BySubgroup, doubts_about_all
+from np_lightning.stats.subgroups import BySubgroup, doubts_about_all, require_known_subgroups
 from np_lightning.stats.summary import ScoreSummary, rank_test, summarise_sides
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import UNIFORM
@@ -181,6 +181,7 @@ def _prepare(labels: HeldOutLabels, settings: Settings) -> tuple[Prepared | BySu
             f'This audit was planned for rule="weighted". It is not uniform, so rule={settings.rule!r} '
             "cannot use it."
         )
+    require_known_subgroups(labels, settings)
     notes = [] if rule.uses_weights else list(checks.unweighted_sample(labels, settings))
     notes += [
         *queries.stray_labels(labels),

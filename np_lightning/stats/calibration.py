@@ -34,6 +34,7 @@ class Calibration(Record):
         audit: The counts of an audit, and `audit_delta` the part of delta spent on its bounds.
         summary: The held-out scores by label, or, for `"audited"`, the audited scores by true class.
         class_names: Names to show for the two decisions, protected first.
+        class_codes: Where a data module merged named classes into two labels: each name, with its label.
         score_column: The table column that the scores came from.
         weighting: For `"weighted"`: its design, and its estimates of the true classes' scores.
         classes: With more than two, the largest ones and their counts.

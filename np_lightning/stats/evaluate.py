@@ -24,6 +24,7 @@ from np_lightning.stats.rules.uniform_audit import require_uniform
 from np_lightning.stats.scale import ScaleWatch
 from np_lightning.stats.settings import Settings
 from np_lightning.stats.subgroups import levels_of, require_known_subgroups
+from np_lightning.stats.summary import rank_test, summarise_sides
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.verdict import with_errors, with_verdict
 from np_lightning.stats.weighting.design import AIMED, PLANNED_RULE, UNIFORM, PlannedAudit
@@ -125,7 +126,10 @@ def _for_one(c: Calibration, scores: Any, labels: Any, given: dict[str, Any], ri
     reduced = c.reduce(raw)
     if reduced.ndim != 1 or not len(reduced) or (labels is not None and len(labels) != len(reduced)):
         counted = "" if labels is None else f", and {len(labels)} labels"
-        raise CalibrationError(f"Expected one score per item, but got scores of shape {raw.shape}{counted}.")
+        masks = " For masks, flatten them, and pass each pixel's image as `groups`." * (raw.ndim > 2)
+        raise CalibrationError(
+            f"Expected one score per item, but got scores of shape {raw.shape}{counted}.{masks}"
+        )
     scale = ScaleWatch(c, raw.ndim == 1 and c.coding.columns is not None).add(reduced).warning()
     oriented, n = c.coding.orient(reduced), len(reduced)
     sizes = (
@@ -154,7 +158,7 @@ def _for_one(c: Calibration, scores: Any, labels: Any, given: dict[str, Any], ri
     items = _read(c, labels, settings)
     _require_same_promise(c, items, settings)
     oriented = oriented if items.positions is None else oriented[items.positions]
-    whole = replace(whole, warnings=(*whole.warnings, *_audit_doubts(oriented, items)))
+    whole = replace(whole, warnings=(*whole.warnings, *_label_doubts(c, oriented, items)))
     if items.subgroup is not None:
         return _by_subgroup(whole, c, oriented, items, settings)
     return with_verdict(
@@ -169,7 +173,6 @@ def _by_subgroup(
 
     They share half the risk; all items have the rest.
     """
-    require_known_subgroups(items, settings)
     promised, parts, levels, counts = {subgroup_key(part.name) for part in c.subgroups}, {}, [], []
     for index, name in sorted(enumerate(items.subgroup_names), key=lambda pair: pair[1].rjust(20)):
         chosen, noise = items.in_subgroup(index), levels_of(name, settings)
@@ -219,6 +222,7 @@ def _lacking(c: Calibration, given: dict[str, Any], has_labels: bool) -> Iterato
 
 def _require_same_promise(c: Calibration, items: HeldOutLabels, settings: Settings) -> None:
     """Refuse what would test another quantity than the one that was promised."""
+    require_known_subgroups(items, settings)
     is_noisy = isinstance(settings.m0, Mapping) or settings.m0 < 1
     if is_noisy and items.group is not None:
         raise CalibrationError(
@@ -262,7 +266,16 @@ def _read(c: Calibration, labels: Any, settings: Settings) -> HeldOutLabels:
     return items
 
 
-def _audit_doubts(scores: Floats, items: HeldOutLabels) -> Iterator[str]:
+def _label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterator[str]:
+    if (
+        items.n0
+        and items.n1
+        and checks.point_the_wrong_way(*rank_test(summarise_sides(scores, items.is_protected)))
+    ):
+        yield (
+            "These scores point the other way than the held-out ones did. Check that they are computed "
+            f"alike, and that the labels are coded alike: the protected ones are {list(c.coding.protected)}."
+        )
     if items.audit is not None and items.audit.design is not None:
         items.audit.design.data.require_scores(scores)
     elif items.audit is not None and items.group is None:

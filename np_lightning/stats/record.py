@@ -85,6 +85,7 @@ class Record:
     n_ignored: int = added_in(2, 0)
     classes: tuple[tuple[Label, int], ...] = added_in(2, ())
     subgroups: tuple[Subgroup, ...] = added_in(2, ())
+    class_codes: tuple[tuple[Label, int], ...] = added_in(2, ())
     provenance: Provenance | None = beside_the_record()
 
     def threshold_position(self) -> int:

@@ -47,9 +47,8 @@ def then_split(own: Mapping[Label, float] | None, split: Mapping[Label, float]) 
     """The rates of items that were sampled at `own` rates, and then held out by one of our splits."""
     if isinstance(own, SplitRates):  # the split's were passed on by hand already
         return own
-    if own is not None:
-        require_every_label(own, list(split))
-    rates = SplitRates({label: rate * (own[label] if own else 1) for label, rate in split.items()})
+    given = own or dict.fromkeys(split, 1)  # a label that `own` lacks is refused later, unless it is ignored
+    rates = SplitRates({label: rate * given[label] for label, rate in split.items() if label in given})
     rates.own = own
     return rates
 

@@ -21,10 +21,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def notices_default_protected(constructor: Function) -> Function:
     """For a class whose signature must show a plain 0, since LightningCLI writes defaults to its config."""
+    defaults = constructor.__kwdefaults__ or {}
 
     @wraps(constructor)
     def with_default(*args: Any, **kwargs: Any) -> Any:
-        return constructor(*args, **{"protected": DEFAULT_PROTECTED} | kwargs)
+        # LightningCLI passes every argument, so its 0 need not be the user's, and a task has its own default.
+        from_config = all(name in kwargs for name, value in defaults.items() if value is not None)
+        if "protected" not in kwargs or (from_config and kwargs.get("task") and kwargs["protected"] == 0):
+            kwargs["protected"] = DEFAULT_PROTECTED
+        return constructor(*args, **kwargs)
 
     return cast(Function, with_default)
 

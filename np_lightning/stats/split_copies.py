@@ -1,5 +1,6 @@
 """Split so that copies of an item do the promise no harm."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,37 @@ from np_lightning.stats.split import Split, split_indices
 _HARMLESS_SHARE = 0.02
 
 
-def _copies_matter(originals: Ints, labels: NDArray) -> bool:
-    classes = np.unique(labels, return_inverse=True)[1]
+def classes_at_stake(labels: NDArray, subgroups: Any = None) -> list[Ints]:
+    """The positions of each class's items, or of each head's ones; and of those within each subgroup."""
+    if labels.ndim == 2 and labels.shape[1] > 1:
+        found = [np.flatnonzero(column == 1) for column in labels.T]
+    else:
+        found = _positions_by_key(np.arange(len(labels)), np.ravel(labels))
+    if subgroups is None:
+        return found
+    subgroup = key_indices(subgroups, len(labels), "subgroups")[0]
+    return found + [part for own in found for part in _positions_by_key(own, subgroup[own])]
+
+
+def _positions_by_key(positions: Ints, keys: NDArray) -> list[Ints]:
+    codes = np.unique(keys.astype(str) if keys.dtype == object else keys, return_inverse=True)[1]
+    return np.split(positions[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
+
+
+def _copies_matter(originals: Ints, classes: Sequence[Ints]) -> bool:
     is_copy = originals != np.arange(len(originals))
-    return is_copy.sum() >= 5 and bool(
-        np.any(np.bincount(classes, is_copy) > _HARMLESS_SHARE * np.bincount(classes))
-    )
+    return is_copy.sum() >= 5 and any(is_copy[own].sum() > _HARMLESS_SHARE * len(own) for own in classes)
 
 
 def split_apart_from_copies(
-    labels: Any, originals: Ints, groups: Any = None, **options: Any
+    labels: Any, originals: Ints, groups: Any = None, at_stake: Sequence[Ints] = (), **options: Any
 ) -> tuple[Split, list[str]]:
     """As `split_indices`, but an item's copies train with it or are held out as one.
 
-    Also a note if there are any.
+    Also a note if there are any. `at_stake` are the `classes_at_stake`, if `labels` do not give them.
     """
     labels = as_labels(labels)
-    if not _copies_matter(originals, labels):
+    if not _copies_matter(originals, at_stake or classes_at_stake(labels)):
         return split_indices(labels, groups=groups, **options), []
     own = np.flatnonzero(originals == np.arange(len(labels)))
     inner = split_indices(

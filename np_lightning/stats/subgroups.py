@@ -35,7 +35,6 @@ class BySubgroup:
 
     def __init__(self, labels: HeldOutLabels, settings: Settings) -> None:
         self.rule, self.settings = find_rule(settings.rule), settings._replace(m0=1.0, m1=0.0)
-        require_known_subgroups(labels, settings)
         if not self.rule.corrects_noise:
             require_uniform(labels, settings)
         self.parts: dict[int, Prepared] = {}
@@ -157,6 +156,8 @@ def levels_of(name: str, settings: Settings) -> dict[str, Any]:
 
 def require_known_subgroups(labels: HeldOutLabels, settings: Settings) -> None:
     given = settings.m0 if isinstance(settings.m0, Mapping) else ()
+    if isinstance(settings.m0, Mapping) and labels.subgroup is None:
+        raise CalibrationError("Noise levels by subgroup need `subgroups`, with a key per item.")
     unknown = sorted(set(given) - set(map(subgroup_key, labels.subgroup_names)))
     if unknown:
         raise CalibrationError(

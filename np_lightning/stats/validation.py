@@ -51,8 +51,6 @@ def _levels(given: Settings) -> tuple[Any, Any]:
     """Two numbers; or two mappings by subgroup, keyed by `subgroup_key`."""
     if not any(hasattr(level, "items") for level in (given.m0, given.m1)):
         return check_claimed_levels(given.m0, given.m1)
-    if given.subgroups is None:
-        raise CalibrationError("Noise levels by subgroup need `subgroups`, with a key per item.")
     if not all(hasattr(level, "items") or level == clean for level, clean in ((given.m0, 1), (given.m1, 0))):
         raise CalibrationError("m0 and m1 both move with a subgroup's prevalence, so give both by subgroup.")
     m0, m1 = (

@@ -77,7 +77,8 @@ def _subgroups(c: Record) -> Iterable[str]:
 
 
 def _classes(c: Record) -> str:
-    (protected, other), (own, rest) = side_names(c), c.coding.decisions
+    protected, other = (f"class {name!r}" if name.isdigit() else name for name in side_names(c))
+    own, rest = c.coding.decisions
     if not c.coding.grouped:
         counts = f"{protected} (protected; {c.n0:,} {_items(c)}) and {other} ({c.n1:,})"
     else:
@@ -128,8 +129,11 @@ def _scope(c: Record) -> str:
         )
     if len(c.coding.protected) > 1:
         return " The bound is on those classes pooled; for one on each, give the labels as subgroups."
-    if " or " in side_names(c)[0]:  # our image data modules merge the protected classes
-        return " The bound is on those classes pooled; for one on each, set the image folder's each_class."
+    merged = sorted(str(name) for name, code in c.class_codes if code in c.coding.protected)
+    if len(merged) > 1:
+        return (
+            f" The bound is on {' and '.join(merged)} pooled; an image folder's each_class gives one on each."
+        )
     return ""
 
 
@@ -160,10 +164,14 @@ def _tipping_point(c: Record) -> dict[str, str]:
         return {}
     protected, other = side_names(c)
     beyond = " more than the noise levels allow for" if c.m1 > 0 and find_rule(c.rule).corrects_noise else ""
+    remedy = (
+        "People do miss the edges of what they outline, and masks cannot be audited."
+        if c.weighting and c.weighting.masks
+        else 'People do mislabel hard items; an audit for the rule "weighted" covers that.'
+    )
     return {
         "Caution": f"Of the {released:,} held-out {_items(c)} labelled {other} and decided so, just "
-        f"{hidden:,}{beyond} would have to be truly {protected} to break the promise. People do mislabel "
-        'hard items; an audit for the rule "weighted" covers that.'
+        f"{hidden:,}{beyond} would have to be truly {protected} to break the promise. {remedy}"
     }
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from lightning.pytorch.plugins import CheckpointIO
@@ -24,6 +25,19 @@ def make_entry(calibrations: Sequence[AnyCalibration], weights: str) -> dict[str
     return {**first, "fingerprint": weights, "others": others}
 
 
+def _records(entry: Any) -> list[Any]:
+    return [entry, *entry.get("others", ())] if isinstance(entry, Mapping) else [entry]
+
+
+def earlier_calibrations(checkpoint: Mapping[str, Any]) -> list[AnyCalibration]:
+    """Those that can be read, whichever weights they were for. They are about to be replaced."""
+    found = []
+    for record in _records(checkpoint.get(KEY)):
+        with suppress(CalibrationError):
+            found.append(calibration_from_dict(record))
+    return found
+
+
 def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[AnyCalibration]:
     """Every calibration in a checkpoint, once they are known to belong to its weights."""
     if KEY not in checkpoint:
@@ -31,9 +45,8 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[A
             f"{path} has no calibration: it was saved during training, with weights_only=True after it, or "
             f"without the callback. Add one with {HOW_TO_CALIBRATE}."
         )
-    entry = checkpoint[KEY]
-    calibrations = [calibration_from_dict(entry), *map(calibration_from_dict, entry.get("others", ()))]
-    if entry.get("fingerprint") != fingerprint(checkpoint["state_dict"]):
+    calibrations = list(map(calibration_from_dict, _records(checkpoint[KEY])))
+    if checkpoint[KEY].get("fingerprint") != fingerprint(checkpoint["state_dict"]):
         raise CalibrationError(
             f"The weights in {path} do not match the fingerprint of those that were calibrated, so the "
             f"threshold does not hold for them. Calibrate again with {HOW_TO_CALIBRATE}."
@@ -48,16 +61,19 @@ def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) ->
             f"A calibration is chosen by {', '.join(_SELECTORS)}, not by {unknown}. Constructor arguments "
             "go in init_args."
         )
-    matches = [
-        c for c in calibrations if all(value in (None, setting_of(c, key)) for key, value in wanted.items())
-    ]
+
+    def fits(calibration: AnyCalibration, key: str, value: Any) -> bool:
+        own = setting_of(calibration, key)
+        return value in (None, own) or (value, own) == ("", None)
+
+    matches = [c for c in calibrations if all(fits(c, *setting) for setting in wanted.items())]
     if len(matches) != 1:
         listed = "; ".join(
             ", ".join(f"{key}={setting_of(c, key)!r}" for key in _SELECTORS) for c in calibrations
         )
         raise CalibrationError(
             f"{len(matches)} of the stored calibrations match. Choose one, for example by alpha or "
-            f"name: {listed}."
+            f'name ("" for none): {listed}.'
         )
     return matches[0]
 

@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 from torch.utils.data import Subset
 
-from np_lightning.heldout.checks import allow_for_split
+from np_lightning.heldout.checks import allow_for_split, split_doubts
 from np_lightning.heldout.datamodule import HeldOutDataModule
 from np_lightning.heldout.find import HeldOut
 from np_lightning.heldout.sampling import single_pass
@@ -38,7 +38,7 @@ from np_lightning.stats.heads import MULTILABEL, Heads, shared_settings
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import as_scores, distinct, known_labels
 from np_lightning.stats.masks import MaskScores, read_masks
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, calibrate_heads, check_heads
+from np_lightning.stats.multilabel import AnyCalibration, calibrate_heads, check_heads
 from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import SplitRates
@@ -46,6 +46,7 @@ from np_lightning.stats.scoring_record import Scoring
 from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
 from np_lightning.stats.validation import read_settings
 from np_lightning.storage.weights import parameters_digest
+from np_lightning.training.naming import label_for
 from np_lightning.training.serving_state import in_serving_state
 
 T = TypeVar("T")
@@ -104,7 +105,8 @@ class Calibrator:
 
     @property
     def label(self) -> str:
-        return _label(self.name, self.settings, self.heads is not None)
+        kind = self.settings.rule if self.heads is None else MULTILABEL
+        return label_for(self.name, kind, self.settings.alpha, self.settings.delta)
 
     def scores_like(self, other: "Calibrator") -> bool:
         # Once both have been rehearsed, it no longer matters which of them could have taken masks.
@@ -131,6 +133,7 @@ class Calibrator:
 
         settled, scored, notes = _first_that_works(attempt, unsettled._precisions(module, context))
         settings = self._settings_for(scored, loader)
+        notes += split_doubts(loader, scored.labels, settings)
         if self.heads is not None:
             return settled, [*check_heads(scored.labels, settings, self.heads), *notes]
         if scored.pixels is None:
@@ -168,9 +171,10 @@ class Calibrator:
             calibration = calibrate_quietly(items.scores[protected], items.labels, settings, items.columns)
         else:
             as_scores(items.scores[protected], "The masks' scores")
-            calibration = calibrate_items(*self._pixels(items, settings), 0, settings._replace(ignore=()))
+            calibration = calibrate_items(*self._pixels(items, settings), 0, settings)
         scoring = scored.scoring[protected]
         notes = [*calibration.warnings, *held_out.warnings, *items.warnings, *scored.warnings[protected]]
+        notes += split_doubts(held_out.loader, items.labels, settings)
         trained = plain_precision(getattr(torch, scoring.weights_dtype))
         if self.precision is None and scoring.precision == "32-true" != trained:
             notes.append(
@@ -180,7 +184,8 @@ class Calibrator:
             )
         names = getattr(context.datamodule, "decision_names", None)
         if names and isinstance(calibration, Calibration):
-            calibration = replace(calibration, class_names=tuple(names))
+            codes = getattr(context.datamodule, "class_codes", {})
+            calibration = replace(calibration, class_names=tuple(names), class_codes=tuple(codes.items()))
         provenance = Provenance.of(_data_name(held_out.loader, context), items.scores[protected])
         return replace(
             calibration, warnings=tuple(notes), scoring=scoring, name=self.name, provenance=provenance
@@ -194,7 +199,7 @@ class Calibrator:
 
     def _settings_for(self, scored: ScoredItems, loader: Loader) -> Settings:
         """With the groups that the batches or the split hold."""
-        settings = allow_for_split(loader, self.settings._replace(**scored.keys))  # type: ignore[arg-type]
+        settings = allow_for_split(loader, self.settings._replace(**scored.keys), scored.labels)  # type: ignore[arg-type]
         if scored.pixels is not None and isinstance(settings.sampling_rates, SplitRates):
             return settings._replace(sampling_rates=self.settings.sampling_rates)  # not by a pixel's label
         return settings
@@ -274,12 +279,3 @@ def _first_that_works(attempt: Callable[[str], T], precisions: list[str]) -> T:
             with suppress(CalibrationError):
                 return attempt(precisions[1])
         raise error
-
-
-def label_of(calibration: AnyCalibration) -> str:
-    """What tells a calibration from the others of its run or checkpoint."""
-    return _label(calibration.name, calibration, isinstance(calibration, MultilabelCalibration))
-
-
-def _label(name: str | None, target: Any, has_heads: bool) -> str:
-    return name or (MULTILABEL if has_heads else f"{target.rule}_alpha{target.alpha:g}_delta{target.delta:g}")

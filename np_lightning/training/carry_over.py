@@ -1,50 +1,113 @@
-"""What a checkpoint's earlier calibration says about the next one."""
+"""What a checkpoint's earlier calibrations say about the next one."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, calibration_from_dict
+from np_lightning.stats.heads import MULTILABEL
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, setting_of
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import are_proportional
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.settings import DEFAULTS, FLAGS, Settings
+
+
+def predecessors(earlier: Sequence[AnyCalibration], given: Mapping[str, Any]) -> list[AnyCalibration]:
+    """The calibration that the `given` arguments replace; or else all those of their kind."""
+    with_heads = [c for c in earlier if isinstance(c, MultilabelCalibration)]
+    alike = with_heads if given.get("task") else [c for c in earlier if c not in with_heads] or with_heads
+    if given.get("name"):
+        same = [c for c in earlier if c.name == given["name"]]
+    else:
+        wanted = {"name": None} | {key: {**DEFAULTS, **given}.get(key) for key in ("rule", "alpha", "delta")}
+        same = [c for c in alike if all(_equal(setting_of(c, key), value) for key, value in wanted.items())]
+    return list(same or alike)
+
+
+def _equal(stored: Any, given: Any) -> bool:
+    return not hasattr(given, "shape") and stored == given
+
+
+def carried_over(
+    before: Sequence[AnyCalibration], given: Mapping[str, Any]
+) -> tuple[dict[str, Any], list[str]]:
+    """The arguments that are not `given`, and warnings where the earlier calibrations differ on them.
+
+    Falling back to a default would quietly bound the opposite error, or calibrate another score.
+    """
+    options = [
+        {key: value for key, value in _what_is_calibrated(c, given).items() if given.get(key) is None}
+        for c in before
+    ]
+    carried = options[0] if options else {}
+    notes = [
+        f"The checkpoint's calibrations differ in {key}, and this one takes the first's, {value!r}. Pass "
+        f"{key}=... to choose, or name=... to replace one of them."
+        for key, value in carried.items()
+        if any(other.get(key) != value for other in options)
+    ]
+    return carried, notes
+
+
+def _what_is_calibrated(calibration: AnyCalibration, given: Mapping[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {"ignore": _records(calibration)[0].ignore}
+    if isinstance(calibration, MultilabelCalibration):
+        found |= {"task": MULTILABEL, "head_names": calibration.head_names}
+    elif not given.get("task"):
+        found["protected"] = calibration.coding.protected
+    path = calibration.scoring.path if calibration.scoring else None
+    if path is not None and given.get("score_fn") is None:
+        found |= {"scores_from": path.scores_from, "labels_from": path.labels_from}
+    return found
 
 
 def protected_in(entry: Any) -> dict[str, Any]:
-    """Falling back to class 0 would quietly bound the opposite error."""
+    """What may be left of a calibration that cannot be read, such as one of a newer format."""
     try:
         return {"protected": entry["coding"]["protected"]}
     except (KeyError, TypeError):
         return {}
 
 
-def reading_in(entry: Any) -> dict[str, Any]:
-    """Falling back to the default would quietly calibrate another score, or on other labels."""
-    try:
-        return {name: entry["scoring"]["path"][name] for name in ("scores_from", "labels_from")}
-    except (KeyError, TypeError):
-        return {}
+def settings_of(calibration: AnyCalibration) -> dict[str, Any]:
+    """The arguments that would make this calibration again, as far as it records them."""
+    if isinstance(calibration, MultilabelCalibration):
+        heads = {name: settings_of(head) for name, head in calibration.calibrated().items()}
+        by_head = {
+            key: {name: own[key] for name, own in heads.items() if key in own}
+            for key in ("alpha", "m0", "m1", "epsilon", "rule")
+        }
+        left_out = [name for name in calibration.head_names if name not in heads]
+        shared = {"delta": calibration.delta, "joint": calibration.joint, "leave_out": left_out}
+        return next(iter(heads.values())) | by_head | shared
+    found = {name: getattr(calibration, name) for name in FLAGS} | {"protected": calibration.coding.protected}
+    if calibration.ignore:
+        found["ignore"] = calibration.ignore
+    # An audit's bounds, and the mean over subgroups, are no claim of the user's.
+    for level in ("m0", "m1"):
+        if calibration.audit:
+            del found[level]
+        elif calibration.subgroups and calibration.m0 < 1:
+            found[level] = {part.name: getattr(part, level) for part in calibration.subgroups}
+    return found
 
 
-def forgotten_settings(entry: Any, calibration: AnyCalibration, settings: Settings) -> Iterator[str]:
+def forgotten_settings(
+    earlier: Sequence[AnyCalibration], calibration: AnyCalibration, settings: Settings
+) -> Iterator[str]:
     """Warnings for what was said of the data before, and is not said now."""
-    before, now = [], _records(calibration)
-    with suppress(CalibrationError):  # there is none, or one that is about to be replaced anyway
-        before = _records(calibration_from_dict(entry))
+    before, now = [record for c in earlier for record in _records(c)], _records(calibration)
     if any(map(_has_groups, before)) and not any(map(_has_groups, now)):
         yield 'The checkpoint was calibrated by groups, and this is not. Pass rule="weighted" and groups=....'
     if any(record.subgroups for record in before) and not any(record.subgroups for record in now):
         yield "The checkpoint was calibrated by subgroups, and this is not. Pass subgroups=...."
-    rates = _rates(before[0]) if before else {}
-    rests_on_audit = not find_rule(now[0].rule).condition(now[0])
-    if (
-        rates
-        and rests_on_audit
-        and settings.sampling_rates is None
-        and not are_proportional(rates, _rates(now[0]))
-    ):
+    if any(map(_holds_for_any_noise, before)) and not any(record.audit for record in now):
+        yield (
+            "The checkpoint was calibrated with an audit, and this is not, so its promise no longer holds "
+            "whatever the noise. Pass audit=... again."
+        )
+    rates = next(filter(None, map(_rates, before)), None)
+    is_unsaid = settings.sampling_rates is None and _holds_for_any_noise(now[0])
+    if rates and is_unsaid and not are_proportional(rates, _rates(now[0])):
         yield (
             "The checkpoint was calibrated with sampling rates, which this audit does not allow for. On such "
             'data that voids the promise. Use rule="weighted", and pass sampling_rates=...; equal ones, if '
@@ -60,6 +123,10 @@ def _records(calibration: AnyCalibration) -> list[Calibration]:
 
 def _has_groups(record: Calibration) -> bool:
     return bool(record.weighting and record.weighting.groups)
+
+
+def _holds_for_any_noise(record: Calibration) -> bool:
+    return not find_rule(record.rule).condition(record)
 
 
 def _rates(record: Calibration) -> Mapping[Any, float]:

@@ -14,11 +14,13 @@ from np_lightning.heldout.find import HeldOut
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.context import RunContext
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.multilabel import AnyCalibration
 from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
-from np_lightning.storage.entry import KEY, make_entry
+from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry
 from np_lightning.storage.weights import cpu_copy, fingerprint
 from np_lightning.training import kept_files, reporting
 from np_lightning.training.calibrator import Calibrator
+from np_lightning.training.naming import dropped_note
 from np_lightning.training.rescue import rescue
 from np_lightning.training.run_results import RunResults
 
@@ -126,9 +128,11 @@ class EndOfRun:
             return {key: value for key, value in checkpoint.items() if key != "optimizer_states"}
 
         def write(weights: str) -> None:
-            if stamp(checkpoint, weights, [request.results for request in self.requests]):
+            earlier = earlier_calibrations(checkpoint)  # as in a finished run's file, when it is resumed
+            if written := stamp(checkpoint, weights, [request.results for request in self.requests]):
                 write_checkpoint(checkpoint, path, plugin)
                 kept_files.offer_to_loggers(self.trainer, path)
+                reporting.warn(self.trainer, dropped_note(earlier, written))
 
         weights = self.ranks.on_first(read)
         if weights is not None:
@@ -140,12 +144,14 @@ class EndOfRun:
             request.results.written[path] = weights is not None and weights in request.results.by_weights
 
 
-def stamp(checkpoint: dict[str, Any], weights: str, results: Sequence[RunResults], saved: str = "") -> bool:
+def stamp(
+    checkpoint: dict[str, Any], weights: str, results: Sequence[RunResults], saved: str = ""
+) -> list[AnyCalibration]:
     """Write every known calibration of `weights` into a checkpoint, which may hold only the `saved` ones."""
     found = [known.by_weights[weights] for known in results if weights in known.by_weights]
     if found:
         checkpoint[KEY] = make_entry(found, saved or weights)
-    return bool(found)
+    return found
 
 
 def _in_words(error: Exception) -> str:

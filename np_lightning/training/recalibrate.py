@@ -1,5 +1,6 @@
 """Calibrate a checkpoint that already exists."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,13 +19,17 @@ from np_lightning.scoring.batches import FieldSource
 from np_lightning.scoring.hooks import idle_trainer
 from np_lightning.scoring.reading import Reading
 from np_lightning.scoring.routes import ScoreFn, ScoresFrom
-from np_lightning.stats.heads import MULTILABEL, read_task
+from np_lightning.stats.errors import CalibrationWarning
+from np_lightning.stats.heads import read_task
+from np_lightning.stats.multilabel import AnyCalibration
+from np_lightning.stats.settings import settings_among
 from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
-from np_lightning.storage.entry import KEY, make_entry, stored_calibrations
+from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry, stored_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.storage.weights import fingerprint
-from np_lightning.training.calibrator import Calibrator, label_of
-from np_lightning.training.carry_over import forgotten_settings, protected_in, reading_in
+from np_lightning.training.calibrator import Calibrator
+from np_lightning.training.carry_over import carried_over, forgotten_settings, predecessors, protected_in
+from np_lightning.training.naming import dropped_note, label_of
 
 
 def calibrate_checkpoint(
@@ -59,26 +64,27 @@ def calibrate_checkpoint(
         dataloader: Data that these weights were not trained on. Without it, `datamodule` is asked.
         keep: Add to the calibrations in the file, instead of replacing them.
         device: Where to score. By default a GPU if there is one.
-        settings: `alpha`, `delta` and the other arguments of `calibrate`. Only `protected`, the heads, and
-            names given as `scores_from` and `labels_from` carry over from a calibration that the file has.
+        settings: `alpha`, `delta` and the other arguments of `calibrate`. Only `protected`, `ignore`, the
+            heads, and names given as `scores_from` and `labels_from` carry over from a stored calibration.
 
     The other arguments are those of `NoisyNPCalibration` and `load_calibration`.
     """
     if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
-    entry, reading = checkpoint.get(KEY), Reading(score_fn, scores_from, labels_from)
-    if score_fn is None:
-        reading = replace(
-            reading, **{k: v for k, v in reading_in(entry).items() if getattr(reading, k) is None}
-        )
-    if isinstance(entry, Mapping) and "heads" in entry:
-        task, head_names = task or MULTILABEL, head_names or entry.get("head_names")
-    heads = read_task(locals())
-    arguments = settings if heads else protected_in(entry) | settings
-    calibrator = Calibrator.of(arguments, reading, precision, name, heads)
+    about_heads = {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
+    about_batches = {"score_fn": score_fn, "scores_from": scores_from, "labels_from": labels_from}
+    given: dict[str, Any] = {"name": name} | about_heads | about_batches | settings
+    earlier = earlier_calibrations(checkpoint)
+    before = predecessors(earlier, given)
+    carried, notes = carried_over(before, given)
+    if not earlier and not task:
+        settings = protected_in(checkpoint.get(KEY)) | settings
+    given |= carried
+    reading = Reading(score_fn, given["scores_from"], given["labels_from"])
+    calibrator = Calibrator.of(settings | settings_among(carried), reading, precision, name, read_task(given))
     weights = fingerprint(checkpoint["state_dict"])
-    earlier = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
+    stored = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
     context = RunContext(
         torch.device(device or default_device()),
@@ -91,10 +97,24 @@ def calibrate_checkpoint(
     allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
     scored = calibrator.score(module, held_out.loader, context, [calibrator.settings.protected])
     calibration = calibrator.calibrate(scored, held_out, context)
-    notes = forgotten_settings(entry, calibration, calibrator.settings)
+    notes += forgotten_settings(before, calibration, calibrator.settings)
     calibration = replace(calibration, warnings=(*calibration.warnings, *notes))
-    kept = [c for c in earlier if label_of(c) != label_of(calibration)]
-    checkpoint[KEY] = make_entry([*kept, calibration], weights)
+    written = [*(c for c in stored if label_of(c) != label_of(calibration)), calibration]
+    checkpoint[KEY] = make_entry(written, weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
+    for loss in _losses(earlier, stored, written) if out in (None, path) else ():
+        warnings.warn(loss, CalibrationWarning, stacklevel=2)
     calibration.raise_warnings()
     return calibration
+
+
+def _losses(
+    earlier: list[AnyCalibration], to_keep: list[AnyCalibration], written: list[AnyCalibration]
+) -> list[str]:
+    new = written[-1]
+    return dropped_note(earlier, written) + [
+        f"This replaces the calibration that protected {list(old.coding.protected)}, since it has the same "
+        "rule, alpha and delta. To keep both, give one a name=...."
+        for old in to_keep
+        if not new.name and label_of(old) == label_of(new) and old.coding.protected != new.coding.protected
+    ]

@@ -12,12 +12,13 @@ from np_lightning.runtime.context import RunContext
 from np_lightning.scoring.routes import stored_route
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.masks import MaskScores, mask_errors
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, setting_of
 from np_lightning.stats.scoring_record import Scoring
 from np_lightning.storage.checkpoint_files import read_checkpoint
-from np_lightning.storage.entry import select, stored_calibrations
+from np_lightning.storage.entry import KEY, select, stored_calibrations
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.calibrator import Calibrator
+from np_lightning.training.naming import label_of
 
 _LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
 
@@ -51,12 +52,26 @@ def print_summary(calibration: AnyCalibration, files: Iterable[str]) -> None:
 
 
 def calibration_under_test(
-    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration]
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], is_labelled: bool
 ) -> AnyCalibration:
-    """The calibration of the weights being tested: one of this run's, or the one in `ckpt_path`."""
-    weights = fingerprint(trainer.lightning_module.state_dict())
+    """The one in `ckpt_path`, or else this run's. If its metrics' names are not labelled, any lone one."""
+    weights, stored = fingerprint(trainer.lightning_module.state_dict()), []
+    try:
+        stored = _stored_for(weights, trainer)
+    except CalibrationError:
+        if weights not in known:
+            raise
+    stored = [c for c in stored if isinstance(c, MultilabelCalibration) == (calibrator.heads is not None)]
+    own = [c for c in stored if label_of(c) == calibrator.label] or ([] if is_labelled else stored)
+    if len(own) == 1:
+        return own[0]
     if weights in known:
         return known[weights]
+    wanted = {key: getattr(calibrator.settings, key) for key in ("alpha", "delta", "rule")}
+    return select(stored, {"name": calibrator.name} | wanted)
+
+
+def _stored_for(weights: str, trainer: Trainer) -> list[AnyCalibration]:
     if trainer.ckpt_path is None:
         raise CalibrationError(
             "These weights have no known calibration. Pass a calibrated checkpoint as ckpt_path."
@@ -64,20 +79,11 @@ def calibration_under_test(
     # Lightning has just loaded this file, on the user's terms.
     checkpoint = read_checkpoint(trainer.ckpt_path, False, trainer.strategy.checkpoint_io)
     found = stored_calibrations(checkpoint, trainer.ckpt_path)
-    if fingerprint(checkpoint["state_dict"]) != weights:
+    if checkpoint[KEY]["fingerprint"] != weights:
         raise CalibrationError(
             "The weights changed after loading, perhaps by a cast to the Trainer's precision."
         )
-    settings = calibrator.settings
-    wanted = {
-        "name": calibrator.name,
-        "alpha": settings.alpha,
-        "delta": settings.delta,
-        "rule": settings.rule,
-    }
-    if calibrator.heads is not None:
-        found, wanted = [c for c in found if isinstance(c, MultilabelCalibration)], {"name": calibrator.name}
-    return select(found, wanted if len(found) > 1 else {})
+    return found
 
 
 def log_test_errors(
@@ -87,11 +93,14 @@ def log_test_errors(
     module, context = trainer.lightning_module, RunContext.of(trainer)
     loaders = each_loader(given_loaders(trainer, "test"))
     try:
-        calibration = context.ranks.on_first(lambda: calibration_under_test(trainer, calibrator, known))
+        calibration = context.ranks.on_first(
+            lambda: calibration_under_test(trainer, calibrator, known, "/" in prefix)
+        )
         scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
         route = stored_route(scoring, calibrator.reading.score_fn, calibrator.reading.scores_from)
         settings = calibrator.settings._replace(protected=protected)
-        reading = replace(calibrator.reading, key_fields=())  # test data need no groups
+        ignore = (*calibrator.reading.ignore, *setting_of(calibration, "ignore"))
+        reading = replace(calibrator.reading, key_fields=(), ignore=ignore)  # test data need no groups
         calibrator = replace(
             calibrator, settings=settings, reading=reading, rehearsed=(scoring.precision, route)
         )

@@ -16,7 +16,12 @@ from np_lightning.heldout.datamodule import split_digest
 from np_lightning.stats.copies import content_key, originals_of
 from np_lightning.stats.queries import near_spellings
 from np_lightning.stats.split import Split, split_indices
-from np_lightning.stats.split_copies import apart_from_training, copies_note, split_apart_from_copies
+from np_lightning.stats.split_copies import (
+    apart_from_training,
+    classes_at_stake,
+    copies_note,
+    split_apart_from_copies,
+)
 from np_lightning.tables.cells import normalise_label
 from np_lightning.vision.images import BitDepth, UnreadableImage, load_image, read_image, unreadable_error
 from np_lightning.vision.listing import Listing, list_folder, list_table
@@ -152,8 +157,9 @@ class ImageFolderDataModule(SplitImages):
 
     def _split(self, labels: NDArray[np.int64], listing: Listing) -> tuple[Split, list[str]]:
         if listing.is_validation is None:
+            at_stake = classes_at_stake(labels, self.subgroups)
             return split_apart_from_copies(
-                labels, self._originals, self.groups, held_out=self.held_out, seed=self.seed
+                labels, self._originals, self.groups, at_stake, held_out=self.held_out, seed=self.seed
             )
         given = Split(
             np.flatnonzero(np.logical_not(listing.is_validation)), np.flatnonzero(listing.is_validation)

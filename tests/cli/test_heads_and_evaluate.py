@@ -92,7 +92,9 @@ def test_evaluate_with_labels_an_audit_or_neither():
 def test_evaluate_reads_an_image_models_classes_by_name():
     stored = npl.load_calibration(SHIPPED)
     scores = stored.threshold + np.repeat([-1, 1, 1], [90, 10, 100])
-    pd.DataFrame({"score": scores, "label": np.repeat([stored.class_names[0], "cat"], 100)}).to_csv("n.csv")
+    pd.DataFrame({"score": scores, "label": np.repeat([stored.class_names[0], "non-vehicle"], 100)}).to_csv(
+        "n.csv"
+    )
     found = result("evaluate", SHIPPED, "n.csv")
     assert (found["type1"], found["type2"]) == (0.1, 0)
 
@@ -105,3 +107,14 @@ def test_the_report_says_when_and_on_what():
         text in page
         for text in ("t.csv", made["digest"], f"{date.today()}, by np-lightning {npl.__version__}")
     )
+
+
+def test_noise_by_subgroup_goes_to_every_head():
+    labels = np.arange(2000) % 2
+    scores = np.random.default_rng(0).normal(labels)
+    columns = {f"{kind}_{head}": own for head in "ab" for kind, own in (("score", scores), ("label", labels))}
+    pd.DataFrame(columns | {"site": np.repeat(["n", "s"], 1000)}).to_csv("h.csv")
+    by_site = ("--subgroups", "site", "--m0", "n=.99,s=1")
+    found = result("calibrate", "h.csv", "--heads", "a", "b", *TARGET, *by_site, "--out", "h.json")
+    assert [[part["m0"] for part in head["subgroups"]] for head in found["heads"]] == [[0.99, 1]] * 2
+    assert not result("evaluate", "h.json", "h.csv", *by_site)["broken"]

@@ -109,6 +109,24 @@ def test_an_aimed_audit_of_a_checkpoint(trained):
     assert result("calibrate", "m.ckpt", "--audit", "a.csv", warns=TIES)["weighting"]["audit"] == "uniform"
 
 
+@pytest.mark.parametrize("names", [("1", "2", "0"), ("car", "truck", "cat")])
+def test_evaluate_goes_by_the_class_names_of_a_checkpoint(names, tmp_path):
+    root, protected = make_folder(tmp_path / "i", dict.fromkeys(names, 50), size=16), names[:2]
+    classes = ("--data.protected", f"[{','.join(protected)}]", "--data.decision_names", "[car,other]")
+    model = result(*FOLDER, "--data.root", root, *classes, warns="chance")["checkpoint"]
+    assert f"The bound is on {' and '.join(protected)} pooled" in " ".join(ok("inspect", model).split())
+    ok("predict", model, root, "--out", "p.csv")
+    decided = pd.read_csv("p.csv").assign(
+        label=lambda rows: [Path(path).parent.name for path in rows["path"]]
+    )
+    decided.to_csv("p.csv")
+    missed = decided["decision"][decided["label"].isin(protected)] == "other"
+    rates = ("--sampling-rates", ",".join(f"{name}=1" for name in names))
+    assert result("evaluate", model, "p.csv", *rates)["type1"] == pytest.approx(missed.mean())
+    decided.replace(names[0], "7" if names[0].isdigit() else "cars").to_csv("p.csv")
+    assert "not among the model's classes" in refusal("evaluate", model, "p.csv")
+
+
 def test_recalibrating_keeps_settings_and_other_checkpoints(trained):
     ok("calibrate", trained["checkpoint"], "--alpha", ".2", "--m0", ".99", "--out", "copy.ckpt", warns=TIES)
     again = result("calibrate", "copy.ckpt", "--delta", ".2", warns=TIES)

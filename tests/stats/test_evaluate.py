@@ -233,3 +233,10 @@ def test_an_aimed_audit_is_not_read_as_a_sample_of_the_noise():
     assert npl.evaluate(stored, scores + (true == 0), labels).broken  # and without that excuse
     assert not npl.evaluate(stored, scores[true == 0]).moved
     assert npl.evaluate(stored, scores[true == 0] - 1).moved
+
+
+def test_labels_that_are_coded_the_other_way_are_named():
+    labels = np.arange(2000) % 2
+    scores = np.random.default_rng(0).normal(2 * labels)
+    with pytest.warns(npl.CalibrationWarning, match="labels are coded alike"):
+        npl.evaluate(npl.calibrate(scores, labels, alpha=0.1, delta=0.1), scores, 1 - labels)

@@ -165,7 +165,7 @@ def test_a_config_written_by_lightning_cli_gives_the_same_callback(monkeypatch):
     monkeypatch.setattr("sys.argv", ["main.py"])
     ours = {
         "class_path": "np_lightning.NoisyNPCalibration",
-        "init_args": HEADS | {"protected": 1, "alpha": [0.1, 0.2, 0.3]},
+        "init_args": HEADS | {"alpha": [0.1, 0.2, 0.3]},
     }
     trainer = {**toys.QUIET, "max_epochs": 3, "callbacks": [ours]}
     runs = []
@@ -211,12 +211,13 @@ def test_subgroups_in_the_callback(given):
 
 def test_our_data_modules_pass_their_subgroups_on(tmp_path):
     x, y = toys.points(900, 0)
-    callback = npl.NoisyNPCalibration(**EXACT)
+    callback = npl.NoisyNPCalibration(**EXACT, m0={"b": 0.97})
     data = npl.HeldOutDataModule(TensorDataset(x, y), subgroups=np.array(["a", "b", "c"])[np.arange(900) % 3])
     toys.trainer(callback).fit(toys.Net(), datamodule=data)
     assert [part.n0 + part.n1 for part in callback.calibration.subgroups] == np.bincount(
         data.split.held_out % 3
     ).tolist()
+    assert [part.m0 for part in callback.calibration.subgroups] == [1, 0.97, 1]
 
     images = ImageFolderDataModule(
         ["a", "b"], str(make_folder(tmp_path / "i", dict.fromkeys("abc", 10), 8)), each_class=True

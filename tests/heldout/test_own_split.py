@@ -1,0 +1,94 @@
+"""`HeldOutDataModule` with data that is more than an input and one of two labels."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import Dataset, TensorDataset
+
+import np_lightning as npl
+from tests.training.test_groups_and_masks import Segmenter, scans
+from tests.training.toys import Net, points, trainer
+
+TARGET = {"alpha": 0.1, "delta": 0.1, "verbose": False}
+X, Y = points(900, 0)
+
+
+def calibrated(data, model=None, **settings):
+    callback = npl.NoisyNPCalibration(**TARGET | settings)
+    trainer(callback, max_epochs=2).fit(model or Net(), datamodule=data)
+    return callback.calibration
+
+
+class Opaque(Dataset):
+    def __init__(self, *tensors):
+        self.items = TensorDataset(*tensors)
+
+    def __len__(self):
+        return len(self.items)
+
+    def __getitem__(self, index):
+        return self.items[index]
+
+
+@pytest.mark.parametrize("kind", [TensorDataset, Opaque])
+@pytest.mark.parametrize("rare", ["head", "subgroup"])
+def test_copies_of_a_few_items_matter_if_those_have_a_promise_of_their_own(kind, rare):
+    x, y = points(30_000, 0)
+    source = torch.cat([torch.arange(30_000), torch.arange(20)])
+    is_rare = source < 20
+    labels = torch.stack([y[source], is_rare], 1) if rare == "head" else y[source]
+    subgroups = is_rare if rare == "subgroup" else None
+    split = npl.HeldOutDataModule(kind(x[source], labels), labels=labels, subgroups=subgroups).split
+    held_out = source[split.held_out].tolist()
+    assert len(set(held_out)) == len(held_out)
+    assert not set(held_out) & set(source[split.train].tolist())
+
+
+def test_the_splits_rates_follow_the_labels_that_are_read():
+    class Recoded(Net):
+        def training_step(self, batch, _):
+            return super().training_step([batch[0], batch[2]], _)
+
+    options = {"rule": "weighted", "labels_from": 2, "protected": 1}
+    swapped = npl.HeldOutDataModule(TensorDataset(X, 1 - Y, Y), held_out=(0.8, 0.2))
+    assert dict(calibrated(swapped, Recoded(), **options).weighting.sampling_rates) == pytest.approx(
+        {0: 0.2, 1: 0.8}
+    )
+    unrelated = npl.HeldOutDataModule(TensorDataset(X, torch.arange(900) % 2, Y), held_out=(0.8, 0.2))
+    with pytest.warns(npl.CalibrationWarning, match="split by other labels"):
+        calibrated(unrelated, Recoded(), **options)
+
+
+def test_an_ignored_label_needs_no_sampling_rate():
+    class Skipping(Net):
+        def training_step(self, batch, _):
+            return super().training_step([batch[0], batch[1].clamp(min=0)], _)
+
+    data = npl.HeldOutDataModule(TensorDataset(X, Y.where(torch.arange(900) % 9 > 0, -1)), held_out=0.5)
+    assert (
+        calibrated(data, Skipping(), rule="weighted", ignore=-1, sampling_rates={0: 1, 1: 0.5}).n_ignored
+        == 50
+    )
+    with pytest.raises(npl.CalibrationError, match=r"no rate for \[1\]"):
+        calibrated(data, Skipping(), rule="weighted", ignore=-1, sampling_rates={0: 1})
+
+
+def test_protected_items_alone():
+    found = calibrated(npl.HeldOutDataModule(TensorDataset(X, 0 * Y)), rule="original")
+    assert (found.n0, found.type2) == (450, None)
+
+
+@pytest.mark.parametrize("kind", [TensorDataset, Opaque])
+def test_masks_with_void_pixels(kind):
+    images, masks = scans(200, 0, side=8)
+    masks[:, 0] = 255
+    data, options = (
+        npl.HeldOutDataModule(kind(images, masks), protected=1),
+        {"rule": "weighted", "protected": 1},
+    )
+    with pytest.raises(npl.CalibrationError, match=r"ignore=\[255\]"):
+        calibrated(data, Segmenter(), **options)
+    found = calibrated(data, Segmenter(), **options, ignore=255)
+    assert (found.weighting.groups, found.ignore) == (100, (255,))
+    assert found.n0 == np.count_nonzero(masks[data.split.held_out] == 1)
+    assert "an audit" not in " ".join(str(found).split())

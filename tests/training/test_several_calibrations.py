@@ -1,0 +1,141 @@
+"""Files that hold several calibrations, and what one calibration hands on to the next."""
+
+from pathlib import Path
+
+import pytest
+import torch
+import yaml
+
+import np_lightning as npl
+from tests.commands import result
+from tests.training import toys
+from tests.training.test_heads_and_subgroups import HEADS, Findings
+from tests.training.toys import Net, X, Y, callback, fit, loader, saved
+
+EXACT = {"alpha": 0.1, "delta": 0.1, "rule": "exact"}
+CLEAN = {"m0": 1.0, "m1": 0.0, **EXACT}
+SITE = (torch.arange(len(Y)) % 2).tolist()
+
+
+class TwoScores(Net):
+    def doubled(self, x):
+        return 2 * self.net(x)
+
+
+def holding(*callbacks, model=None):
+    run = fit(*callbacks, model=model, max_epochs=2)
+    return run, run.checkpoint_callback.best_model_path
+
+
+def again(path, model=Net, **options):
+    return npl.calibrate_checkpoint(path, model, loader(), **EXACT | {"keep": True} | options)
+
+
+def test_a_calibration_takes_over_from_the_one_that_it_replaces():
+    second = callback(**CLEAN, name="b", protected=1, scores_from="doubled", subgroups=SITE)
+    _, path = holding(callback(**CLEAN, name="a"), second, model=TwoScores())
+    assert again(path, TwoScores, name="b", subgroups=SITE).threshold == second.calibration.threshold
+    for _ in range(2):  # the first time moves it behind the other
+        first = again(path, TwoScores, name="a")
+        assert (first.coding.protected, first.scoring.path.method) == ((0,), "forward")
+    with pytest.warns(npl.CalibrationWarning, match="calibrated by subgroups"):
+        again(path, TwoScores, name="b")
+    with pytest.warns(npl.CalibrationWarning, match="calibrations differ in protected"):
+        again(path, TwoScores, name="c", scores_from="forward")
+
+
+def test_none_is_lost_in_silence():
+    run, path = holding(callback(**CLEAN))
+    with pytest.warns(npl.CalibrationWarning, match=r"replaces the calibration that protected \[0\]"):
+        again(path, protected=1)
+    again(path, name="named")
+    assert npl.load_calibration(path, name="").name is None
+    with pytest.warns(npl.CalibrationWarning, match=r"also held the calibrations \['named'\]"):
+        again(path, keep=False)
+    again(path, name="named")
+    with pytest.warns(npl.CalibrationWarning, match=r"also held the calibrations \['named'\]"):
+        fit(callback(**CLEAN), ckpt_path=path, max_epochs=run.current_epoch)
+
+
+def test_ignore_carries_over_and_an_audit_is_missed():
+    labels = Y.where(torch.arange(len(Y)) % 10 > 0, -1)
+    audit = {at: label for at, label in enumerate(labels.tolist()) if label >= 0}
+    path = saved(**CLEAN | {"rule": "audited"}, audit=audit, ignore=-1, dataloader=loader(X, labels))
+    with pytest.warns(npl.CalibrationWarning, match="calibrated with an audit, and this is not"):
+        assert npl.calibrate_checkpoint(path, Net, loader(X, labels), **EXACT).n_ignored == 41
+
+
+def test_the_protected_class_outlives_a_record_that_cannot_be_read():
+    path = saved(**CLEAN, protected=1)
+    checkpoint = toys.read(path)
+    checkpoint["np_calibration"]["format_version"] = 99
+    torch.save(checkpoint, path)
+    assert again(path, keep=False).coding.protected == (1,)
+
+
+def test_sets_of_heads_are_told_apart_by_alpha_and_from_a_single_head():
+    one_head = {
+        "scores_from": lambda module, batch: module(batch[0])[:, 0],
+        "labels_from": lambda b: b[1][:, 0],
+    }
+    callbacks = [npl.NoisyNPCalibration(**HEADS | {"alpha": alpha}) for alpha in (0.1, [0.1, 0.2, 0.3])]
+    run = toys.trainer(*callbacks, npl.NoisyNPCalibration(**EXACT, **one_head, protected=1))
+    run.fit(Findings())
+    path, options = run.checkpoint_callback.best_model_path, EXACT | {"alpha": 0.2, "keep": True}
+    assert npl.calibrate_checkpoint(path, Findings, **options, **one_head).coding.protected == (1,)
+    assert npl.calibrate_checkpoint(path, Findings, **options, task="multilabel").head_names == (
+        "a",
+        "b",
+        "c",
+    )
+    assert len(toys.read(path)["np_calibration"]["others"]) == 4
+
+
+def test_errors_are_logged_for_the_calibration_that_their_name_says():
+    def logged(run, path):
+        return run.test(dataloaders=loader(), ckpt_path=path, verbose=False)[0]
+
+    run, path = holding(callback(**CLEAN))
+    wanted = again(path, alpha=0.3, keep=False).errors(toys.scores_of(toys.read(path)["state_dict"]), Y)[
+        "type1"
+    ]
+    assert logged(run, path)["np/test_type1"] == pytest.approx(wanted, abs=0.006)
+
+    other = toys.trainer(callback(**CLEAN), callback(**CLEAN | {"alpha": 0.3}))
+    other.strategy.connect(Net())
+    with pytest.warns(npl.CalibrationWarning, match="No type I and II errors are logged"):
+        found = logged(other, path)
+    assert [name for name in found if "type1" in name] == ["np/exact_alpha0.3_delta0.1/test_type1"]
+
+
+class FindingsData(toys.Data):
+    def train_dataloader(self):
+        return Findings().train_dataloader()
+
+    def calibration_dataloader(self):
+        return Findings().calibration_dataloader()
+
+
+def command(path, model, data, settings):
+    """`np-lightning calibrate` with a config as LightningCLI saves it, which spells out `protected: 0`."""
+    ours = {"class_path": "np_lightning.NoisyNPCalibration", "init_args": {"protected": 0, **settings}}
+    classes = {"model": model, "data": data}
+    config = {key: {"class_path": f"{kind.__module__}.{kind.__name__}"} for key, kind in classes.items()}
+    Path("c.yaml").write_text(yaml.safe_dump(config | {"trainer": {"callbacks": [ours]}}))
+    return lambda *flags: result("calibrate", path, "--config", "c.yaml", *flags)
+
+
+def test_the_command_keeps_what_is_stored_rather_than_what_the_config_says():
+    settings = EXACT | {"subgroups": SITE, "m0": {0: 0.96, 1: 0.96}, "m1": {0: 0.02, 1: 0.02}}
+    calibrate = command(saved(**settings), Net, toys.Data, settings)
+    calibrate("--protected", 1, "--m0", "0=1,1=.99", "--m1", "0=0,1=0")
+    found = calibrate("--alpha", 0.2)
+    assert (found["coding"]["protected"], [part["m0"] for part in found["subgroups"]]) == ([1], [1, 0.99])
+
+
+def test_the_command_keeps_each_heads_settings():
+    run = toys.trainer(npl.NoisyNPCalibration(**HEADS, leave_out=["b"]))
+    run.fit(Findings())
+    calibrate = command(run.checkpoint_callback.best_model_path, Findings, FindingsData, HEADS)
+    calibrate("--alpha", "a=.2,c=.3")
+    assert [head and head["alpha"] for head in calibrate("--delta", 0.2)["heads"]] == [0.2, None, 0.3]
