@@ -29,7 +29,7 @@ from np_lightning.stats.labels import (
     left_at_default,
     to_numpy,
 )
-from np_lightning.stats.pandas_index import audit_by_position
+from np_lightning.stats.pandas_index import audit_by_position, misaligned
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import check_rates, then_split
 from np_lightning.stats.settings import Settings, settings_among
@@ -142,6 +142,8 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
                 "A frozen estimator may have been fitted on the items that would be held out. Score data "
                 "that it never saw, and pass the scores to np_lightning.calibrate."
             )
+        if cause := misaligned([y, X], groups=groups, subgroups=subgroups):
+            warnings.warn(f"{cause} It is taken by position.", CalibrationWarning, stacklevel=2)
         audit = audit_by_position(audit, y)
         X, y = indexable(X, column_or_1d(y, warn=True))
         rows, given = np.arange(len(y)), y
@@ -172,7 +174,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         own_keys = None if groups is None else to_numpy(groups).reshape(-1)[rows]
         originals = np.arange(len(rows))
         if self.find_copies:
-            originals = copied_rows(X if len(rows) == len(given) else _safe_indexing(X, rows))
+            originals = copied_rows(X if len(rows) == len(given) else _safe_indexing(X, rows), labels)
         if subgroups is not None:
             key_indices(subgroups, len(given), "subgroups")
             subgroups = to_numpy(subgroups)

@@ -29,7 +29,19 @@ ROWS: dict[str, Callable[[int], NDArray]] = {
     "counts": lambda n: RNG.poisson(0.5, (n, 12)),
     "rounded": lambda n: RNG.normal(size=(n, 3)).round(1),
     "related answers": lambda n: (RNG.normal(size=(n, 1)) + RNG.normal(0, 0.5, (n, 10))).round().clip(-2, 2),
+    "a tight cluster": lambda n: RNG.poisson(np.where(RNG.random((n, 1)) < 0.2, 0.5, 6), (n, 10)),
+    "one-hot": lambda n: np.hstack([np.eye(k)[RNG.zipf(1.5, n) % k] for k in (30, 12, 5)]),
+    "patients": lambda n: np.column_stack(
+        [RNG.normal(55, 12, n).round(), RNG.normal(27, 4, n).round(1), RNG.random((n, 4)) < 0.3]
+    ),
 }
+
+
+def labels_for(table: NDArray) -> NDArray:
+    """For half of the tables the row decides its label, as it does for a copy."""
+    score = table @ RNG.normal(size=table.shape[1])
+    noisy = score + RNG.choice([0, 1]) * RNG.normal(0, score.std(), len(score))
+    return noisy > np.quantile(noisy, RNG.uniform(0.5, 0.95))
 
 
 def new_scores(draw: Callable[[NDArray], NDArray]) -> Iterator[tuple[bool, bool]]:
@@ -78,7 +90,9 @@ if __name__ == "__main__":
         print(f"{name}: another scale in {scale.sum()} and moved in {moved.sum()} of {len(scale)}")
     for name, make in ROWS.items():
         tables = [make(n) for n in (100, 1000, 5000) for _ in range(40)]
-        alarms = sum((copied_rows(table) != np.arange(len(table))).any() for table in tables)
+        alarms = sum(
+            (copied_rows(table, labels_for(table)) != np.arange(len(table))).any() for table in tables
+        )
         print(f"{name}: copies in {alarms} of {len(tables)}")
     names = sorted(set(ResNet18_Weights.DEFAULT.meta["categories"]))
     sets = [dict.fromkeys(RNG.choice(names, 20, replace=False).tolist(), 100) for _ in range(1000)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from np_lightning.cli.data_options import data_settings
-from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head, levels_for_heads
+from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head
 from np_lightning.cli.output import note, print_calibration, print_json
 from np_lightning.cli.score_table import (
     ScoreTable,
@@ -54,9 +54,12 @@ def run(args: Namespace) -> None:
         print_calibration(calibration, "calibrate")
 
 
+def _flags(args: Namespace) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in FLAGS if getattr(args, name) is not None}
+
+
 def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
-    typed = {name: getattr(args, name) for name in FLAGS}
-    settings = defaults | {name: value for name, value in typed.items() if value is not None}
+    settings = defaults | _flags(args)
     if not {"alpha", "delta"} <= set(settings):
         raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
     rule = (DEFAULTS | settings)["rule"]
@@ -102,7 +105,6 @@ def _for_heads(args: Namespace) -> AnyCalibration:
     )
     print_notes(table)
     settings |= data_settings(args) | keys_in(table, args)
-    settings |= levels_for_heads(settings, names)
     scores = np.column_stack([table.numbers(column) for column in columns["score"]])
     labels = labels_by_head(table, columns["label"], settings.get("ignore", ()))
     audits = audits_by_head(args, names, scores, labels, settings.get("ignore", ()))
@@ -115,22 +117,19 @@ def _for_heads(args: Namespace) -> AnyCalibration:
     )
     found = calibrate_heads(scores, labels, shared, Heads(names, joint=not args.separately))
     found.raise_warnings()
-    heads = tuple(
-        head and replace(head, score_column=column)
-        for head, column in zip(found, columns["score"], strict=True)
-    )
-    return replace(found, heads=heads, provenance=Provenance.of(Path(table.source).name, scores))
+    provenance = Provenance.of(Path(table.source).name, scores)
+    return replace(found.with_score_columns(columns["score"]), provenance=provenance)
 
 
 def _for_checkpoint(args: Namespace) -> AnyCalibration:
-    from np_lightning.cli.trained_run import open_run, stored_settings
+    from np_lightning.cli.trained_run import open_run, settings_to_keep
     from np_lightning.training.recalibrate import calibrate_checkpoint
 
     out = args.out if args.out and is_checkpoint(args.out) else args.file
     if out != args.file and Path(out).exists():
         raise ValueError(f"{out} exists, and may be another model. Delete it, or choose another --out.")
     trained = open_run(args)
-    settings = _settings(args, trained.settings | stored_settings(trained.checkpoint))
+    settings = _settings(args, settings_to_keep(trained, _flags(args)))
     settings |= trained.typed | _audit(args, trained)
     calibration = calibrate_checkpoint(
         args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings

@@ -12,7 +12,6 @@ from np_lightning.cli.head_table import (
     audits_by_head,
     head_column,
     labels_by_head,
-    levels_for_heads,
     read_sheet,
     score_columns,
 )
@@ -40,7 +39,6 @@ def run(args: Namespace) -> int:
     ignore = [*settings.get("ignore", ()), *setting_of(calibration, "ignore")]
     if isinstance(calibration, MultilabelCalibration):
         scores, labels, audit = _for_heads(calibration, table, columns, ignore, args)
-        settings |= levels_for_heads(settings, calibration.head_names)
     else:
         scores, labels, audit = _for_one(table, columns[""], ignore, args)
         if labels is not None:
@@ -72,7 +70,7 @@ def _for_one(table: Table, column: str, ignore: list[Any], args: Namespace) -> t
 def _in_class_names(calibration: Calibration, labels: list[Label]) -> Calibration:
     """An image model knows its classes as 0 and 1, and a table has their names, which may be numbers too."""
     own, other = calibration.coding.decisions
-    if calibration.class_names is None or isinstance(own, str):
+    if calibration.class_names is None or isinstance(calibration.coding.protected[0], str):
         return calibration
     shown = calibration.class_names
     parts = () if calibration.class_codes else shown[0].split(" or ")
@@ -88,7 +86,7 @@ def _in_class_names(calibration: Calibration, labels: list[Label]) -> Calibratio
         )
     protected = tuple(name for name in codes if codes[name] == own and type(name) is type(labels[0]))
     coding = replace(calibration.coding, protected=protected or (normalise_label(shown[0]),), grouped=True)
-    return replace(calibration, coding=coding)
+    return replace(calibration, coding=coding, classes=tuple((name, 0) for name in codes))  # uncounted
 
 
 def _for_heads(

@@ -1,7 +1,7 @@
 """A table with a score and a label for each of several heads."""
 
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -60,15 +60,4 @@ def audits_by_head(
         name: read_sheet(files[name], scores[:, at], labels[:, at], ignore, args)
         for at, name in enumerate(names)
         if name in files
-    }
-
-
-def levels_for_heads(settings: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    """Noise levels that name subgroups, not heads, go to every head."""
-    return {
-        key: [level] * len(names)
-        for key in ("m0", "m1")
-        if isinstance(level := settings.get(key), dict)
-        and "subgroups" in settings
-        and not set(level) & set(names)
     }

@@ -12,7 +12,8 @@ from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.output import note, warn_not_blind
 from np_lightning.stats.labels import distinct, known_labels, left_at_default
 from np_lightning.stats.queries import is_code
-from np_lightning.stats.settings import PER_ITEM_KEYS
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.settings import DEFAULTS, PER_ITEM_KEYS
 from np_lightning.tables.blinding import is_sorted, names_its_label, telling_columns
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
@@ -53,11 +54,23 @@ def refuse_config(args: Namespace) -> None:
         )
 
 
+def _read(args: Namespace, all_columns: bool) -> Table:
+    wanted = [args.score_column, args.label_column, *key_columns(args).values()]
+    if find_rule(args.rule or DEFAULTS["rule"]).needs_others or args.label_column != "label":
+        return read_table(args.file, wanted, as_text=all_columns, **reading_options(args))
+    table = read_table(args.file, [wanted[0], *wanted[2:]], as_text=True, **reading_options(args))
+    if table.has("label"):
+        return table
+    note(
+        "Note: there is no column 'label', so every row counts as protected. Name theirs with --label-column."
+    )
+    return table.with_column("label", pa.repeat((args.protected or ["0"])[0], len(table)))
+
+
 class ScoreTable:
     def __init__(self, args: Namespace, all_columns: bool = False) -> None:
         refuse_config(args)
-        wanted = [args.score_column, args.label_column, *key_columns(args).values()]
-        self.table = read_table(args.file, wanted, as_text=all_columns, **reading_options(args))
+        self.table = _read(args, all_columns)
         print_notes(self.table)
         self.columns = args.score_column, args.label_column
         self.settings = data_settings(args) | keys_in(self.table, args)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from jsonargparse import ArgumentParser
+from lightning.pytorch import seed_everything
 from PIL import Image
 
 from np_lightning.cli.config import ImageDataCLI, find_config
@@ -25,12 +26,12 @@ from np_lightning.stats.settings import settings_among
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE
 from np_lightning.storage.checkpoint_files import read_checkpoint
-from np_lightning.storage.entry import stored_calibrations
+from np_lightning.storage.entry import earlier_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import python_array
-from np_lightning.training.carry_over import settings_of
+from np_lightning.training.carry_over import predecessors, settings_of
 from np_lightning.vision.evaluation import scores_and_labels
 from np_lightning.vision.model import ImageClassifier
 
@@ -87,7 +88,7 @@ class ImageRun:
         """The scores, and the settings that describe the items."""
         loader, model = self.data.calibration_dataloader(), restore_module(self.model, self.checkpoint, {})
         scores = scores_and_labels(model, loader, default_device())[0]
-        given = settings_among(self.settings | stored_settings(self.checkpoint) | self.typed)
+        given = settings_among(settings_to_keep(self, {}) | self.typed)
         settings = allow_for_split(loader, read_values(**given | {"rule": PLANNED_RULE}))
         return scores, {
             name: getattr(settings, name) for name in ("alpha", "delta", "groups", "sampling_rates")
@@ -127,6 +128,8 @@ class OwnRun:
         if args.command == "audit" or args.audit:
             raise ValueError("For a model of your own, audit in Python, with np_lightning.plan_audit.")
         sys.path.insert(0, os.getcwd())  # where the user's script found these classes
+        if type(config.get("seed_everything")) is int:  # a split that relies on it would else be drawn anew
+            seed_everything(config["seed_everything"], workers=True, verbose=False)
         parser = ArgumentParser(exit_on_error=False)
         for section, base in (("model", "LightningModule"), ("data", "LightningDataModule")):
             parser.add_subclass_arguments(classes("core", base), section)
@@ -168,14 +171,21 @@ def open_run(args: Namespace) -> Any:
         raise FileNotFoundError(f"There is no checkpoint file at {args.file}.")
     file = _config_file(args)
     config = read_yaml(file)
-    own_model = isinstance(config, dict) and "class_path" in (config.get("model") or ())
+    own_model, named_data = (
+        isinstance(config, dict) and "class_path" in (config.get(part) or ()) for part in ("model", "data")
+    )
+    if isinstance(config, dict) and "calibration" not in config and not (own_model or named_data):
+        raise ValueError(
+            f"{file} does not name the classes of its model and data. Give each as class_path and init_args, "
+            "or calibrate in Python."
+        )
     return OwnRun(args, config) if own_model else ImageRun(args)
 
 
-def stored_settings(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The settings of the checkpoint's one calibration, which are newer than its config's."""
-    try:
-        [stored] = stored_calibrations(checkpoint, "")
-    except ValueError:  # none, several, or one for other weights
-        return {}
-    return settings_of(stored)
+def settings_to_keep(run: "ImageRun | OwnRun", flags: dict[str, Any]) -> dict[str, Any]:
+    """The config's settings, but for the newer ones of the stored calibration that `flags` would replace."""
+    before = predecessors(earlier_calibrations(run.checkpoint), run.settings | flags)
+    if len(before) == 1:
+        return run.settings | settings_of(before[0])
+    # Several say better what is protected than a config, which spells out the default.
+    return {name: value for name, value in run.settings.items() if name != "protected" or not before}

@@ -67,7 +67,7 @@ def _in_loader(keys: NDArray, loader: Loader) -> Any:
     return keys if indices is None else keys[indices]
 
 
-def _split_rates(loader: Loader, labels: Any, settings: Settings) -> Mapping[Label, float] | None:
+def _split_rates(loader: Loader, labels: Any, ignore: tuple[Label, ...]) -> Mapping[Label, float] | None:
     """A split's rates, by the `labels` that the batches gave. None if those do not decide them."""
     dataset: SplitPart = loader.dataset  # type: ignore[union-attr,assignment]
     rates = dataset.sampling_rates
@@ -75,7 +75,7 @@ def _split_rates(loader: Loader, labels: Any, settings: Settings) -> Mapping[Lab
         return rates
     split_by, (read, known) = (
         as_labels(_in_loader(dataset.split_by, loader)),
-        known_labels(labels, settings.ignore),
+        known_labels(labels, ignore),
     )
     if len(split_by) != len(read):
         return rates
@@ -91,18 +91,18 @@ def _split_rates(loader: Loader, labels: Any, settings: Settings) -> Mapping[Lab
     return {label: sum(own) / len(own) for label, own in by_label.items()}
 
 
-def split_doubts(loader: Loader, labels: Any, settings: Settings) -> list[str]:
+def split_doubts(loader: Loader, labels: Any, ignore: tuple[Label, ...]) -> list[str]:
     dataset = getattr(loader, "dataset", None)
     if (
         not isinstance(dataset, SplitPart)
         or not dataset.sampling_rates
-        or _split_rates(loader, labels, settings)
+        or _split_rates(loader, labels, ignore)
     ):
         return []
     return [
         "The data was split by other labels than those that are calibrated, and at different rates, so the "
-        "held-out items are not drawn like future ones. Give the data module these as labels=..., or one "
-        "held_out share."
+        "held-out items are not drawn like future ones. Give the data module one held_out share, or these "
+        "as its labels=...."
     ]
 
 
@@ -129,7 +129,7 @@ def allow_for_split(loader: Loader, settings: Settings, labels: Any = None) -> S
             "class 0. Pass the same protected=... to both."
         )
     rates = settings.sampling_rates
-    if of_split := _split_rates(loader, labels, settings):
+    if of_split := _split_rates(loader, labels, settings.ignore):
         rates = then_split(rates, of_split)
     protected = (
         dataset.protected

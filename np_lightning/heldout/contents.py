@@ -15,7 +15,7 @@ from torch.utils.data import Subset, TensorDataset
 from np_lightning.scoring.batches import fields_of, find_label_field, is_positional, read_field
 from np_lightning.scoring.masks import is_mask
 from np_lightning.stats.binomial import Ints
-from np_lightning.stats.copies import content_key, copied_rows, digest, originals_of
+from np_lightning.stats.copies import content_key, copied_rows, digest, equal_rows, originals_of
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import to_numpy
 from np_lightning.stats.split_copies import classes_at_stake
@@ -50,19 +50,25 @@ def labels_and_originals(
             label = to_numpy(read_field(item, find_label_field(item, masks=True)))
             labels.append(0 if label.ndim > 1 and label.size > 1 else label)
             inputs.add(item if find_copies else None)
-        return np.array(labels), inputs.originals()
-    labels = np.zeros(len(dataset), dtype=np.int64) if is_mask(labels) else to_numpy(labels)
+        labels = _with_a_class_for_gaps(np.array(labels))
+        return labels, inputs.originals(labels)
+    labels = _with_a_class_for_gaps(np.zeros(len(dataset), np.int64) if is_mask(labels) else to_numpy(labels))
     if not find_copies:
         return labels, everything
-    originals = _stored_originals(dataset, everything)
+    originals = _stored_originals(dataset, everything, labels)
     if originals is not None:
         return labels, originals
     sample = _likely_to_show_a_copy([everything, *sorted(classes_at_stake(labels, subgroups), key=len)[:32]])
-    if 2 * len(sample) < len(dataset) and np.array_equal(
-        _read_originals(dataset, sample), np.arange(len(sample))
-    ):
+    if 2 * len(sample) < len(dataset) and not _read(dataset, sample).any_equal():
         return labels, everything
-    return labels, _read_originals(dataset, everything)
+    return labels, _read(dataset, everything).originals(labels)
+
+
+def _with_a_class_for_gaps(labels: NDArray) -> NDArray:
+    """Missing labels are split as one more class, which the calibration can ignore."""
+    if labels.dtype.kind != "f" or labels.size > len(labels) or np.isnan(labels).all():
+        return labels
+    return np.where(np.isnan(labels), min(np.nanmin(labels), 0) - 1, labels)
 
 
 def _likely_to_show_a_copy(classes: list[Ints]) -> Ints:
@@ -71,9 +77,11 @@ def _likely_to_show_a_copy(classes: list[Ints]) -> Ints:
     return np.unique(np.concatenate([rng.permutation(own)[: math.isqrt(150 * len(own))] for own in classes]))
 
 
-def _stored_originals(dataset: Any, indices: Ints) -> Ints | None:
+def _stored_originals(dataset: Any, indices: Ints, labels: NDArray) -> Ints | None:
     if type(dataset) is Subset:
-        return _stored_originals(dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[indices])
+        return _stored_originals(
+            dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[indices], labels
+        )
     if type(dataset) is TensorDataset and not dataset.tensors[0].is_sparse:
         inputs = dataset.tensors[0].detach().cpu()
         rows = (inputs.float() if inputs.dtype.is_floating_point and inputs.itemsize < 4 else inputs).numpy()
@@ -92,15 +100,15 @@ def _stored_originals(dataset: Any, indices: Ints) -> Ints | None:
     else:
         return None
     if math.prod(rows.shape[1:]) <= _MOST_FEATURES:
-        return copied_rows(rows[indices])
+        return copied_rows(rows[indices], labels)
     return originals_of([content_key(rows[index]) for index in indices])
 
 
-def _read_originals(dataset: Any, indices: Ints) -> Ints:
+def _read(dataset: Any, indices: Ints) -> "_Inputs":
     inputs = _Inputs()
     for index in indices.tolist():
         inputs.add(dataset[index])
-    return inputs.originals()
+    return inputs
 
 
 class _Inputs:
@@ -123,10 +131,19 @@ class _Inputs:
         self.small.append(np.concatenate(features).astype(np.float64) if is_small and features else None)
         self.keys.append(None if is_small else content_key(main))
 
-    def originals(self) -> Ints:
+    def _table(self) -> NDArray | None:
         lengths = {None if row is None else len(row) for row in self.small}
-        if len(lengths) == 1 and None not in lengths:
-            return copied_rows(np.array(self.small))
+        return np.array(self.small) if len(lengths) == 1 and None not in lengths else None
+
+    def any_equal(self) -> bool:
+        """A sample cannot tell whether equal rows are copies."""
+        table = self._table()
+        first = self.originals() if table is None else equal_rows(table)
+        return bool(np.any(first != np.arange(len(first))))
+
+    def originals(self, labels: NDArray | None = None) -> Ints:
+        if (table := self._table()) is not None:
+            return copied_rows(table, labels)
         long_rows = (content_key(row) if row is not None and len(row) >= 16 else None for row in self.small)
         return originals_of(
             [row if key is None else key for key, row in zip(self.keys, long_rows, strict=True)]

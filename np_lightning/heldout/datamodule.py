@@ -157,7 +157,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
         return training_loader(self.train_set, self.batch_size, **self.loader_options)
 
     def calibration_dataloader(self) -> DataLoader:
-        return DataLoader(self.held_out_set, batch_size=self.batch_size, **self.loader_options)
+        options: dict[str, Any] = self.loader_options | {"shuffle": False, "drop_last": False}
+        return DataLoader(self.held_out_set, batch_size=self.batch_size, **options)
 
     def state_dict(self) -> dict[str, Any]:
         return {"split": split_digest(self.split.train)}
@@ -173,7 +174,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
 
 def training_loader(items: Subset, batch_size: int, **options: Any) -> DataLoader:
     lone_item = len(items) % batch_size == 1 and len(items) > 1  # batch norm cannot train on a batch of one
-    return DataLoader(items, batch_size=batch_size, shuffle=True, drop_last=lone_item, **options)
+    options = {"shuffle": True, "drop_last": lone_item} | options
+    return DataLoader(items, batch_size=batch_size, **options)
 
 
 def split_digest(train_items: Any) -> str:

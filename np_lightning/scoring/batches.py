@@ -117,7 +117,7 @@ def outline(batch: Any) -> str:
 def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
     """The field or attribute with one of the usual names, or else the second of a tuple."""
     keys = list(fields_of(batch))
-    for names in (LABEL_FIELDS, _OTHER_SPELLINGS, _MASK_FIELDS * masks):
+    for names in (LABEL_FIELDS, _OTHER_SPELLINGS, _MASK_FIELDS * (masks and not is_positional(batch))):
         found = [name for name in names if (name in keys if keys else getattr(batch, name, None) is not None)]
         if len(found) == 1:
             return found[0]

@@ -10,7 +10,7 @@ from np_lightning.scoring.batches import FieldSource, fields_of, named_fields
 from np_lightning.scoring.full_pass import Protected, ScoredItems
 from np_lightning.scoring.masks import few_per_item
 from np_lightning.scoring.outputs import output_kind, to_scores
-from np_lightning.scoring.probe import PROBE_ITEMS, RANDOM_SCORES, Trials
+from np_lightning.scoring.probe import DEPENDS_ON_BATCH, PROBE_ITEMS, RANDOM_SCORES, Trials
 from np_lightning.scoring.reading import Reading, field_holding
 from np_lightning.scoring.unlabelled import DEPENDS_ON_LABELS
 from np_lightning.stats.binomial import Floats
@@ -82,7 +82,7 @@ def describe_scoring(
         path=path,
     )
     notes = [RANDOM_SCORES] * (not path.repeatable) + [DEPENDS_ON_LABELS] * (path.label_slot == "labels")
-    return scoring, notes
+    return scoring, notes + [DEPENDS_ON_BATCH] * (path.repeatable and trials.depends_on_batch)
 
 
 def _labels_in_words(source: FieldSource | None) -> str:

@@ -1,6 +1,7 @@
 """Signs that what is scored is not what the user serves. Each names the argument that settles it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -100,8 +101,8 @@ def _unused_inputs(scorer: BatchScorer, scored: ScoredItems, first: FirstBatch) 
     parameters = [
         p for p in parameters_of(find_method(scorer.module, "forward")) if p.kind is p.POSITIONAL_OR_KEYWORD
     ]
-    # An option such as return_features=False is no room for an input.
-    has_room = any(p.default is None for p in parameters[len(arguments) :])
+    # The labels, or an option such as return_features=False, are no room for an input.
+    has_room = any(p.default is None and p.name not in LABEL_FIELDS for p in parameters[len(arguments) :])
 
     def may_be_input(key: Any, value: Any) -> bool:
         if (
@@ -144,18 +145,27 @@ def _predict_step_agrees(scorer: BatchScorer, first: FirstBatch) -> bool | None:
         except Exception:
             continue
         passed_on = list(tensors_in(batch))
-        outputs = [
-            t
-            for t in tensors_in(torch.tensor(result) if _is_numeric_array(result) else result)
-            if not any(t is field for field in passed_on)
-        ]
+        outputs = [t for t in _tensors_from(result) if not any(t is field for field in passed_on)]
         verdicts = [_agrees(output, first.logits, "16" in scorer.precision) for output in outputs]
         return True if True in verdicts else False if False in verdicts else None
     return None
 
 
-def _is_numeric_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype.kind in "biuf"
+def _tensors_from(result: Any) -> Iterator[Tensor]:
+    """Also for what was turned into arrays, lists of fractions, or a dict per item."""
+    if isinstance(result, list) and result and all(isinstance(own, dict) for own in result):
+        result = {key: [own.get(key) for own in result] for key in result[0]}
+    first = result
+    while isinstance(first, list) and first:
+        first = first[0]
+    if isinstance(result, Tensor):
+        yield result
+    elif isinstance(first, np.ndarray | np.floating | float):
+        with suppress(TypeError, ValueError):  # text, or rows of uneven length
+            yield torch.tensor(np.array(result))
+    else:
+        for inner in fields_of(result).values():
+            yield from _tensors_from(inner)
 
 
 def _agrees(output: Tensor, logits: Tensor, half: bool) -> bool | None:

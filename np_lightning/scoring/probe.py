@@ -24,6 +24,11 @@ RANDOM_SCORES = (
     "The model scores the same input differently each time, even in eval mode. The promise then holds only "
     "if it is just as random when served. Pass training=self.training to functional dropout."
 )
+DEPENDS_ON_BATCH = (
+    "An item's score depends on the other items in its batch, as when forward normalises by the batch, or "
+    "batch norm keeps no running statistics. The promise then fails for batches of another mix or size. Use "
+    "fixed statistics in eval mode."
+)
 
 # From a batch as a loader gives it, to its scores on the host.
 Score = Callable[[Any], Floats]
@@ -65,6 +70,7 @@ class Trials:
 
     def __init__(self, score: Score, spread: float, precision: str) -> None:
         self.score, self.spread, self.precision = score, spread, precision
+        self.depends_on_batch = False
 
     def attempt(self, batch: Any) -> Floats | None:
         try:
@@ -82,10 +88,12 @@ class Trials:
         """`path` with what the trials show, and the probe if one can be taken. `real` is a held-out batch."""
         probe = self._probe(path)
         batch = real if probe is None else made_up_batches(path)[0]
-        scores, bare = self.attempt(batch), replace(path, batch=without_values(path.batch))
+        scores = self.attempt(batch) if probe is None else np.split(probe, len(made_up_batches(path)))[0]
+        bare = replace(path, batch=without_values(path.batch))
         if scores is None:
             return bare, None
-        if not self.same(self.attempt(batch) if probe is None else probe[: len(scores)], scores):
+        stands_alone = probe is not None and self._stands_alone(batch, scores, path.batch_size)
+        if not stands_alone and not self.same(self.attempt(batch), scores):
             return replace(bare, repeatable=False), None
         parts = [
             replace(p, role=self._role(p, path, batch, scores, reads_whole_batch)) for p in path.batch.parts
@@ -100,6 +108,17 @@ class Trials:
         if probe is None or np.ptp(probe) <= 1e-6 * max(1.0, np.abs(probe).max()):
             return replace(path, batch=without_values(path.batch)), None
         return path, probe
+
+    def _stands_alone(self, batch: Any, scores: Floats, n_items: int) -> bool:
+        """Whether items score the same again in other company."""
+        if len(scores) % n_items:
+            return False
+        chosen = [0] * (n_items - 1) + [min(1, n_items - 1)]
+        again = self.attempt(_items_of(batch, chosen))
+        self.depends_on_batch = again is not None and not self.same(
+            again, scores.reshape(n_items, -1)[chosen].ravel()
+        )
+        return again is not None and not self.depends_on_batch
 
     def _probe(self, path: ScoringPath) -> Floats | None:
         results = [self.attempt(batch) for batch in made_up_batches(path)]
@@ -144,3 +163,16 @@ def _without(batch: Any, layout: BatchPart, part: BatchPart) -> Any:
     if layout.kind != "dict":
         return with_fields(batch, {part.key: None})
     return assemble(layout, {key: value for key, value in batch.items() if key != part.key})
+
+
+def _items_of(made_up: Any, chosen: list[int]) -> Any:
+    if isinstance(made_up, torch.Tensor):
+        return made_up[chosen]
+    fields = fields_of(made_up)
+    if isinstance(made_up, list) and isinstance(made_up[0], str):
+        return [made_up[at] for at in chosen]
+    return (
+        with_fields(made_up, {key: _items_of(own, chosen) for key, own in fields.items()})
+        if fields
+        else made_up
+    )

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+_TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
+
 
 def _slots(module: nn.Module) -> list[tuple[nn.Module, str, object]]:
     return [
@@ -111,3 +113,19 @@ def same_running_statistics(module: nn.Module) -> Iterator[None]:
     finally:
         for buffer, values in before:
             buffer.data.copy_(values)
+
+
+@contextmanager
+def same_collections(module: nn.Module) -> Iterator[None]:
+    """A step often adds its result to a list of the module's, where ours would pass for the user's."""
+    own = [value for name, value in vars(module).items() if name not in _TORCH_ATTRIBUTES]
+    own += [
+        inner for value in own if isinstance(value, dict) and len(value) < 100 for inner in value.values()
+    ]
+    sizes = [(value, len(value)) for value in own if isinstance(value, list | dict)]
+    try:
+        yield
+    finally:
+        for value, size in sizes:
+            while len(value) > size:
+                value.pop() if isinstance(value, list) else value.popitem()

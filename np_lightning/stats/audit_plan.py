@@ -17,6 +17,7 @@ from np_lightning.stats.calibrate import oriented_scores
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.pandas_index import require_aligned
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.seeds import generator
 from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
@@ -151,6 +152,7 @@ def plan_audit(
     >>> calibration.errors(scores, true)["type1"] < 0.1
     True
     """
+    require_aligned(scores, labels, groups)
     settings = read_values(**settings_among(locals()), rule=PLANNED_RULE)
     scores, held_out = oriented_scores(scores, labels, settings)
     n = len(scores)

@@ -13,7 +13,7 @@ from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
 from np_lightning.stats.labels import Coding, as_labels, as_scores
-from np_lightning.stats.pandas_index import audit_by_position
+from np_lightning.stats.pandas_index import audit_by_position, require_aligned
 from np_lightning.stats.recording import record_of
 from np_lightning.stats.rules.counting import require_items
 from np_lightning.stats.rules.interface import NoiseLevels, Prepared, find_rule
@@ -48,7 +48,7 @@ def calibrate(
 
     Args:
         scores: One per held-out item, higher for label 1; or logits with a column per class.
-        labels: The items' labels, some of which may be wrong.
+        labels: The items' labels, some of which may be wrong. None if all are protected.
         alpha: The bound on the share of truly protected items that are missed.
         delta: The accepted chance, over the draw of the held-out data, that the bound fails.
         m0: The share of truly protected items among those labelled protected, or an upper bound.
@@ -76,8 +76,11 @@ def calibrate(
     >>> bool(calibration.predict(scores[true == 0]).mean() < 0.1)
     True
     """
+    require_aligned(scores, labels, groups, subgroups)
     audit = audit_by_position(audit, labels)
     settings = read_settings(**settings_among(locals()))
+    if labels is None:
+        labels = np.full(len(scores), settings.protected[0])
     calibration = calibrate_quietly(scores, labels, settings)
     calibration.raise_warnings()
     return calibration

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import as_scores, is_among, known_labels
+from np_lightning.stats.labels import as_scores, distinct, is_among, known_labels
+from np_lightning.stats.queries import unknown_labels
 from np_lightning.stats.record import Record
 from np_lightning.stats.scale import ScaleWatch
 from np_lightning.stats.scoring_record import Scoring as Scoring  # released pickles look for it here
@@ -77,6 +78,8 @@ class Calibration(Record):
         labels, known = known_labels(labels, self.ignore)
         if kept.shape != labels.shape:
             raise CalibrationError(f"There are {kept.size} scores but {labels.size} labels.")
+        for note in unknown_labels(self, distinct(labels)):
+            warnings.warn(note, CalibrationWarning, stacklevel=2)
         is_protected, counted = is_among(labels, self.coding.protected), True if known is None else known
         mistakes = {"type1": ~kept[is_protected & counted], "type2": kept[~is_protected & counted]}
         return {name: float(wrong.mean()) if len(wrong) else math.nan for name, wrong in mistakes.items()}

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.binomial import Ints
 
 _FEWEST_DISTINCT, _STUDIED_ROWS, _STUDIED_COLUMNS = 50, 20_000, 256
-_SHORTEST_TEXT = 40
+_SHORTEST_TEXT, _FEWEST_REPEATS = 40, 15
 
 
 def digest(content: bytes | memoryview) -> int:
@@ -39,18 +39,24 @@ def content_key(values: Any) -> int | None:
     return None if is_blank else digest(array.tobytes())
 
 
-def copied_rows(table: Any) -> Ints:
-    """For each row of an array, data frame, sparse matrix or list of texts, the first that it copies."""
+def copied_rows(table: Any, labels: NDArray | None = None) -> Ints:
+    """For each row of an array, data frame, sparse matrix or list of texts, the first that it copies.
+
+    With their `labels`, copies are seen in coarser tables too.
+    """
     if hasattr(table, "tocsr"):
-        return _copied_sparse_rows(table.tocsr())
+        return _copied_sparse_rows(table.tocsr(), labels)
     columns = _as_numbers(table)
     if columns is None:
         return originals_of([content_key(row) if isinstance(row, str) else None for row in table])
-    first = _equal_rows(columns)
-    distinct = np.flatnonzero(first == np.arange(len(first)))
-    if len(distinct) in range(_FEWEST_DISTINCT, len(first)):
-        return np.where(_cannot_coincide(columns, distinct, first), first, np.arange(len(first)))
-    return np.arange(len(first))
+    first, originals = equal_rows(columns), np.arange(len(columns))
+    distinct = np.flatnonzero(first == originals)
+    if len(distinct) not in range(_FEWEST_DISTINCT, len(first)):
+        return originals
+    originals = np.where(_cannot_coincide(columns, distinct, first), first, originals)
+    for members in () if labels is None else _oversampled_classes(columns, first, labels):
+        originals[members] = originals[members[equal_rows(columns[members])]]
+    return originals
 
 
 def _as_numbers(table: Any) -> NDArray | None:
@@ -88,7 +94,8 @@ def _column_as_numbers(column: NDArray) -> NDArray:
     )
 
 
-def _equal_rows(columns: NDArray) -> Ints:
+def equal_rows(columns: NDArray) -> Ints:
+    """For each row, the first that equals it."""
     keys = np.zeros(len(columns), dtype=np.uint64)
     halves = np.random.default_rng(0).integers(2**63, size=columns.shape[1], dtype=np.uint64)
     odd = halves * np.uint64(2) + np.uint64(1)
@@ -116,18 +123,47 @@ def _cannot_coincide(columns: NDArray, distinct: Ints, first: Ints) -> NDArray[n
 
 def _repeat_more_than_by_nature(columns: NDArray, distinct: Ints, first: Ints) -> bool:
     """Rows that coincide by nature come with many more that nearly do: that agree in half of the columns."""
+    is_repeated = np.bincount(first) > 1
+    studied, halves = _compare_halves(columns, distinct)
+    own = is_repeated[studied]
+    near = min(np.mean(np.bincount(half)[half[own]] > 1) for half, _ in halves) if own.any() else 1
+    is_frequent = np.count_nonzero(is_repeated) > 50 * _natural_pairs(halves, len(first))
+    return bool(is_frequent and near < 0.35 and len(distinct) > 0.1 * len(first))
+
+
+def _compare_halves(columns: NDArray, distinct: Ints) -> tuple[Ints, list[list[Ints]]]:
+    """Some of the `distinct` rows; and for a few ways to halve their columns, `equal_rows` of each half."""
     rng, width = np.random.default_rng(0), columns.shape[1]
-    is_long = len(distinct) > _STUDIED_ROWS
-    rows = columns[np.sort(rng.choice(distinct, _STUDIED_ROWS, replace=False)) if is_long else distinct]
-    orders = [rng.permutation(width) for _ in range(4 if width > _STUDIED_COLUMNS else 8)]
-    pairs_by_half = (
-        [_equal_pairs(_equal_rows(rows[:, half])) + 1.0 for half in np.array_split(order, 2)]
-        for order in orders
+    if len(distinct) > _STUDIED_ROWS:
+        distinct = np.sort(rng.choice(distinct, _STUDIED_ROWS, replace=False))
+    rows, orders = (
+        columns[distinct],
+        [rng.permutation(width) for _ in range(4 if width > _STUDIED_COLUMNS else 8)],
     )
-    by_nature = max(map(math.prod, pairs_by_half)) * (len(first) / len(rows)) ** 2 / (len(rows) ** 2 / 2)
-    near = min(np.mean(_equal_rows(rows[:, order[::2]]) != np.arange(len(rows))) for order in orders)
-    repeated = np.count_nonzero(np.bincount(first) > 1)
-    return bool(repeated > 50 * by_nature and near < 0.2 and len(distinct) > 0.1 * len(first))
+    return distinct, [[equal_rows(rows[:, half]) for half in np.array_split(order, 2)] for order in orders]
+
+
+def _natural_pairs(halves: list[list[Ints]], n_rows: int) -> float:
+    """How many of the pairs among `n_rows` would be equal, if the halves of a row were independent."""
+    pairs = len(halves[0][0]) ** 2 / 2
+    return max(math.prod((_equal_pairs(half) + 1) / pairs for half in own) for own in halves) * n_rows**2 / 2
+
+
+def _oversampled_classes(columns: NDArray, first: Ints, labels: NDArray) -> Iterator[Ints]:
+    """The rows of each class in which many repeat, far more than by nature, and never under another label."""
+    label = equal_rows(np.column_stack([_column_as_numbers(own) for own in labels.reshape(len(first), -1).T]))
+    is_mixed = np.bincount(first, label != label[first], len(first)) > 0
+    repeats = np.bincount(label, first != np.arange(len(first)))
+    for code in np.flatnonzero(repeats > _FEWEST_REPEATS) if columns.shape[1] > 1 else ():
+        members = np.flatnonzero(label == code)
+        kinds, sizes = np.unique(first[members], return_counts=True)
+        repeated = kinds[sizes > 1]
+        if len(repeated) < max(_FEWEST_REPEATS, 0.1 * len(kinds)) or is_mixed[repeated].mean() > 0.25:
+            continue
+        # A few rows that occur very often are defaults, and count no more than the others.
+        surplus = np.minimum(sizes - 1, np.median(sizes[sizes > 1])).sum()
+        if surplus > 10 * _natural_pairs(_compare_halves(columns, kinds)[1], len(members)):
+            yield members
 
 
 def _have_a_measured_value(columns: NDArray, distinct: Ints) -> NDArray[np.bool_]:
@@ -148,10 +184,10 @@ def _equal_pairs(first: Ints) -> int:
     return int(sizes @ (sizes - 1)) // 2
 
 
-def _copied_sparse_rows(matrix: Any) -> Ints:
+def _copied_sparse_rows(matrix: Any, labels: NDArray | None) -> Ints:
     """Rows with few entries, such as short texts' words, coincide by nature."""
     if matrix.shape[1] <= _STUDIED_COLUMNS and matrix.shape[0] * matrix.shape[1] < 10**8:
-        return copied_rows(matrix.toarray())
+        return copied_rows(matrix.toarray(), labels)
     matrix, keys = matrix.sorted_indices(), []
     for start, end in zip(matrix.indptr, matrix.indptr[1:], strict=False):
         entries = matrix.indices[start:end].tobytes() + matrix.data[start:end].tobytes()

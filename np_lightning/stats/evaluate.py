@@ -19,7 +19,8 @@ from np_lightning.stats.labels import as_scores, distinct, ignored_labels, key_i
 from np_lightning.stats.movement import have_moved
 from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.noise import check_share
-from np_lightning.stats.pandas_index import audit_by_position
+from np_lightning.stats.pandas_index import audit_by_position, require_aligned
+from np_lightning.stats.queries import unknown_labels
 from np_lightning.stats.rules.uniform_audit import require_uniform
 from np_lightning.stats.scale import ScaleWatch
 from np_lightning.stats.settings import Settings
@@ -76,6 +77,7 @@ def evaluate(
         "subgroups": subgroups,
         "sampling_rates": sampling_rates,
     }
+    require_aligned(scores, labels, groups, subgroups)
     risk = check_share("risk", risk, ends_allowed=False)
     if labels is None and audit is not None:
         raise CalibrationError(
@@ -96,7 +98,10 @@ def _for_heads(
     scores, names, known = heads.columns_of(scores, "scores"), heads.head_names, heads.calibrated()
     given = given | {"audit": audits_by_position(given["audit"], labels, names)}
     labels = None if labels is None else heads.columns_of(labels, "labels")
-    by_head = {key: value_for_each(given[key], key, names, set()) for key in ("audit", "m0", "m1")}
+    by_subgroup = given["subgroups"] is not None
+    by_head = {
+        key: value_for_each(given[key], key, names, set(), by_subgroup) for key in ("audit", "m0", "m1")
+    }
     parts = {}
     for name, head in known.items():
         at = names.index(name)
@@ -275,6 +280,14 @@ def _label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels) -> Itera
         yield (
             "These scores point the other way than the held-out ones did. Check that they are computed "
             f"alike, and that the labels are coded alike: the protected ones are {list(c.coding.protected)}."
+        )
+    yield from unknown_labels(c, distinct(items.values))
+    promised = {subgroup_key(part.name) for part in c.subgroups}
+    given = set(map(subgroup_key, items.subgroup_names))
+    if promised - given and given - promised:
+        yield (
+            f"No item is in the promised subgroups {sorted(promised - given)[:12]}, and others, such as "
+            f"{min(given - promised)!r}, get no verdict. If they are the same, name them alike."
         )
     if items.audit is not None and items.audit.design is not None:
         items.audit.design.data.require_scores(scores)

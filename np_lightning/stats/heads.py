@@ -43,7 +43,10 @@ class Heads:
         left_out = {_position(head, names, "leave_out") for head in (() if listed is None else listed)}
         if len(left_out) == len(names):
             raise CalibrationError("leave_out names every head, so there is nothing to calibrate.")
-        by_head = {key: value_for_each(getattr(settings, key), key, names, left_out) for key in _BY_HEAD}
+        by_subgroup = settings.subgroups is not None
+        by_head = {
+            key: value_for_each(getattr(settings, key), key, names, left_out, by_subgroup) for key in _BY_HEAD
+        }
         delta = settings.delta / (len(names) - len(left_out) if self.joint else 1)
         results: list[T | None] = [None] * len(names)
         failures = {}
@@ -137,10 +140,19 @@ def _position(head: Any, names: tuple[str, ...], argument: str) -> int:
     return names.index(head)
 
 
-def value_for_each(value: Any, argument: str, names: tuple[str, ...], left_out: set[int]) -> list[Any]:
+def value_for_each(
+    value: Any, argument: str, names: tuple[str, ...], left_out: set[int], by_subgroup: bool = False
+) -> list[Any]:
     """From one value for all heads, a list of them, or a mapping by name or position."""
     if argument == "audit" and _has_rows(value, len(names)):
         return [{at: to_numpy(row)[head] for at, row in value.items()} for head in range(len(names))]
+    if (
+        by_subgroup
+        and argument in ("m0", "m1")
+        and isinstance(value, Mapping)
+        and not set(value) & {*names, *range(len(names))}
+    ):
+        return [value] * len(names)  # it names subgroups, not heads
     if hasattr(value, "items"):
         given = {_position(head, names, argument): own for head, own in value.items()}
         absent = [name for head, name in enumerate(names) if head not in {*given, *left_out}]

@@ -163,14 +163,20 @@ def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
         raise CalibrationError(f"{name} must have one key per item: {n_items}, not shape {values.shape}.")
     if values.dtype == object:
         missing = np.array([is_missing(key) for key in values.tolist()], dtype=bool)
-        values = values.astype(str)
     else:
         missing = values != values
     if missing.any():
         raise CalibrationError(f"{name} has no key at position {missing.argmax()}. Give every item one.")
-    found, first, index = np.unique(values, return_index=True, return_inverse=True)
+    found, first, index = np.unique(sortable(values), return_index=True, return_inverse=True)
     order = np.argsort(first)
     return np.argsort(order)[index].astype(np.int64), found[order].tolist()
+
+
+def sortable(keys: NDArray) -> NDArray:
+    """Objects, such as tuples, and dates as text."""
+    if keys.dtype.kind == "M":
+        return np.datetime_as_string(keys, unit="auto")
+    return np.array(list(map(str, keys.tolist()))) if keys.dtype == object else keys
 
 
 def key_text(key: Any) -> str:

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from np_lightning.stats.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.head_wording import describe_heads
 from np_lightning.stats.heads import Heads, as_columns, audits_by_position, in_order, shared_settings
 from np_lightning.stats.labels import EACH_HEAD, Coding, as_scores
+from np_lightning.stats.pandas_index import require_aligned
 from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.scoring_record import Scoring
 from np_lightning.stats.settings import Settings, settings_among
@@ -98,12 +99,24 @@ class MultilabelCalibration:
         }
 
     def columns_of(self, values: Any, name: str) -> NDArray:
+        stored = {own: head.score_column for own, head in self.calibrated().items() if head.score_column}
+        if name == "scores" and stored and set(stored.values()) <= set(getattr(values, "columns", ())):
+            # A head that was left out needs no column, so another's stands in for it.
+            values = values[
+                [stored.get(own) or next(iter(stored.values())) for own in self.head_names]
+            ].to_numpy()
         columns = as_columns(in_order(values, self.head_names), name)
         if columns.shape[1] != len(self):
             raise CalibrationError(
                 f"There are {len(self)} heads, but the {name} have {columns.shape[1]} columns."
             )
         return columns
+
+    def with_score_columns(self, columns: Iterable[str]) -> "MultilabelCalibration":
+        heads = (
+            head and replace(head, score_column=column) for head, column in zip(self, columns, strict=True)
+        )
+        return replace(self, heads=tuple(heads))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain Python types that are also strict JSON."""
@@ -132,6 +145,12 @@ AnyCalibration = Calibration | MultilabelCalibration
 def calibration_from_dict(stored: Any) -> AnyCalibration:
     has_heads = isinstance(stored, Mapping) and "heads" in stored
     return MultilabelCalibration.from_dict(stored) if has_heads else Calibration.from_dict(stored)
+
+
+def records_of(calibration: AnyCalibration) -> list[Calibration]:
+    if isinstance(calibration, MultilabelCalibration):
+        return list(calibration.calibrated().values())
+    return [calibration]
 
 
 def require_one_head(calibration: object) -> None:
@@ -190,6 +209,7 @@ def calibrate_multilabel(
     >>> heads[2].delta, heads.predict(scores).shape
     (0.02, (4000, 3))
     """
+    require_aligned(scores, labels, groups, subgroups)
     settings = shared_settings(**settings_among(locals()))
     names = (
         head_names if head_names is not None else getattr(labels, "columns", getattr(scores, "columns", None))
@@ -198,6 +218,8 @@ def calibrate_multilabel(
         scores, labels = (in_order(values, list(map(str, names))) for values in (scores, labels))
         settings = settings._replace(audit=audits_by_position(audit, labels, tuple(map(str, names))))
     calibration = calibrate_heads(scores, labels, settings, Heads(names, leave_out, joint))
+    if all(isinstance(column, str) for column in getattr(scores, "columns", [None])):
+        calibration = calibration.with_score_columns(scores.columns)
     calibration.raise_warnings()
     return calibration
 

@@ -1,5 +1,6 @@
-"""An audit that is a pandas Series, whose index may be that of the labels or a list of positions."""
+"""Arguments that are pandas Series, whose index may or may not say which item each value is for."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -48,3 +49,25 @@ def audit_by_position(audit: Any, labels: Any) -> Any:
             "positions. Pass a dict by position: dict(zip(positions, true_labels))."
         )
     return dict(zip(readings[0], answers, strict=True))
+
+
+def misaligned(rows: Sequence[Any], **keys: Any) -> str:
+    """Why `keys` may not be in the order of the items, as the first of `rows` with an index gives it."""
+    index = next((own.index for own in rows if hasattr(own, "iloc")), None)
+    for name, own in keys.items():
+        if (
+            index is not None
+            and hasattr(own, "iloc")
+            and len(own) == len(index)
+            and not own.index.equals(index)
+        ):
+            return (
+                f"{name} has another index than the labels, so it cannot be told which key is whose. "
+                f"Pass {name}.loc[labels.index] to go by the index, or {name}.to_numpy() for positions."
+            )
+    return ""
+
+
+def require_aligned(scores: Any, labels: Any, groups: Any, subgroups: Any = None) -> None:
+    if cause := misaligned([labels, scores], groups=groups, subgroups=subgroups):
+        raise CalibrationError(cause)

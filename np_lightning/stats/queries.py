@@ -8,6 +8,7 @@ import numpy as np
 
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import Label, is_left_at_default
+from np_lightning.stats.record import Record
 from np_lightning.stats.settings import Settings
 
 _NUMBER_CODES = (-1, -2, -9, -99, -100, -999, -9999, 99, 255, 999, 9999)
@@ -30,7 +31,15 @@ def stray_labels(labels: HeldOutLabels) -> Iterator[str]:
     if len(counts) < 3:
         return
     others = [label for label in counts if label not in labels.coding.protected]
-    rare = [label for label in others if counts[label] < _RARE * (labels.n0 + labels.n1)]
+
+    def is_rare(label: Label) -> bool:
+        # A number that stands apart, as 9 beside 0 and 1, is suspect at a larger share.
+        is_apart = (
+            not isinstance(label, str) and {0, 1} <= set(counts) and not {label - 1, label + 1} & set(counts)
+        )
+        return counts[label] < _RARE * (20 if is_apart else 1) * (labels.n0 + labels.n1)
+
+    rare = list(filter(is_rare, others))
     strays = [label for label in others if is_code(label, counts)] or (
         rare if len(counts) - len(rare) == 2 else []
     )
@@ -45,6 +54,29 @@ def stray_labels(labels: HeldOutLabels) -> Iterator[str]:
             f"items out with ignore={strays}."
         )
     yield from near_spellings(counts)
+
+
+def _unknown_labels(record: Record, found: list[Label]) -> list[Label]:
+    """Those of new items' labels that are probably not coded as the held-out ones were."""
+    coding, listed = record.coding, dict(record.classes)
+    known = {
+        *coding.protected,
+        *(listed if coding.grouped else coding.decisions),
+        *range(coding.columns or 0),
+    }
+    new = [label for label in found if label not in known]
+    lists_all = record.n1 and sum(listed.values()) == record.n0 + record.n1
+    if lists_all or not set(coding.protected) & set(found):
+        return new
+    return [label for label in new if is_code(label, {*known, *found})]
+
+
+def unknown_labels(record: Record, found: list[Label]) -> Iterator[str]:
+    if new := _unknown_labels(record, found):
+        yield (
+            f"The labels {new[:5]} were not among the held-out ones, and count as not protected; the "
+            f"calibration protects {list(record.coding.protected)}. Code them alike, or leave them out."
+        )
 
 
 def is_code(label: Label, counts: Container[Label]) -> bool:

@@ -6,7 +6,15 @@ import numpy as np
 
 from np_lightning.stats.binomial import Ints
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import as_labels, check_classes, distinct, is_among, protected_labels, to_numpy
+from np_lightning.stats.labels import (
+    as_labels,
+    check_classes,
+    distinct,
+    is_among,
+    protected_labels,
+    sortable,
+    to_numpy,
+)
 from np_lightning.stats.noise import check_share
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.seeds import generator
@@ -76,7 +84,7 @@ def _hold_out_groups(stratum: Ints, wanted: np.ndarray, groups: Any, rng: np.ran
     keys = to_numpy(groups)
     if keys.shape != stratum.shape:
         raise CalibrationError(f"groups must have one key per item: {len(stratum)}, not shape {keys.shape}.")
-    _, group = np.unique(keys.astype(str) if keys.dtype == object else keys, return_inverse=True)
+    _, group = np.unique(sortable(keys), return_inverse=True)
     sizes = np.zeros((group.max() + 1, len(wanted)))
     np.add.at(sizes, (group, stratum), 1)
     missing, taken = wanted.copy(), np.zeros(len(sizes), dtype=bool)

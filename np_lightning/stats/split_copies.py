@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.binomial import Ints
-from np_lightning.stats.labels import as_labels, key_indices, to_numpy
+from np_lightning.stats.labels import as_labels, key_indices, sortable, to_numpy
 from np_lightning.stats.split import Split, split_indices
 
 # Fewer copies than this, in every class, move the type I error by less than its rounding.
@@ -27,7 +27,7 @@ def classes_at_stake(labels: NDArray, subgroups: Any = None) -> list[Ints]:
 
 
 def _positions_by_key(positions: Ints, keys: NDArray) -> list[Ints]:
-    codes = np.unique(keys.astype(str) if keys.dtype == object else keys, return_inverse=True)[1]
+    codes = np.unique(sortable(keys), return_inverse=True)[1]
     return np.split(positions[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
 
 

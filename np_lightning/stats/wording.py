@@ -79,6 +79,7 @@ def _subgroups(c: Record) -> Iterable[str]:
 def _classes(c: Record) -> str:
     protected, other = (f"class {name!r}" if name.isdigit() else name for name in side_names(c))
     own, rest = c.coding.decisions
+    spelled = " The predict command writes those names." * (c.class_names not in (None, c.coding.decisions))
     if not c.coding.grouped:
         counts = f"{protected} (protected; {c.n0:,} {_items(c)}) and {other} ({c.n1:,})"
     else:
@@ -94,7 +95,7 @@ def _classes(c: Record) -> str:
         )
     return (
         f"{counts[0].upper() if counts.startswith('class ') else counts[0]}{counts[1:]}. The "
-        f"decision {own!r} means {protected}, and {rest!r} means {other}."
+        f"decision {own!r} means {protected}, and {rest!r} means {other}.{spelled}"
     )
 
 

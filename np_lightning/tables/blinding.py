@@ -47,10 +47,12 @@ def _follows(column: Table, scores: NDArray, classes: NDArray) -> bool:
 
 def names_its_label(texts: list[str], labels: list[str]) -> bool:
     """Whether nearly every text has its own label in it as a word, as a path has its folder's name."""
-    found = [
-        bool(re.search(rf"(?<![^\W_]){re.escape(fold(label))}(?![^\W_])", fold(text)))
-        for text, label in zip(texts, labels, strict=True)
-    ]
+
+    def has_word(text: str, word: str) -> bool:
+        part = r"[^\W\d_]" if word.isalpha() else r"[^\W_]"  # a number may follow a name, as in cat12.png
+        return bool(re.search(rf"(?<!{part}){re.escape(word)}(?!{part})", text))
+
+    found = [has_word(fold(text), fold(label)) for text, label in zip(texts, labels, strict=True)]
     return len(set(labels)) > 1 and bool(np.mean(found) >= 0.9)
 
 

@@ -38,6 +38,7 @@ class Style:
         delimiter: Empty if the file is not text.
         for_excel: Whether it had a byte-order mark, or an encoding that Excel knows without one.
         decimal: The mark that the user named. `marks_seen` are those that each column has shown so far.
+        schema: Of a file that has one. In its metadata, pandas finds its index and its types.
     """
 
     delimiter: str = ""
@@ -46,6 +47,7 @@ class Style:
     decimal: str | None = None
     marks_seen: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    schema: pa.Schema | None = None
 
 
 @dataclass(frozen=True)
@@ -202,9 +204,13 @@ class Table:
         """
         spellings, codes = self.spellings(name)
         labels = [normalise_label(spelling) for spelling in spellings]
+        # Any one code for a missing value stands for them all, since a blank is hard to type.
+        for code in filter(is_missing, ignore):
+            gaps = _missing(spellings, np.arange(len(spellings), dtype=np.int32))
+            labels = [code if is_gap else label for label, is_gap in zip(labels, gaps, strict=True)]
         counted = np.array([label not in ignore for label in labels])[codes]
         self._require_values(
-            name, _missing(spellings, codes) & counted, ", leave such rows out with --ignore"
+            name, _missing(spellings, codes) & counted, ", leave such rows out with --ignore NA"
         )
         soft = (
             np.array([isinstance(label, str) and bool(NUMBER.fullmatch(label)) for label in labels])[codes]

@@ -120,7 +120,11 @@ def _write_parquet(path: Path, pieces: Iterable[Table]) -> None:
         columns = [
             python_array(_values(piece, i)) if piece.sheet_cells else c for i, c in enumerate(piece.cells)
         ]
-        return pa.table(columns, names=piece.header)
+        schema = piece.style.schema
+        is_whole = schema is not None and piece.header[: len(schema)] == schema.names
+        return pa.table(
+            columns, names=piece.header, metadata=schema.metadata if schema and is_whole else None
+        )
 
     tables = map(arrow, pieces)
     first = next(tables)

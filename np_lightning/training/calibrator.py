@@ -34,7 +34,7 @@ from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibrate import calibrate_items, calibrate_quietly, check_items, check_labels
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.heads import MULTILABEL, Heads, shared_settings
+from np_lightning.stats.heads import Heads, shared_settings
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import as_scores, distinct, known_labels
 from np_lightning.stats.masks import MaskScores, read_masks
@@ -105,8 +105,8 @@ class Calibrator:
 
     @property
     def label(self) -> str:
-        kind = self.settings.rule if self.heads is None else MULTILABEL
-        return label_for(self.name, kind, self.settings.alpha, self.settings.delta)
+        settings = self.settings
+        return label_for(self.name, self.heads is not None, settings.rule, settings.alpha, settings.delta)
 
     def scores_like(self, other: "Calibrator") -> bool:
         # Once both have been rehearsed, it no longer matters which of them could have taken masks.
@@ -133,7 +133,7 @@ class Calibrator:
 
         settled, scored, notes = _first_that_works(attempt, unsettled._precisions(module, context))
         settings = self._settings_for(scored, loader)
-        notes += split_doubts(loader, scored.labels, settings)
+        notes += self._split_doubts(scored, loader)
         if self.heads is not None:
             return settled, [*check_heads(scored.labels, settings, self.heads), *notes]
         if scored.pixels is None:
@@ -174,7 +174,7 @@ class Calibrator:
             calibration = calibrate_items(*self._pixels(items, settings), 0, settings)
         scoring = scored.scoring[protected]
         notes = [*calibration.warnings, *held_out.warnings, *items.warnings, *scored.warnings[protected]]
-        notes += split_doubts(held_out.loader, items.labels, settings)
+        notes += self._split_doubts(items, held_out.loader)
         trained = plain_precision(getattr(torch, scoring.weights_dtype))
         if self.precision is None and scoring.precision == "32-true" != trained:
             notes.append(
@@ -199,10 +199,18 @@ class Calibrator:
 
     def _settings_for(self, scored: ScoredItems, loader: Loader) -> Settings:
         """With the groups that the batches or the split hold."""
-        settings = allow_for_split(loader, self.settings._replace(**scored.keys), scored.labels)  # type: ignore[arg-type]
+        labels = scored.labels if scored.pixels is None else None
+        settings = allow_for_split(loader, self.settings._replace(**scored.keys), labels)  # type: ignore[arg-type]
         if scored.pixels is not None and isinstance(settings.sampling_rates, SplitRates):
             return settings._replace(sampling_rates=self.settings.sampling_rates)  # not by a pixel's label
         return settings
+
+    def _split_doubts(self, scored: ScoredItems, loader: Loader) -> list[str]:
+        if scored.pixels is None:
+            return split_doubts(loader, scored.labels, self.settings.ignore)
+        # Of masks, the images that have protected pixels count, and must all have had the same chance.
+        count = scored.pixels[self.settings.protected][:, 0] > 0
+        return split_doubts(loader, count, (False,)) if count.any() else []
 
     def _pixels(self, scored: ScoredItems, settings: Settings) -> tuple[Floats, HeldOutLabels]:
         assert scored.pixels is not None

@@ -230,7 +230,11 @@ class NoisyNPCalibration(Callback):
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not is_fast_dev_run(trainer):
             reporting.log_test_errors(
-                trainer, self._calibrator, self._results().by_weights, self._prefix(trainer)
+                trainer,
+                self._calibrator,
+                self._results().by_weights,
+                self._prefix(trainer),
+                len(_ours(trainer)) == 1,
             )
 
     def on_after_setup(self, **_: Any) -> None:

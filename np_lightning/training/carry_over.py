@@ -1,20 +1,19 @@
 """What a checkpoint's earlier calibrations say about the next one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.heads import MULTILABEL
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, setting_of
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.sampling_rates import are_proportional
-from np_lightning.stats.settings import DEFAULTS, FLAGS, Settings
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, records_of, setting_of
+from np_lightning.stats.settings import DEFAULTS, FLAGS
 
 
 def predecessors(earlier: Sequence[AnyCalibration], given: Mapping[str, Any]) -> list[AnyCalibration]:
     """The calibration that the `given` arguments replace; or else all those of their kind."""
     with_heads = [c for c in earlier if isinstance(c, MultilabelCalibration)]
-    alike = with_heads if given.get("task") else [c for c in earlier if c not in with_heads] or with_heads
+    alike: list[Any] = with_heads if given.get("task") else [c for c in earlier if c not in with_heads]
+    if not alike and not given.get("name") and "protected" not in given:  # else it may be for one head
+        alike = with_heads
     if given.get("name"):
         same = [c for c in earlier if c.name == given["name"]]
     else:
@@ -49,7 +48,7 @@ def carried_over(
 
 
 def _what_is_calibrated(calibration: AnyCalibration, given: Mapping[str, Any]) -> dict[str, Any]:
-    found: dict[str, Any] = {"ignore": _records(calibration)[0].ignore}
+    found: dict[str, Any] = {"ignore": records_of(calibration)[0].ignore}
     if isinstance(calibration, MultilabelCalibration):
         found |= {"task": MULTILABEL, "head_names": calibration.head_names}
     elif not given.get("task"):
@@ -70,8 +69,14 @@ def protected_in(entry: Any) -> dict[str, Any]:
 
 def settings_of(calibration: AnyCalibration) -> dict[str, Any]:
     """The arguments that would make this calibration again, as far as it records them."""
+    found = _settings_of(calibration) | ({"name": calibration.name} if calibration.name else {})
+    precision = calibration.scoring.precision if calibration.scoring else ""
+    return found | ({"precision": precision} if "16" in precision else {})
+
+
+def _settings_of(calibration: AnyCalibration) -> dict[str, Any]:
     if isinstance(calibration, MultilabelCalibration):
-        heads = {name: settings_of(head) for name, head in calibration.calibrated().items()}
+        heads = {name: _settings_of(head) for name, head in calibration.calibrated().items()}
         by_head = {
             key: {name: own[key] for name, own in heads.items() if key in own}
             for key in ("alpha", "m0", "m1", "epsilon", "rule")
@@ -89,45 +94,3 @@ def settings_of(calibration: AnyCalibration) -> dict[str, Any]:
         elif calibration.subgroups and calibration.m0 < 1:
             found[level] = {part.name: getattr(part, level) for part in calibration.subgroups}
     return found
-
-
-def forgotten_settings(
-    earlier: Sequence[AnyCalibration], calibration: AnyCalibration, settings: Settings
-) -> Iterator[str]:
-    """Warnings for what was said of the data before, and is not said now."""
-    before, now = [record for c in earlier for record in _records(c)], _records(calibration)
-    if any(map(_has_groups, before)) and not any(map(_has_groups, now)):
-        yield 'The checkpoint was calibrated by groups, and this is not. Pass rule="weighted" and groups=....'
-    if any(record.subgroups for record in before) and not any(record.subgroups for record in now):
-        yield "The checkpoint was calibrated by subgroups, and this is not. Pass subgroups=...."
-    if any(map(_holds_for_any_noise, before)) and not any(record.audit for record in now):
-        yield (
-            "The checkpoint was calibrated with an audit, and this is not, so its promise no longer holds "
-            "whatever the noise. Pass audit=... again."
-        )
-    rates = next(filter(None, map(_rates, before)), None)
-    is_unsaid = settings.sampling_rates is None and _holds_for_any_noise(now[0])
-    if rates and is_unsaid and not are_proportional(rates, _rates(now[0])):
-        yield (
-            "The checkpoint was calibrated with sampling rates, which this audit does not allow for. On such "
-            'data that voids the promise. Use rule="weighted", and pass sampling_rates=...; equal ones, if '
-            "these items were not sampled by label."
-        )
-
-
-def _records(calibration: AnyCalibration) -> list[Calibration]:
-    if isinstance(calibration, MultilabelCalibration):
-        return list(calibration.calibrated().values())
-    return [calibration]
-
-
-def _has_groups(record: Calibration) -> bool:
-    return bool(record.weighting and record.weighting.groups)
-
-
-def _holds_for_any_noise(record: Calibration) -> bool:
-    return not find_rule(record.rule).condition(record)
-
-
-def _rates(record: Calibration) -> Mapping[Any, float]:
-    return dict(record.weighting.sampling_rates) if record.weighting else {}

@@ -5,22 +5,66 @@ from typing import Any
 
 import numpy as np
 
-from np_lightning.stats.heads import MULTILABEL
+from np_lightning.stats.heads import MULTILABEL, value_for_each
 from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
+from np_lightning.stats.settings import Settings
 
 
-def label_for(name: str | None, kind: str, alpha: Any, delta: float) -> str:
-    """`kind` is the rule, or `MULTILABEL`, where `alpha` may have a value per head."""
-    alphas = np.ravel(list(alpha.values()) if isinstance(alpha, Mapping) else alpha).tolist()
-    shown = "-".join(f"{value:g}" for value in (alphas if len(set(alphas)) > 1 else alphas[:1]))
-    return name or f"{kind}_alpha{shown}_delta{delta:g}"
+def label_for(name: str | None, has_heads: bool, rule: Any, alpha: Any, delta: float) -> str:
+    """With heads, `rule` and `alpha` may have a value for each."""
+    kind = f"{MULTILABEL}_{_shown(rule)}" if has_heads else rule
+    return name or f"{kind}_alpha{_shown(alpha)}_delta{delta:g}"
+
+
+def _shown(setting: Any) -> str:
+    by_head = dict(setting if isinstance(setting, Mapping) else enumerate(np.ravel(setting).tolist()))
+    texts = {head: value if isinstance(value, str) else f"{value:g}" for head, value in by_head.items()}
+    if len(set(texts.values())) == 1:
+        return next(iter(texts.values()))
+    return "-".join(sorted(f"{head}={text}" for head, text in texts.items()))
 
 
 def label_of(calibration: AnyCalibration) -> str:
+    if not isinstance(calibration, MultilabelCalibration):
+        return label_for(calibration.name, False, calibration.rule, calibration.alpha, calibration.delta)
+    rule, alpha = (
+        {name: getattr(head, key) for name, head in calibration.calibrated().items()}
+        for key in ("rule", "alpha")
+    )
+    return label_for(calibration.name, True, rule, alpha, calibration.delta)
+
+
+def is_made_by(calibration: AnyCalibration, name: str | None, settings: Settings) -> bool:
+    """Whether it has that name, or else the rule, alpha and delta of `settings`."""
+    if name or calibration.name:
+        return name == calibration.name
+    names: tuple[str, ...] = ("",)
+    own: list[Any] = [calibration]
     if isinstance(calibration, MultilabelCalibration):
-        alphas = [head.alpha for head in calibration.calibrated().values()]
-        return label_for(calibration.name, MULTILABEL, alphas, calibration.delta)
-    return label_for(calibration.name, calibration.rule, calibration.alpha, calibration.delta)
+        names, own = calibration.head_names, list(calibration)
+    left_out = {at for at, head in enumerate(own) if head is None}
+    return calibration.delta == settings.delta and all(
+        head is None or getattr(head, key) == value
+        for key in ("rule", "alpha")
+        for head, value in zip(own, value_for_each(getattr(settings, key), key, names, left_out), strict=True)
+    )
+
+
+def displaced_note(kept: Sequence[AnyCalibration], new: AnyCalibration) -> list[str]:
+    """For one that was to be kept, and is about something else than the `new` one with its label."""
+
+    def subject(calibration: AnyCalibration) -> str:
+        path = calibration.scoring.path if calibration.scoring else None
+        if isinstance(calibration, MultilabelCalibration):
+            return f"had the heads {list(calibration.calibrated())}"
+        return f"protected {list(calibration.coding.protected)}" + (f" by {path.score}" if path else "")
+
+    return [
+        f"This replaces the calibration that {subject(old)}, since it has the same rule, alpha and delta. To "
+        "keep both, give one a name=...."
+        for old in kept
+        if not new.name and label_of(old) == label_of(new) and not subject(new).startswith(subject(old))
+    ]
 
 
 def dropped_note(stored: Sequence[AnyCalibration], written: Sequence[AnyCalibration]) -> list[str]:

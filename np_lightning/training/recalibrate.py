@@ -21,15 +21,15 @@ from np_lightning.scoring.reading import Reading
 from np_lightning.scoring.routes import ScoreFn, ScoresFrom
 from np_lightning.stats.errors import CalibrationWarning
 from np_lightning.stats.heads import read_task
-from np_lightning.stats.multilabel import AnyCalibration
 from np_lightning.stats.settings import settings_among
-from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
+from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
 from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry, stored_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.calibrator import Calibrator
-from np_lightning.training.carry_over import carried_over, forgotten_settings, predecessors, protected_in
-from np_lightning.training.naming import dropped_note, label_of
+from np_lightning.training.carry_over import carried_over, predecessors, protected_in
+from np_lightning.training.forgotten import forgotten_settings, other_scores
+from np_lightning.training.naming import displaced_note, dropped_note, label_of
 
 
 def calibrate_checkpoint(
@@ -74,7 +74,7 @@ def calibrate_checkpoint(
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
     about_heads = {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
     about_batches = {"score_fn": score_fn, "scores_from": scores_from, "labels_from": labels_from}
-    given: dict[str, Any] = {"name": name} | about_heads | about_batches | settings
+    given: dict[str, Any] = {"name": name, "precision": precision} | about_heads | about_batches | settings
     earlier = earlier_calibrations(checkpoint)
     before = predecessors(earlier, given)
     carried, notes = carried_over(before, given)
@@ -97,24 +97,17 @@ def calibrate_checkpoint(
     allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
     scored = calibrator.score(module, held_out.loader, context, [calibrator.settings.protected])
     calibration = calibrator.calibrate(scored, held_out, context)
-    notes += forgotten_settings(before, calibration, calibrator.settings)
+    notes += forgotten_settings(before, calibration, given)
+    notes += other_scores(before, calibration, given, is_found_anew=dataloader is None)
     calibration = replace(calibration, warnings=(*calibration.warnings, *notes))
     written = [*(c for c in stored if label_of(c) != label_of(calibration)), calibration]
     checkpoint[KEY] = make_entry(written, weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
-    for loss in _losses(earlier, stored, written) if out in (None, path) else ():
+    for loss in (
+        [*dropped_note(earlier, written), *displaced_note(stored, calibration)]
+        if out is None or resolve(out) == resolve(path)
+        else ()
+    ):
         warnings.warn(loss, CalibrationWarning, stacklevel=2)
     calibration.raise_warnings()
     return calibration
-
-
-def _losses(
-    earlier: list[AnyCalibration], to_keep: list[AnyCalibration], written: list[AnyCalibration]
-) -> list[str]:
-    new = written[-1]
-    return dropped_note(earlier, written) + [
-        f"This replaces the calibration that protected {list(old.coding.protected)}, since it has the same "
-        "rule, alpha and delta. To keep both, give one a name=...."
-        for old in to_keep
-        if not new.name and label_of(old) == label_of(new) and old.coding.protected != new.coding.protected
-    ]

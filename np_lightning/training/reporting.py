@@ -18,7 +18,7 @@ from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import KEY, select, stored_calibrations
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.calibrator import Calibrator
-from np_lightning.training.naming import label_of
+from np_lightning.training.naming import is_made_by
 
 _LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
 
@@ -52,9 +52,9 @@ def print_summary(calibration: AnyCalibration, files: Iterable[str]) -> None:
 
 
 def calibration_under_test(
-    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], is_labelled: bool
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], is_alone: bool
 ) -> AnyCalibration:
-    """The one in `ckpt_path`, or else this run's. If its metrics' names are not labelled, any lone one."""
+    """The one in `ckpt_path`, or else this run's. A lone callback takes a file's lone one, whatever it is."""
     weights, stored = fingerprint(trainer.lightning_module.state_dict()), []
     try:
         stored = _stored_for(weights, trainer)
@@ -62,7 +62,7 @@ def calibration_under_test(
         if weights not in known:
             raise
     stored = [c for c in stored if isinstance(c, MultilabelCalibration) == (calibrator.heads is not None)]
-    own = [c for c in stored if label_of(c) == calibrator.label] or ([] if is_labelled else stored)
+    own = [c for c in stored if is_made_by(c, calibrator.name, calibrator.settings)] or stored * is_alone
     if len(own) == 1:
         return own[0]
     if weights in known:
@@ -87,20 +87,22 @@ def _stored_for(weights: str, trainer: Trainer) -> list[AnyCalibration]:
 
 
 def log_test_errors(
-    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], prefix: str
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], prefix: str, is_alone: bool
 ) -> None:
     """Score the test data as the calibration was scored, and log the errors against its labels."""
     module, context = trainer.lightning_module, RunContext.of(trainer)
     loaders = each_loader(given_loaders(trainer, "test"))
     try:
         calibration = context.ranks.on_first(
-            lambda: calibration_under_test(trainer, calibrator, known, "/" in prefix)
+            lambda: calibration_under_test(trainer, calibrator, known, is_alone)
         )
         scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
         route = stored_route(scoring, calibrator.reading.score_fn, calibrator.reading.scores_from)
         settings = calibrator.settings._replace(protected=protected)
         ignore = (*calibrator.reading.ignore, *setting_of(calibration, "ignore"))
         reading = replace(calibrator.reading, key_fields=(), ignore=ignore)  # test data need no groups
+        if scoring.path and reading.labels_from is None and reading.score_fn is None:
+            reading = replace(reading, labels_from=scoring.path.labels_from)
         calibrator = replace(
             calibrator, settings=settings, reading=reading, rehearsed=(scoring.precision, route)
         )

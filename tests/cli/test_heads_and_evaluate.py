@@ -118,3 +118,32 @@ def test_noise_by_subgroup_goes_to_every_head():
     found = result("calibrate", "h.csv", "--heads", "a", "b", *TARGET, *by_site, "--out", "h.json")
     assert [[part["m0"] for part in head["subgroups"]] for head in found["heads"]] == [[0.99, 1]] * 2
     assert not result("evaluate", "h.json", "h.csv", *by_site)["broken"]
+
+
+def test_named_classes_blank_labels_and_no_labels():
+    names = np.tile(["Cat", "dog", "bird", ""], 500)
+    scores = np.random.default_rng(0).normal(2 * (names != "Cat"))
+    pd.DataFrame({"score": scores, "label": names}).to_csv("m.csv")
+    assert "--ignore NA" in refusal("calibrate", "m.csv", *TARGET, "--protected", "cat")
+    assert (
+        result("calibrate", "m.csv", *TARGET, "--protected", "cat", "--ignore", "NA", "--out", "m.json")[
+            "n_ignored"
+        ]
+        == 500
+    )
+    assert result("evaluate", "m.json", "m.csv")["type1"] < 0.1
+    pd.DataFrame({"score": scores}).to_csv("m.csv")
+    assert result("calibrate", "m.csv", *TARGET, "--rule", "original")["n0"] == 2000
+
+
+def test_long_ids_pass_through_json_lines_and_parquet():
+    ok("calibrate", "t.csv", *ONE, *TARGET, "--protected", 1, "--out", "c.json")
+    ids, column = [12345678901234567891, 1234567890123456789], ("--score-column", "score")
+    Path("i.jsonl").write_text("".join(f'{{"id": {own}, "score": 0.5, "size": 1e30}}\n' for own in ids))
+    assert [
+        int(line.split(",")[0]) for line in ok("predict", "c.json", "i.jsonl", *column).splitlines()[1:]
+    ] == ids
+    frame = pd.DataFrame({"id": pd.array([ids[1], None], "Int64"), "score": 0.5}, index=["x", "y"])
+    frame.to_parquet("i.parquet")
+    ok("predict", "c.json", "i.parquet", *column, "--out", "o.parquet")
+    pd.testing.assert_frame_equal(pd.read_parquet("o.parquet").drop(columns="decision"), frame)

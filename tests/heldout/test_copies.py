@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_digits, load_iris
 from sklearn.ensemble import ExtraTreesClassifier
 from sklearn.linear_model import LogisticRegression
+from sklearn.naive_bayes import GaussianNB
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
 import np_lightning as npl
@@ -118,3 +119,28 @@ def test_an_image_saved_three_times_stays_on_one_side(tmp_path):
     assert len(set(held_out)) == len(held_out) == 36
     assert not set(held_out) & set(train)
     assert COPIES in " ".join(data.notes)
+
+
+def patients(rng, n):
+    age, bmi = rng.normal(55, 12, n).round(), rng.normal(27, 4, n).round(1)
+    return {
+        "two decimals": rng.normal(size=(n, 3)).round(2),
+        "one decimal": rng.normal(size=(n, 4)).round(1),
+        "with an income": np.column_stack([age, bmi, rng.lognormal(10, 0.5, n).round()]),
+        "with flags": np.column_stack([age, bmi, rng.random((n, 4)) < 0.3]),
+    }
+
+
+@pytest.mark.parametrize("kind", ["two decimals", "one decimal", "with an income", "with flags"])
+@may_warn("than chance")
+def test_an_oversampled_class_is_seen_in_a_rounded_table(kind):
+    rng = np.random.default_rng(0)
+    x, y = patients(rng, 2500)[kind], (np.arange(2500) < 300).astype(int)
+    assert np.array_equal(copied_rows(x, y), np.arange(2500))
+    source = np.append(np.arange(2500), rng.integers(300, size=1900))
+    model = npl.NoisyNPClassifier(GaussianNB(), alpha=0.2, delta=0.2, protected=1, rule="exact")
+    with pytest.warns(npl.CalibrationWarning, match="are copies of others"):
+        held_out = model.fit(x[source], y[source]).held_out_
+    data = npl.HeldOutDataModule(TensorDataset(torch.tensor(x[source]), torch.tensor(y[source])))
+    for rows in (held_out, data.split.held_out):
+        assert len(set(source[rows])) == len(rows)

@@ -1,5 +1,7 @@
 """`HeldOutDataModule` with data that is more than an input and one of two labels."""
 
+from collections import namedtuple
+
 import numpy as np
 import pytest
 import torch
@@ -92,3 +94,25 @@ def test_masks_with_void_pixels(kind):
     assert (found.weighting.groups, found.ignore) == (100, (255,))
     assert found.n0 == np.count_nonzero(masks[data.split.held_out] == 1)
     assert "an audit" not in " ".join(str(found).split())
+
+
+def test_masks_that_were_split_by_a_label_per_image():
+    images, masks = scans(300, 0, side=8)
+    options, is_large = {"rule": "weighted", "protected": 1}, masks.sum((1, 2)) > 20
+    data = npl.HeldOutDataModule(
+        TensorDataset(images, masks), labels=is_large, protected=1, held_out=(0.7, 0.2)
+    )
+    with pytest.warns(npl.CalibrationWarning, match="split by other labels"):
+        calibrated(data, Segmenter(), **options)
+    data = npl.HeldOutDataModule(TensorDataset(images, masks), labels=masks.sum((1, 2)) > 0, protected=1)
+    assert not calibrated(data, Segmenter(), **options).warnings
+
+
+def test_an_attention_mask_is_not_the_labels_and_missing_labels_are_split_too():
+    Item = namedtuple("Item", "tokens cls mask")
+    items = [Item(x, y, torch.ones(4)) for x, y in zip(X, Y, strict=True)]
+    data = npl.HeldOutDataModule(items, drop_last=True, shuffle=True)
+    assert data.held_out_labels.tolist() == Y[data.split.held_out].tolist()
+    assert (data.train_dataloader().drop_last, data.calibration_dataloader().drop_last) == (True, False)
+    gaps = Y.where(torch.arange(900) >= 100, torch.nan)
+    assert np.sum(npl.HeldOutDataModule(TensorDataset(X, gaps)).split.held_out < 100) == 50

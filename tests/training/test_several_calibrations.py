@@ -2,12 +2,15 @@
 
 from pathlib import Path
 
+import lightning as L
+import numpy as np
 import pytest
 import torch
 import yaml
 
 import np_lightning as npl
 from tests.commands import result
+from tests.expect import TIES, may_warn
 from tests.training import toys
 from tests.training.test_heads_and_subgroups import HEADS, Findings
 from tests.training.toys import Net, X, Y, callback, fit, loader, saved
@@ -116,13 +119,13 @@ class FindingsData(toys.Data):
         return Findings().calibration_dataloader()
 
 
-def command(path, model, data, settings):
+def command(path, model, data, settings, **more):
     """`np-lightning calibrate` with a config as LightningCLI saves it, which spells out `protected: 0`."""
     ours = {"class_path": "np_lightning.NoisyNPCalibration", "init_args": {"protected": 0, **settings}}
     classes = {"model": model, "data": data}
     config = {key: {"class_path": f"{kind.__module__}.{kind.__name__}"} for key, kind in classes.items()}
-    Path("c.yaml").write_text(yaml.safe_dump(config | {"trainer": {"callbacks": [ours]}}))
-    return lambda *flags: result("calibrate", path, "--config", "c.yaml", *flags)
+    Path("c.yaml").write_text(yaml.safe_dump(config | {"trainer": {"callbacks": [ours]}} | more))
+    return lambda *flags, **options: result("calibrate", path, "--config", "c.yaml", *flags, **options)
 
 
 def test_the_command_keeps_what_is_stored_rather_than_what_the_config_says():
@@ -139,3 +142,60 @@ def test_the_command_keeps_each_heads_settings():
     calibrate = command(run.checkpoint_callback.best_model_path, Findings, FindingsData, HEADS)
     calibrate("--alpha", "a=.2,c=.3")
     assert [head and head["alpha"] for head in calibrate("--delta", 0.2)["heads"]] == [0.2, None, 0.3]
+
+
+@may_warn(TIES)
+def test_the_command_keeps_the_name_precision_and_class_among_several():
+    path = saved(**CLEAN, protected=1, name="prod", precision="bf16-mixed")
+    calibrate = command(path, Net, toys.Data, EXACT)
+    found = calibrate("--alpha", 0.2, warns="tie")
+    assert (found["name"], found["scoring"]["precision"]) == ("prod", "bf16-mixed")
+    with pytest.warns(npl.CalibrationWarning, match="calibrated in bf16-mixed"):
+        again(path)
+    assert calibrate("--alpha", 0.3, warns="also held")["coding"]["protected"] == [1]
+
+
+class RandomSplit(toys.Data):
+    def setup(self, stage):
+        self.held_out = np.random.permutation(len(X))[:300]
+
+    def calibration_dataloader(self):
+        return loader(X[self.held_out], Y[self.held_out])
+
+
+def test_a_split_that_rests_on_the_global_seed_is_drawn_again_or_questioned():
+    L.seed_everything(7)
+    run = toys.trainer(calibrating := callback(**CLEAN, dataloader=None))
+    run.fit(Net(), datamodule=RandomSplit())
+    path = run.checkpoint_callback.best_model_path
+    found = command(path, Net, RandomSplit, EXACT, seed_everything=7)()
+    assert found["threshold"] == calibrating.calibration.threshold
+    with pytest.warns(npl.CalibrationWarning, match="as many held-out items as before, but other ones"):
+        npl.calibrate_checkpoint(path, Net, RandomSplit(), **EXACT)
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
+def test_the_labels_of_before_are_tested_against_and_a_function_is_missed():
+    both = toys.batches(lambda x, y: {"x": x, "label": 0 * y, "adjudicated": y})
+    path = saved(**CLEAN, dataloader=both, labels_from="adjudicated")
+    wanted = npl.load_calibration(path).errors(toys.scores_of(toys.read(path)["state_dict"]), Y)["type1"]
+    [logged] = toys.trainer(callback(name="x")).test(Net(), both, ckpt_path=path, verbose=False)
+    assert logged["np/x/test_type1"] == pytest.approx(wanted, abs=0.006)
+    for function in (
+        {"labels_from": lambda batch: batch[1]},
+        {"scores_from": lambda module, batch: module(batch[0])},
+    ):
+        with pytest.warns(npl.CalibrationWarning, match="through a function of yours"):
+            again(saved(**CLEAN, **function), keep=False)
+
+
+def test_each_set_of_heads_finds_its_own_calibration_in_a_test():
+    alphas = [{"a": 0.1, "b": 0.3, "c": 0.2}, {"b": 0.1, "a": 0.3, "c": 0.2}]
+    callbacks = [npl.NoisyNPCalibration(**HEADS | {"alpha": own}, leave_out=["c"]) for own in alphas]
+    run = toys.trainer(*callbacks)
+    run.fit(Findings())
+    fresh = toys.trainer(*(npl.NoisyNPCalibration(**HEADS | {"alpha": own}) for own in alphas))
+    held_out, path = Findings().calibration_dataloader(), run.checkpoint_callback.best_model_path
+    [logged] = fresh.test(Findings(), held_out, ckpt_path=path, verbose=False)
+    strict, lenient = (value for name, value in logged.items() if name.endswith("/a/test_type1"))
+    assert strict < 0.1 < lenient < 0.3

@@ -2,11 +2,13 @@
 
 import struct
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from np_lightning.tables import limits
 from np_lightning.tables.cells import TableError, tidy
@@ -20,6 +22,7 @@ _PARQUET_WIDTHS = {"BOOLEAN": 0.125, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}
 def _tables(
     schema: pa.Schema, batches: Iterable[pa.RecordBatch], source: str, style: Style
 ) -> Iterator[Table]:
+    style.schema = schema
     header, done, size = [tidy(name) for name in schema.names], 0, 0
     yield Table(source, header, [pa.nulls(0, field.type) for field in schema], np.zeros(0, np.int64), style)
     for batch in batches:
@@ -95,12 +98,28 @@ def read_json_lines(file: Path, source: str, _: Sequence[str], style: Style) -> 
         schema = pa.schema(as_written(pa.struct(table.schema)))
         if schema != table.schema:
             table = json.read_json(file, options, json.ParseOptions(explicit_schema=schema))
+        table = _with_long_numbers_whole(table, file, options)
     except pa.ArrowInvalid as error:
         raise TableError(
             f"{source} is JSON, but not JSON Lines with an object per line and one type per key ({error}). "
             'Save it as such, as with to_json(orient="records", lines=True), or as CSV.'
         ) from None
     return _whole(table, source, style)
+
+
+def _with_long_numbers_whole(table: pa.Table, file: Path, options: Any) -> pa.Table:
+    """One whole number past 63 bits, such as a hash, makes pyarrow round all of its column."""
+    from pyarrow import json
+
+    for at, field in enumerate(table.schema):
+        if field.type == pa.float64() and (pc.max(pc.abs(table[at])).as_py() or 0) >= 2**63:
+            parsing = json.ParseOptions(
+                pa.schema([field.with_type(pa.decimal128(38, 0))]), unexpected_field_behavior="ignore"
+            )
+            with suppress(pa.ArrowInvalid):  # they are fractions after all
+                whole = json.read_json(file, options, parsing)
+                table = table.set_column(at, whole.field(0), whole[0])
+    return table
 
 
 def read_stata(file: Path, source: str, _: Sequence[str], style: Style) -> Iterator[Table]:

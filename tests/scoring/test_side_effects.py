@@ -1,0 +1,56 @@
+"""What a module does beside giving scores."""
+
+import pytest
+import torch
+
+import np_lightning as npl
+from tests.training.toys import Net, X, callback, fit, loader, saved
+
+
+@pytest.mark.parametrize("scores_from", [None, "predict_step"])
+def test_our_calls_of_predict_step_leave_no_predictions_behind(scores_from):
+    class Collecting(Net):
+        def __init__(self):
+            super().__init__()
+            self.rows, self.by_name = [], {"logits": []}
+
+        def predict_step(self, batch, _):
+            self.rows.append(self(batch[0]))
+            self.by_name["logits"].append(self.rows[-1])
+            return self.rows[-1]
+
+    model = Collecting()
+    fit(callback(scores_from=scores_from), model=model).predict(model, loader())
+    assert len(torch.cat(model.rows)) == len(torch.cat(model.by_name["logits"])) == len(X)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda p: p.tolist(),
+        lambda p: [{"p": value, "id": 7} for value in p.tolist()],
+        lambda p: {"p": p.numpy()},
+        lambda p: (p.numpy(), ["a"] * len(p)),
+    ],
+)
+def test_a_predict_step_is_compared_in_any_form(convert):
+    class Serving(Net):
+        temperature = 1
+
+        def predict_step(self, batch, _):
+            return convert((self(batch[0]) / self.temperature).softmax(1)[:, 1])
+
+    assert not npl.load_calibration(saved(Serving())).warnings
+    Serving.temperature = 3
+    with pytest.warns(npl.CalibrationWarning, match="predict_step does not give the scores"):
+        saved(Serving())
+
+
+@pytest.mark.parametrize("axis", [0, (0, 1)])
+def test_scores_that_depend_on_the_rest_of_the_batch(axis):
+    class Normalising(Net):
+        def forward(self, x):
+            return self.net((x - x.mean(axis)) / x.std(axis))
+
+    with pytest.warns(npl.CalibrationWarning, match="depends on the other items in its batch"):
+        saved(Normalising(), dataloader=loader(batch_size=60))
