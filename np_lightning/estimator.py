@@ -34,7 +34,7 @@ from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling_rates import check_rates, then_split
 from np_lightning.stats.settings import Settings, settings_among
 from np_lightning.stats.split import PAPER_SHARES
-from np_lightning.stats.split_copies import classes_at_stake, split_apart_from_copies
+from np_lightning.stats.split_copies import classes_at_stake, copies_note, split_apart_from_copies
 from np_lightning.stats.validation import read_settings
 from np_lightning.stats.weighting.design import DataMarks, PlannedAudit
 
@@ -179,9 +179,10 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             key_indices(subgroups, len(given), "subgroups")
             subgroups = to_numpy(subgroups)
         at_stake = classes_at_stake(labels, None if subgroups is None else subgroups[rows])
-        split, self._notes = split_apart_from_copies(
+        split, has_copies = split_apart_from_copies(
             labels, originals, own_keys, at_stake, protected=protected, held_out=self.held_out, seed=self.seed
         )
+        self._notes = [copies_note(originals, labels)] if has_copies else []
         train, held = rows[split.train], rows[split.held_out]
         assert split.sampling_rates is not None
         held_out_keys = [None if own is None else own[held] for own in (keys, subgroups)]
@@ -254,7 +255,9 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         return read_settings(**given, audit=audit, subgroups=split.subgroups)
 
     def _held_out_data(self, X: Any, y: Any) -> tuple[NDArray, NDArray]:
-        check_is_fitted(self, "held_out_")
+        check_is_fitted(
+            self, "_about_split", msg="Call fit first; a pickle of an earlier release lacks its split."
+        )
         X, y = indexable(X, column_or_1d(y))
         if len(y) > self.held_out_.max():
             scores, labels = (

@@ -1,6 +1,8 @@
 import gc
+import inspect
 import os
 import tarfile
+import traceback
 from pathlib import Path
 
 import pytest
@@ -32,6 +34,10 @@ def pytest_itemcollected(item):
 
 
 def pytest_collection_finish():
+    # Lightning inspects the stack on each load, and would search every module for frames without a file.
+    inspect.modulesbyfile.update(
+        {frame.filename: "__main__" for frame in traceback.extract_stack() if frame.filename.startswith("<")}
+    )
     gc.freeze()  # else each full collection walks everything that torch has imported
 
 

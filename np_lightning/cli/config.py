@@ -98,6 +98,10 @@ class ImageCLI(LightningCLI):
                 f"The {rule} rule comes after training: run `np-lightning audit CHECKPOINT --rule {rule}`, "
                 f"then `np-lightning calibrate CHECKPOINT --rule {rule} --audit SHEET`."
             )
+        if self.config["calibration.ignore"] is not None:
+            raise ValueError(
+                "Name the classes to leave out with --data.ignore; the data module codes the others."
+            )
         if self.config["calibration.protected"] != 0:
             raise ValueError(
                 "Name the protected classes with --data.protected; the data module codes them as 0."

@@ -76,6 +76,8 @@ def _in_class_names(calibration: Calibration, labels: list[Label]) -> Calibratio
     parts = () if calibration.class_codes else shown[0].split(" or ")
     codes = {normalise_label(name): own for name in (shown[0], *parts)} | {normalise_label(shown[1]): other}
     codes |= dict(calibration.class_codes)
+    if not calibration.class_codes and shown[1] == f"not {shown[0]}" and set(labels) & set(codes):
+        codes = dict.fromkeys(labels, other) | codes  # an earlier release named the protected classes alone
     if set(labels) <= {own, other} and not {own, other} & set(codes):
         return calibration
     unknown = [label for label in labels if label not in codes]

@@ -20,4 +20,6 @@ def run(args: Namespace) -> None:
     # Sizes unlike each other and the target, so that the graph assumes nothing about them.
     example = torch.zeros(1, 3, size + 5, size + 11, dtype=torch.uint8)
     export(classifier, example, args.out, preprocess=Resize(size), free_axes=(2, 3))
+    if bits := getattr(classifier.model, "bit_depth", None):
+        note(f"The model's images have {bits} bits. Shift theirs right by {bits - 8} to get bytes.")  # type: ignore[operator]
     note(f"{args.out} takes upright uint8 RGB images [batch, 3, height, width] and gives score and decision.")

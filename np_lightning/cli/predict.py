@@ -57,7 +57,7 @@ def run(args: Namespace) -> None:
 
 def _is_table(path: Path) -> bool:
     if path.is_dir():
-        return any(file.suffix.lower() in _TABLE_SUFFIXES for file in path.rglob("part*"))
+        return any(file.suffix.lower() in _TABLE_SUFFIXES for file in path.rglob("part[-._0-9]*"))
     return str(path) in STANDARD_INPUT or path.suffix.lower() in _TABLE_SUFFIXES
 
 

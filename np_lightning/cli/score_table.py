@@ -61,6 +61,15 @@ def _read(args: Namespace, all_columns: bool) -> Table:
     table = read_table(args.file, [wanted[0], *wanted[2:]], as_text=True, **reading_options(args))
     if table.has("label"):
         return table
+    for at, name in enumerate(table.header):
+        if (
+            at not in map(table.position, [wanted[0], *wanted[2:]])
+            and 1 < len(as_text(table.cells[at]).unique()) <= 10
+        ):
+            raise ValueError(
+                f"{table.source} has no column called 'label'. If {name!r} holds the labels, name it with "
+                "--label-column; if every row is protected, add a column label that says so."
+            )
     note(
         "Note: there is no column 'label', so every row counts as protected. Name theirs with --label-column."
     )
@@ -142,7 +151,7 @@ class ScoreTable:
                 "See --columns."
             )
         rows = table.take(positions).select(shown)
-        labels = [str(label) for label in self.known_labels[list(positions)]]
+        labels = self.known_labels[list(positions)]
         for index, cells in zip(shown, rows.cells, strict=True):
             if index in telling or names_its_label(as_text(cells).to_pylist(), labels):
                 warn_not_blind(

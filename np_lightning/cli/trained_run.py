@@ -3,6 +3,7 @@
 import os
 import pkgutil
 import sys
+import warnings
 from argparse import ArgumentError, Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -22,12 +23,15 @@ from np_lightning.files import read_yaml
 from np_lightning.heldout.checks import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.runtime.context import default_device
+from np_lightning.stats.errors import CalibrationWarning
+from np_lightning.stats.labels import protected_labels
 from np_lightning.stats.settings import settings_among
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import earlier_calibrations
 from np_lightning.storage.restore import restore_module
+from np_lightning.tables.blinding import names_its_label
 from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import python_array
@@ -57,6 +61,8 @@ class ImageRun:
             raise ValueError(
                 "The protected classes of a checkpoint were fixed in training. Leave --protected out."
             )
+        if any(option.startswith("--model.bit_depth") for option in args.config_options):
+            raise ValueError("A checkpoint's bit depth was fixed in training. Give --model.bit_depth to fit.")
         self.checkpoint = checkpoint = read_checkpoint(args.file)
         cli = ImageDataCLI(["--config", _config_file(args), *args.config_options])
         self.settings = {
@@ -65,6 +71,11 @@ class ImageRun:
         self.data = data = cli.datamodule
         data.image_size = checkpoint.get("hyper_parameters", {}).get("image_size")
         data.bit_depth = checkpoint.get("hyper_parameters", {}).get("bit_depth")
+        if args.command == "audit" and getattr(data, "each_class", False) and len(data.protected) > 1:
+            raise ValueError(
+                "An audit cannot serve a bound on each class as it is labelled. For one on the protected "
+                "classes pooled, add --data.each_class false, here and to calibrate."
+            )
         if type(data).__qualname__ not in checkpoint:
             raise ValueError(
                 f"{args.file} was not trained on a {type(data).__name__}. Give the config that trained it."
@@ -102,11 +113,15 @@ class ImageRun:
             raise ValueError("--columns is for a table. To hide the images' names, use --copies DIR.")
         items = self.data.split.held_out[list(positions)].tolist()
         paths = [self.data.names[item] for item in items]
+        for doubt in self.data.notes:  # such as that the copies will be black
+            warnings.warn(doubt, CalibrationWarning, stacklevel=1)
         if args.copies:
             paths = self._copy_images(items, Path(args.copies))
-        elif len({Path(path).parent for path in paths}) > 1:
+        elif len({Path(path).parent for path in paths}) > 1 or names_its_label(
+            paths, self.labels[list(positions)]
+        ):
             warn_not_blind(
-                "the images' folders may name their class. Add --copies DIR for neutrally named copies."
+                "the images' paths may name their class. Add --copies DIR for neutrally named copies."
             )
         return Table("", ["path"], [python_array(paths)], np.arange(len(paths)))
 
@@ -114,6 +129,13 @@ class ImageRun:
         """Written anew, since a file's type, date or metadata can give its class away too."""
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise ValueError(f"{folder} is in use. Give --copies a new folder.")
+        root = getattr(self.data, "root", None)
+        if (
+            root
+            and not getattr(self.data, "table", None)
+            and folder.resolve().is_relative_to(Path(root).expanduser().resolve())
+        ):
+            raise ValueError(f"{folder} would pass for a class of {root}. Give --copies a folder outside it.")
         folder.mkdir(parents=True, exist_ok=True)
         files = [folder / f"{number:05d}.png" for number in range(1, len(items) + 1)]
         for item, file in zip(items, files, strict=True):
@@ -185,7 +207,21 @@ def open_run(args: Namespace) -> Any:
 def settings_to_keep(run: "ImageRun | OwnRun", flags: dict[str, Any]) -> dict[str, Any]:
     """The config's settings, but for the newer ones of the stored calibration that `flags` would replace."""
     before = predecessors(earlier_calibrations(run.checkpoint), run.settings | flags)
-    if len(before) == 1:
-        return run.settings | settings_of(before[0])
-    # Several say better what is protected than a config, which spells out the default.
-    return {name: value for name, value in run.settings.items() if name != "protected" or not before}
+    if not before:
+        return run.settings
+    # What the config says is calibrated stands, unless it merely spells out a default.
+    stated = {
+        key: run.settings[key]
+        for key in ("protected", "ignore", "name", "precision")
+        if run.settings.get(key)
+    }
+    others = {key: value for key, value in run.settings.items() if key != "protected"}
+    kept = others | (settings_of(before[0]) if len(before) == 1 else {}) | stated
+    stored, named = before[0].coding.protected, run.settings.get("protected")
+    if stored and named is not None and "protected" not in run.typed and protected_labels(named) != stored:
+        message = (
+            f"The config protects {named!r}, and the checkpoint {list(stored)}. This takes the "
+            f"{'config' if named else 'checkpoint'}'s; choose with --protected."
+        )
+        warnings.warn(message, CalibrationWarning, stacklevel=1)
+    return kept

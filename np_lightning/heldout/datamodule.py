@@ -11,12 +11,17 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 from np_lightning.heldout.contents import labels_and_originals
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import key_indices, protected_labels, to_numpy
+from np_lightning.stats.labels import as_labels, is_among, key_indices, protected_labels, to_numpy
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.seeds import generator
 from np_lightning.stats.settings import notices_default_protected
 from np_lightning.stats.split import PAPER_SHARES, Split, split_indices
-from np_lightning.stats.split_copies import apart_from_training, classes_at_stake, split_apart_from_copies
+from np_lightning.stats.split_copies import (
+    apart_from_training,
+    classes_at_stake,
+    copies_note,
+    split_apart_from_copies,
+)
 
 
 class SplitPart(Subset):
@@ -130,10 +135,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
             units = self._originals if groups is None else key_indices(groups, len(dataset), "groups")[0]
             self._strata = generator(seed, "heads").permutation(len(dataset))[units] % 2
         at_stake = classes_at_stake(labels, subgroups)
-        split, notes = split_apart_from_copies(self._strata, self._originals, at_stake=at_stake, **options)
+        split, has_copies = split_apart_from_copies(
+            self._strata, self._originals, at_stake=at_stake, **options
+        )
         if self._strata is not labels:
             split.sampling_rates = None
-        self._adopt(split, notes)
+        self._adopt(split, [copies_note(self._originals, labels)] if has_copies else [])
         self.batch_size, self.loader_options = batch_size, loader_options
 
     def _adopt(self, split: Split, notes: Sequence[str]) -> None:
@@ -168,7 +175,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
             # It may have been trained on a split that took no notice of copies.
             plain = split_indices(self._strata, **self._split_options)
             if state_dict["split"] == split_digest(plain.train):
-                self._adopt(apart_from_training(plain, self._originals), self.held_out_set.notes)
+                is_protected = is_among(
+                    as_labels(self._strata), protected_labels(self._split_options["protected"])
+                )
+                self._adopt(
+                    apart_from_training(plain, self._originals, is_protected), self.held_out_set.notes
+                )
         require_same_split(state_dict, self.state_dict(), self.trainer)
 
 

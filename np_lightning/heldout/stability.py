@@ -13,6 +13,11 @@ from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batches import tensors_in
 from np_lightning.stats.binomial import Ints
 
+REDRAWN = (
+    "The held-out subset has other items than when this checkpoint was trained, so they may have been "
+    "trained on, which voids the promise. Seed the split, as in random_split(..., generator=...)."
+)
+
 
 def random_items(loader: data.DataLoader, indices: Ints) -> list[str]:
     """Warn if reading an item twice gives two inputs, as under training augmentation."""
@@ -58,9 +63,4 @@ def identity_in(checkpoint: Mapping[str, Any]) -> list[Any] | None:
 def redrawn_split(earlier: list[Any] | None, loader: Loader) -> list[str]:
     """Warn of a subset with the same sizes as in training but other items, as from an unseeded split."""
     now = subset_identity(loader)
-    if not (earlier and now and earlier[:2] == now[:2] and earlier != now):
-        return []
-    return [
-        "The held-out subset has other items than when this checkpoint was trained, so they may have been "
-        "trained on, which voids the promise. Seed the split, as in random_split(..., generator=...)."
-    ]
+    return [REDRAWN] if earlier and now and earlier[:2] == now[:2] and earlier != now else []

@@ -185,6 +185,7 @@ def _agrees(output: Tensor, logits: Tensor, half: bool) -> bool | None:
         logits.sigmoid(),
         logits.exp(),
         by_class.softmax(1),
+        100 * by_class.softmax(1),
         by_class.log_softmax(1),
         margin,
         -margin,
@@ -194,7 +195,8 @@ def _agrees(output: Tensor, logits: Tensor, half: bool) -> bool | None:
         forms = [torch.cat([form, form.amax(1, keepdim=True)], 1) for form in forms]
     elif found.shape[1] > by_class.shape[1]:
         return None  # an embedding
-    tolerance = 0.03 if half else 1e-4
+    decimals = next((d for d in (1, 2, 3) if torch.allclose(found, found.round(decimals=d), 0, 1e-6)), 4)
+    tolerance = max(0.03 * half, 10.0**-decimals)
     for form in forms:
         if found.shape[1] in (1, form.shape[1]):
             close = torch.isclose(found.expand_as(form), form, tolerance, tolerance, equal_nan=True).all(0)

@@ -1,5 +1,6 @@
 """A module's tensors, set aside so that they can be put back whatever happens in between."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -119,13 +120,15 @@ def same_running_statistics(module: nn.Module) -> Iterator[None]:
 def same_collections(module: nn.Module) -> Iterator[None]:
     """A step often adds its result to a list of the module's, where ours would pass for the user's."""
     own = [value for name, value in vars(module).items() if name not in _TORCH_ATTRIBUTES]
-    own += [
-        inner for value in own if isinstance(value, dict) and len(value) < 100 for inner in value.values()
-    ]
-    sizes = [(value, len(value)) for value in own if isinstance(value, list | dict)]
+    tables = [value for value in own if isinstance(value, dict) and len(value) < 100]
+    own += [inner for table in tables for inner in table.values()]
+    lengths = [(value, len(value)) for value in own if isinstance(value, list)]
+    keys = [(table, set(table)) for table in tables if isinstance(table, defaultdict)]
     try:
         yield
     finally:
-        for value, size in sizes:
-            while len(value) > size:
-                value.pop() if isinstance(value, list) else value.popitem()
+        for value, length in lengths:
+            del value[length:]
+        for table, before in keys:
+            for key in [key for key, value in table.items() if key not in before and isinstance(value, list)]:
+                del table[key]

@@ -78,6 +78,8 @@ def export(
         metadata["heads"] = json.dumps(calibration.head_names)
     else:
         metadata["decisions"] = json.dumps(dict(zip(graph.answers, side_names(calibration), strict=True)))
+    if isinstance(bits := getattr(classifier.model, "bit_depth", None), int):
+        metadata["bit_depth"] = str(bits)
     inputs = _graph_inputs(example, classifier.scoring.path)
     # Three items, since the tracer would fix a size of 1.
     traced = map_tensors(inputs, lambda tensor: torch.cat([tensor.as_subclass(Tensor)[:1]] * 3))

@@ -53,7 +53,8 @@ def copied_rows(table: Any, labels: NDArray | None = None) -> Ints:
     distinct = np.flatnonzero(first == originals)
     if len(distinct) not in range(_FEWEST_DISTINCT, len(first)):
         return originals
-    originals = np.where(_cannot_coincide(columns, distinct, first), first, originals)
+    if not _repeat_like_traffic(first):
+        originals = np.where(_cannot_coincide(columns, distinct, first), first, originals)
     for members in () if labels is None else _oversampled_classes(columns, first, labels):
         originals[members] = originals[members[equal_rows(columns[members])]]
     return originals
@@ -113,6 +114,16 @@ def equal_rows(columns: NDArray) -> Ints:
     return first[index]
 
 
+def _repeat_like_traffic(first: Ints) -> bool:
+    """Most rows once, some twice and a few very often, as in spam. Resampling favours none so strongly.
+
+    Future items repeat in the same way, so counting each once would calibrate on another population.
+    """
+    sizes = np.unique(first, return_counts=True)[1]
+    repeated = sizes[sizes > 1]
+    return bool(0 < 3 * len(repeated) < len(sizes) and np.mean(repeated == 2) > 0.4 and repeated.max() >= 12)
+
+
 def _cannot_coincide(columns: NDArray, distinct: Ints, first: Ints) -> NDArray[np.bool_]:
     """Which rows are too particular to occur twice by nature."""
     if columns.shape[1] >= 4 and _repeat_more_than_by_nature(columns, distinct, first):
@@ -159,6 +170,8 @@ def _oversampled_classes(columns: NDArray, first: Ints, labels: NDArray) -> Iter
         kinds, sizes = np.unique(first[members], return_counts=True)
         repeated = kinds[sizes > 1]
         if len(repeated) < max(_FEWEST_REPEATS, 0.1 * len(kinds)) or is_mixed[repeated].mean() > 0.25:
+            continue
+        if _repeat_like_traffic(first[members]):
             continue
         # A few rows that occur very often are defaults, and count no more than the others.
         surplus = np.minimum(sizes - 1, np.median(sizes[sizes > 1])).sum()

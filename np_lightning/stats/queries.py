@@ -66,7 +66,8 @@ def _unknown_labels(record: Record, found: list[Label]) -> list[Label]:
     }
     new = [label for label in found if label not in known]
     lists_all = record.n1 and sum(listed.values()) == record.n0 + record.n1
-    if lists_all or not set(coding.protected) & set(found):
+    is_listed = not (coding.grouped and record.n1)  # of many classes, a record lists only some
+    if lists_all or (is_listed and not set(coding.protected) & set(found)):
         return new
     return [label for label in new if is_code(label, {*known, *found})]
 

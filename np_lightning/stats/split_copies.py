@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.binomial import Ints
-from np_lightning.stats.labels import as_labels, key_indices, sortable, to_numpy
+from np_lightning.stats.labels import as_labels, is_among, key_indices, protected_labels, sortable, to_numpy
 from np_lightning.stats.split import Split, split_indices
 
 # Fewer copies than this, in every class, move the type I error by less than its rounding.
@@ -38,36 +38,51 @@ def _copies_matter(originals: Ints, classes: Sequence[Ints]) -> bool:
 
 def split_apart_from_copies(
     labels: Any, originals: Ints, groups: Any = None, at_stake: Sequence[Ints] = (), **options: Any
-) -> tuple[Split, list[str]]:
-    """As `split_indices`, but an item's copies train with it or are held out as one.
+) -> tuple[Split, bool]:
+    """As `split_indices`, but an item's copies train with it or are held out as one; and whether any did.
 
-    Also a note if there are any. `at_stake` are the `classes_at_stake`, if `labels` do not give them.
+    `at_stake` are the `classes_at_stake`, if `labels` do not give them.
     """
     labels = as_labels(labels)
     if not _copies_matter(originals, at_stake or classes_at_stake(labels)):
-        return split_indices(labels, groups=groups, **options), []
-    own = np.flatnonzero(originals == np.arange(len(labels)))
+        return split_indices(labels, groups=groups, **options), False
+    own = _one_of_each(
+        np.arange(len(labels)), originals, is_among(labels, protected_labels(options.get("protected", 0)))
+    )
     inner = split_indices(
         labels[own], groups=None if groups is None else _linked(groups, originals)[own], **options
     )
-    split = Split(np.flatnonzero(np.isin(originals, own[inner.train])), own[inner.held_out])
+    split = Split(np.flatnonzero(np.isin(originals, originals[own[inner.train]])), own[inner.held_out])
     split.sampling_rates = inner.sampling_rates
-    return split, [copies_note(originals)]
+    return split, True
 
 
-def copies_note(originals: Ints) -> str:
-    copy = int(np.argmax(originals != np.arange(len(originals))))
+def _one_of_each(items: Ints, originals: Ints, is_protected: NDArray[np.bool_]) -> Ints:
+    """The first copy; but one labelled protected if there is one, since items in doubt are the hard ones."""
+    ordered = items[np.argsort(~is_protected[items], kind="stable")]
+    return np.sort(ordered[np.unique(originals[ordered], return_index=True)[1]])
+
+
+def copies_note(originals: Ints, labels: NDArray, names: Sequence[str] | None = None) -> str:
+    """With `names` for files. Other items are given by their position."""
+    is_copy = originals != np.arange(len(originals))
+    copy = int(np.argmax(is_copy))
+    pair = (f"item {at}" if names is None else names[at] for at in (copy, originals[copy]))
+    differing = np.count_nonzero(labels != labels[originals]) if labels.ndim == 1 else 0
     return (
-        f"{np.sum(originals != np.arange(len(originals))):,} of the {len(originals):,} items are copies of "
-        f"others (item {copy} of item {originals[copy]}, for one), as after oversampling. Each was kept to "
-        "one side of the split and is counted once, so the promise is about distinct items. Altered copies "
-        "cannot be seen: split before you oversample or augment."
+        f"{is_copy.sum():,} of the {len(originals):,} items are copies of others ({' of '.join(pair)}, for "
+        "one), as after oversampling. Each was kept to one side of the split and is counted once, so the "
+        "promise is about distinct items. Altered copies cannot be seen: split before you oversample or "
+        "augment."
+        + f" {differing:,} have another label than their original; such items count as protected."
+        * bool(differing)
+        + " If future items will repeat as these do, pass find_copies=False." * (names is None)
     )
 
 
-def apart_from_training(split: Split, originals: Ints) -> Split:
+def apart_from_training(split: Split, originals: Ints, is_protected: NDArray[np.bool_]) -> Split:
     """A split that cannot be made anew, less its held-out copies."""
-    held_out = split.held_out[np.sort(np.unique(originals[split.held_out], return_index=True)[1])]
+    held_out = _one_of_each(split.held_out, originals, is_protected)
     pruned = Split(split.train, held_out[~np.isin(originals[held_out], originals[split.train])])
     pruned.sampling_rates = split.sampling_rates
     return pruned

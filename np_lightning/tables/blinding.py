@@ -1,11 +1,12 @@
 """Which columns of a table would tell an auditor the score or the given label."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.tables.cells import TableError, fold
+from np_lightning.tables.cells import NUMBER, fold
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
 
@@ -28,32 +29,45 @@ def telling_columns(table: Table, scores: NDArray, labels: NDArray) -> list[int]
 
 
 def _follows(column: Table, scores: NDArray, classes: NDArray) -> bool:
-    values = np.array(as_text(column.cells[0]).to_pylist(), dtype=object)
-    kinds, codes = np.unique(values, return_inverse=True)
-    if 1 < len(kinds) <= min(20, len(values) / 10):
-        by_score = codes[np.argsort(scores, kind="stable")]
-        agreeing = sum(np.bincount(classes[codes == code]).max() for code in range(len(kinds)))
-        at_random = np.bincount(classes).max()
-        gives_label = agreeing - at_random >= _NEARLY_ALWAYS * (len(values) - at_random)
-        return bool(gives_label or np.count_nonzero(np.diff(by_score)) < 2 * len(kinds))
-    try:
-        numbers = Table("", ["x"], column.cells, column.rows).numbers("x")
-    except TableError:
+    texts = as_text(column.cells[0]).to_pylist()
+    kinds, codes = np.unique(np.array(texts, dtype=object), return_inverse=True)
+    if _decides(texts, classes, _NEARLY_ALWAYS):
+        return True
+    if len(kinds) <= 20:
+        steps = np.count_nonzero(np.diff(codes[np.argsort(scores, kind="stable")]))
+        return bool(1 < len(kinds) <= len(texts) / 10 and steps < 2 * len(kinds))
+    # The first number of each cell, which may be a list or have gaps.
+    found = [NUMBER.search(text) for text in texts]
+    numbers = [float(own[0].replace(",", ".")) for own in found if own]
+    ranks = [
+        np.unique(series, return_inverse=True)[1] for series in (numbers, scores[list(map(bool, found))])
+    ]
+    is_varied = len(numbers) > 20 and all(map(np.ptp, ranks))
+    return bool(is_varied and abs(np.corrcoef(np.array(ranks)).flat[1]) >= _NEARLY_ALWAYS)
+
+
+def _decides(texts: Sequence[str], classes: NDArray, share: float) -> bool:
+    """Whether a few kinds of text settle that `share` of what the commonest class leaves open."""
+    kinds, codes = np.unique(np.array(texts, dtype=object), return_inverse=True)
+    if not 1 < len(kinds) <= len(texts) / 10 or not np.ptp(classes):
         return False
-    ranks = [np.unique(series, return_inverse=True)[1] for series in (numbers, scores)]
-    varied = len(kinds) > 20 and np.ptp(ranks[1]) > 0
-    return bool(varied and abs(np.corrcoef(np.array(ranks)).flat[1]) >= _NEARLY_ALWAYS)
+    agreeing = sum(np.bincount(classes[codes == code]).max() for code in range(len(kinds)))
+    at_random = np.bincount(classes).max()
+    return bool(agreeing - at_random >= share * (len(texts) - at_random))
 
 
-def names_its_label(texts: list[str], labels: list[str]) -> bool:
-    """Whether nearly every text has its own label in it as a word, as a path has its folder's name."""
+def names_its_label(texts: Sequence[str], labels: NDArray) -> bool:
+    """Whether nearly every text has its label in it as a word, or a folder or stem that goes with it."""
 
     def has_word(text: str, word: str) -> bool:
-        part = r"[^\W\d_]" if word.isalpha() else r"[^\W_]"  # a number may follow a name, as in cat12.png
-        return bool(re.search(rf"(?<!{part}){re.escape(word)}(?!{part})", text))
+        return bool(re.search(rf"(?<![^\W_]){re.escape(word)}(?![^\W_])", text))
 
-    found = [has_word(fold(text), fold(label)) for text, label in zip(texts, labels, strict=True)]
-    return len(set(labels)) > 1 and bool(np.mean(found) >= 0.9)
+    names, classes = np.unique(labels.astype(str), return_inverse=True)
+    found = [has_word(fold(text), fold(names[own])) for text, own in zip(texts, classes, strict=True)]
+    parts = ([re.sub(pattern, "", text) for text in texts] for pattern in (r"\d+", r"[^/\\]*$"))
+    return (len(names) > 1 and bool(np.mean(found) >= 0.9)) or any(
+        _decides(part, classes, 0.9) for part in parts
+    )
 
 
 def is_sorted(scores: NDArray, labels: NDArray) -> bool:

@@ -70,7 +70,26 @@ def _write_text(pieces: Iterable[Table], write: Callable[[bytes], object], suffi
             # Without this mark, Excel garbles text that is not ASCII.
             write(b"\xef\xbb\xbf" * bool(suffix and style.for_excel))
             write(_lines([python_array([name]) for name in piece.header], delimiter, end))
-        write(_lines(piece.cells, delimiter, end) if len(piece) else b"")
+        write(
+            _lines([_readable(piece, at) for at in range(len(piece.cells))], delimiter, end)
+            if len(piece)
+            else b""
+        )
+
+
+def _readable(piece: Table, index: int) -> pa.Array:
+    """The column; but pandas' periods, which are stored as counts, as text."""
+    schema, name = piece.style.schema, piece.header[index]
+    described = (schema.pandas_metadata or {}).get("columns", ()) if schema is not None else ()
+    kind = next((own["numpy_type"] for own in described if own["field_name"] == name), "")
+    if not kind.startswith("period["):
+        return piece.cells[index]
+    import pandas as pd
+
+    counts = getattr(piece.cells[index], "storage", piece.cells[index]).to_pylist()
+    return pa.array(
+        [None if n is None else str(pd.Period(ordinal=n, freq=kind[7:-1])) for n in counts], pa.string()
+    )
 
 
 def _lines(columns: Sequence[pa.Array], delimiter: str, end: str) -> bytes:
@@ -85,7 +104,7 @@ def _guarded(cells: pa.Array, delimiter: str) -> pa.Array:
         return cells
     risky = pc.match_substring_regex(cells, f"^ *{_FORMULA_START}")
     if pc.any(risky).as_py():
-        harmless = pc.match_substring_regex(cells, f"^ *({NUMBER.pattern}%?|[+-]) *$")
+        harmless = pc.match_substring_regex(cells, f"^ *({NUMBER.pattern}%?|[+-]|-(?i:inf|infinity)) *$")
         # A leading apostrophe is the spreadsheets' mark for text; the reader takes it off again.
         cells = pc.if_else(pc.and_not(risky, harmless), pc.binary_join_element_wise("'", cells, ""), cells)
     if not any(mark in raw for mark in (delimiter.encode(), *(bytes([b]) for b in b'"\r\n,;\t'))):
@@ -104,7 +123,7 @@ def _values(piece: Table, index: int) -> list[Any]:
     own = piece.sheet_cells and piece.sheet_cells[index]
     if own:
         return [shown(*cell) for cell in own]
-    column = piece.cells[index]
+    column = _readable(piece, index)
     # Python's times end at microseconds.
     return (
         as_text(column)
@@ -188,6 +207,8 @@ def _sheet_holds(value: Any) -> bool:
     """Whether a spreadsheet has a type that keeps the value whole. All else goes in as text."""
     if isinstance(value, datetime.date | datetime.time):
         return getattr(value, "tzinfo", None) is None and getattr(value, "year", 2000) >= 1900
+    if isinstance(value, datetime.timedelta):
+        return True
     if isinstance(value, Decimal):
         return len(value.as_tuple().digits) <= _XLSX_DIGITS
     return (isinstance(value, int) and abs(value) < 10**_XLSX_DIGITS) or (

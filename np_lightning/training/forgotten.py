@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from np_lightning.heldout.stability import REDRAWN
 from np_lightning.scoring.probe import same_scores
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.multilabel import AnyCalibration, records_of
@@ -43,7 +44,16 @@ def other_scores(
     is_found_anew: bool,
 ) -> Iterator[str]:
     """Warnings where the scores are not those of before, though nothing was given to change them."""
-    old, new = (c.scoring if c else None for c in (before[0] if len(before) == 1 else None, calibration))
+    if (
+        is_found_anew
+        and REDRAWN not in calibration.warnings
+        and any(_is_another_draw(c, calibration) for c in before)
+    ):
+        yield (
+            "The data module gives as many held-out items as before, but other ones, so they may have been "
+            "trained on, which voids the promise. Seed its split, as in random_split(..., generator=...)."
+        )
+    old, new = before[0].scoring if len(before) == 1 else None, calibration.scoring
     if old is None or new is None or new.path is None:
         return
     if old.precision != new.precision and "16" in old.precision and given["precision"] is None:
@@ -58,23 +68,24 @@ def other_scores(
             f"{new.path.score}, and the labels from {new.path.labels}. Pass the score_fn, scores_from or "
             "labels_from again."
         )
-    elif is_found_anew and old.path and old.path.repeatable and _is_another_draw(before[0], calibration):
-        yield (
-            "The data module gives as many held-out items as before, but other ones, so they may have been "
-            "trained on, which voids the promise. Seed its split, as in random_split(..., generator=...)."
-        )
 
 
-def _is_another_draw(*pair: AnyCalibration) -> bool:
-    def facts(calibration: AnyCalibration) -> tuple[Any, Any]:
-        record, scoring = records_of(calibration)[0], calibration.scoring
-        assert scoring is not None and scoring.path is not None
-        size = record.n0 + record.n1 + record.n_ignored
-        path = scoring.path
-        return (size, scoring.precision, path.score, path.parameters), path.first_scores
-
-    (old, old_scores), (new, new_scores) = map(facts, pair)
-    return old == new and not same_scores(new_scores, old_scores, float(np.ptp(old_scores)), old[1])
+def _is_another_draw(earlier: AnyCalibration, calibration: AnyCalibration) -> bool:
+    """Whether the same weights, read in the same way, give other scores for as many items."""
+    old, new = (
+        c.scoring.path if c.scoring and not c.scoring.custom else None for c in (earlier, calibration)
+    )
+    if (
+        old is None
+        or new is None
+        or not old.repeatable
+        or (old.score, old.parameters) != (new.score, new.parameters)
+    ):
+        return False
+    sizes = {own.n0 + own.n1 + own.n_ignored for c in (earlier, calibration) for own in records_of(c)}
+    # The tolerance of half precision, which either may have had.
+    spread = float(np.ptp(old.first_scores))
+    return len(sizes) == 1 and not same_scores(new.first_scores, old.first_scores, spread, "16-true")
 
 
 def _has_groups(record: Calibration) -> bool:

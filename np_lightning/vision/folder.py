@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,8 +13,10 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from np_lightning.heldout.datamodule import split_digest
+from np_lightning.stats.binomial import at_least
 from np_lightning.stats.copies import content_key, originals_of
-from np_lightning.stats.queries import near_spellings
+from np_lightning.stats.queries import is_code, near_spellings
+from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.split import Split, split_indices
 from np_lightning.stats.split_copies import (
     apart_from_training,
@@ -66,6 +68,17 @@ class _OnDisk:
         return load_image(self.paths[index], self.size, self.depth)
 
 
+def _shares_in_validation(labels: NDArray[np.int64], is_validation: NDArray[np.bool_]) -> tuple[float, float]:
+    """Of each label. They differ only if val is clearly richer in protected images, as after balancing.
+
+    That hides some of the protected ones among the others. A richer train says nothing against val.
+    """
+    own, other = (is_validation[labels == label] for label in (0, 1))
+    overall = float(is_validation.mean())
+    is_richer = at_least(own.sum(), len(own), overall) < 1e-3 and own.mean() > 1.25 * other.mean() > 0
+    return (float(own.mean()), float(other.mean())) if is_richer else (overall, overall)
+
+
 class ImageFolderDataModule(SplitImages):
     """Images with class names, split for training and calibration. Protected classes get label 0.
 
@@ -85,6 +98,7 @@ class ImageFolderDataModule(SplitImages):
         seed: Drives the split. By default that of `seed_everything`, or 0.
         subgroup_column: The table's column of keys, such as sites, in each of which the promise must hold.
         each_class: Bound the misses of each protected class, not of all of them pooled.
+        ignore: Classes that mean "unknown", such as -1. Their images are left out.
     """
 
     held_out: tuple[float, float]
@@ -105,6 +119,7 @@ class ImageFolderDataModule(SplitImages):
         seed: int | None = None,
         subgroup_column: str | None = None,
         each_class: bool = False,
+        ignore: str | int | list[str | int] | None = None,
     ) -> None:
         super().__init__(batch_size, seed, num_workers)
         if root is None and table is None:
@@ -118,6 +133,7 @@ class ImageFolderDataModule(SplitImages):
                 "--data.subgroup_column needs --data.table, and cannot go with --data.each_class."
             )
         self.subgroup_column, self.each_class = subgroup_column, each_class
+        self.ignore = [] if ignore is None else ignore if isinstance(ignore, list | tuple) else [ignore]
 
     def setup(self, stage: str) -> None:
         if self.dataset is not None:
@@ -127,6 +143,7 @@ class ImageFolderDataModule(SplitImages):
             listing = list_table(self.table, self.root, self.columns, self.subgroup_column)
         else:
             listing = list_folder(str(self.root))
+        listing = listing.without(self.ignore)
         paths = [listing.base / name for name in listing.names]
         repeated = [path for path, count in Counter(map(os.path.realpath, paths)).items() if count > 1]
         if repeated:
@@ -147,31 +164,42 @@ class ImageFolderDataModule(SplitImages):
             else listing.subgroups
         )
         split, notes = self._split(labels, listing)
-        self.notes = [
-            *notes,
-            *listing.warnings,
-            *depth.doubts(),
-            *near_spellings(Counter(map(normalise_label, listing.classes))),
-        ]
+        self.notes = [*notes, *listing.warnings, *depth.doubts(), *self._doubts(listing)]
         self.adopt(images if fits else _OnDisk(paths, size, depth), labels, listing.names, split)
+
+    def _doubts(self, listing: Listing) -> Iterator[str]:
+        counts = Counter(map(normalise_label, listing.classes))
+        yield from near_spellings(counts)
+        for name, count in counts.items() if len(counts) > 2 else ():
+            if self.class_codes[name] and is_code(name, counts):
+                yield (
+                    f"The class {name!r} ({count:,} images) looks like a code for a missing label, and "
+                    f"counts as not protected. Leave those images out with --data.ignore={name}."
+                )
+        if len(self.columns) > 2 and not self.table:
+            yield "--data.group_column needs --data.table, so the images are taken as independent."
 
     def _split(self, labels: NDArray[np.int64], listing: Listing) -> tuple[Split, list[str]]:
         if listing.is_validation is None:
             at_stake = classes_at_stake(labels, self.subgroups)
-            return split_apart_from_copies(
+            split, has_copies = split_apart_from_copies(
                 labels, self._originals, self.groups, at_stake, held_out=self.held_out, seed=self.seed
             )
-        given = Split(
-            np.flatnonzero(np.logical_not(listing.is_validation)), np.flatnonzero(listing.is_validation)
-        )
-        split = apart_from_training(given, self._originals)
-        return split, [copies_note(self._originals)] * (len(split.held_out) < 0.98 * len(given.held_out))
+        else:
+            is_validation = np.array(listing.is_validation)
+            given = Split(np.flatnonzero(~is_validation), np.flatnonzero(is_validation))
+            self.held_out = _shares_in_validation(labels, is_validation)
+            if self.held_out[0] > self.held_out[1]:
+                given.sampling_rates = SplitRates(enumerate(self.held_out))
+            split = apart_from_training(given, self._originals, labels == 0)
+            has_copies = len(split.held_out) < 0.98 * len(given.held_out)
+        return split, [copies_note(self._originals, labels, listing.names)] if has_copies else []
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict != self.state_dict():  # it may have been trained with copies astray
             plain = split_indices(self.labels, held_out=self.held_out, groups=self.groups, seed=self.seed)
             if state_dict["split"] == split_digest(self.names[index] for index in plain.train):
-                self.split = apart_from_training(plain, self._originals)
+                self.split = apart_from_training(plain, self._originals, self.labels == 0)
                 self.train_labels = self.labels[plain.train]
         super().load_state_dict(state_dict)
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -29,25 +30,31 @@ class BitDepth:
     def __init__(self, bits: int | None = None) -> None:
         if bits is not None and bits not in range(8, 17):
             raise ValueError(f"bit_depth must be from 8 to 16, such as 12 for many scanners; not {bits}.")
-        self.bits, self.wide, self.dark, self.brightest_dark = bits, 0, 0, 0
+        self.bits, self.wide = bits, 0
+        self.dark = Counter[int]()  # by their brightest value
 
     def to_bytes(self, levels: np.ndarray, white_is_zero: bool, declared: int | None) -> np.ndarray:
         bits, top = declared or self.bits or 16, int(levels.max())
         if top >= 2**bits:
             raise ValueError(f"it has values up to {top}, more than bit_depth={bits} allows")
         self.wide += 1
+        if top == 2**bits - 1:  # which may be a hot pixel, or lettering
+            top = int(levels.max(where=levels < top, initial=0))
         if 0 < top < 2 ** (bits - 2) and not declared:
-            self.dark, self.brightest_dark = self.dark + 1, max(self.brightest_dark, top)
+            self.dark[top] += 1
         levels = 2**bits - 1 - levels if white_is_zero else levels
         return (np.round(levels / 257) if bits == 16 else levels >> (bits - 8)).astype(np.uint8)
 
     def doubts(self) -> list[str]:
-        if self.bits == 16 or 2 * self.dark <= self.wide:
+        dark = self.dark
+        if 2 * dark.total() <= self.wide:  # some may be from another scanner, and then are darker still
+            dark = Counter({top: n for top, n in dark.items() if top < 2 ** ((self.bits or 16) - 4)})
+        if self.bits == 16 or dark.total() <= 0.05 * self.wide:
             return []
-        likely = max(8, self.brightest_dark.bit_length() + self.brightest_dark.bit_length() % 2)
+        likely = max(8, max(dark).bit_length() + max(dark).bit_length() % 2)
         return [
-            f"{self.dark:,} of the {self.wide:,} images with more than 8 bits have no value above "
-            f"{self.brightest_dark}, so they are read as nearly black, and a model that saw them otherwise "
+            f"{dark.total():,} of the {self.wide:,} images with more than 8 bits have no value above "
+            f"{max(dark)}, so they are read as nearly black, and a model that saw them otherwise "
             f"will miss what they show. Their bit depth seems to be {likely}: set bit_depth={likely}, or "
             "bit_depth=16 to confirm that they are this dark."
         ]
@@ -100,6 +107,8 @@ def _with_8_bits(image: Image.Image, path: PathLike, depth: BitDepth) -> Image.I
     tags = getattr(image, "tag_v2", {})
     white_is_zero, declared = tags.get(_PHOTOMETRIC) == 0, 12 if tags.get(_BITS_PER_SAMPLE) == (12,) else None
     stored_as = str(getattr(image, "tile", [])[:1])
+    if "'ppm" in stored_as:  # Pillow stretches a PGM file from its own maximum to 16 bits
+        declared = 16
     wide_colour = image.mode in ("RGB", "RGBA") and ";16" in stored_as and image.format != "BMP"
     upright = ImageOps.exif_transpose(image) or image
     if not (wide_colour or image.mode.startswith(("I", "F"))):

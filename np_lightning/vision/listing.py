@@ -2,12 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
+from typing import Any
 
+from np_lightning.tables.cells import normalise_label
 from np_lightning.vision.image_files import PassedOver, find_images
 
-_VALIDATION = ("val", "valid", "validation")
+_TRAINING, _VALIDATION, _TEST = {"train", "training"}, {"val", "valid", "validation"}, {"test", "testing"}
+_PER_IMAGE = ("names", "classes", "groups", "subgroups", "is_validation")
 _LOG = logging.getLogger("np_lightning")
 
 
@@ -22,6 +26,19 @@ class Listing:
     subgroups: list[str] | None = None
     is_validation: list[bool] | None = None
     warnings: Sequence[str] = ()
+
+    def without(self, classes: Sequence[str | int]) -> "Listing":
+        ignored = set(map(normalise_label, classes))
+        stays = [normalise_label(name) not in ignored for name in self.classes] if ignored else [True]
+        if all(stays):
+            return self
+        _LOG.warning("Note: %d images of the classes %s are left out.", stays.count(False), list(classes))
+        columns: dict[str, Any] = {
+            name: list(compress(values, stays))
+            for name, values in vars(self).items()
+            if name in _PER_IMAGE and values
+        }
+        return replace(self, **columns)
 
 
 def list_folder(root: str) -> Listing:
@@ -40,11 +57,11 @@ def list_folder(root: str) -> Listing:
         problem = f"{root} must have a subfolder of images per class, but {detail}."
         raise ValueError(" ".join([problem, *passed_over.warnings()]))
     tops = {path.parts[0].casefold() for path in found}
-    is_nested = all(len(path.parts) > 2 for path in found)  # else "train" is a class, as among vehicles
-    in_parts = is_nested and "train" in tops and tops <= {"train", "test", *_VALIDATION}
+    used = [path for path in found if path.parts[0].casefold() not in _TEST]
+    is_nested = all(len(path.parts) > 2 for path in used)  # else "train" is a class, as among vehicles
+    in_parts = is_nested and bool(tops & _TRAINING) and tops <= _TRAINING | _VALIDATION | _TEST
     if in_parts:
-        found = [path for path in found if path.parts[0].casefold() != "test"]
-        held = "val" if tops & set(_VALIDATION) else "a share of train"
+        found, held = used, "val" if tops & _VALIDATION else "a share of train"
         _LOG.warning("Note: %s is held out for calibration; test is not used.", held)
     is_validation = [in_parts and path.parts[0].casefold() in _VALIDATION for path in found]
     return Listing(

@@ -132,6 +132,8 @@ def test_named_classes_blank_labels_and_no_labels():
         == 500
     )
     assert result("evaluate", "m.json", "m.csv")["type1"] < 0.1
+    pd.DataFrame({"score": scores, "target": names}).to_csv("m.csv")
+    assert "If 'target' holds the labels" in refusal("calibrate", "m.csv", *TARGET, "--rule", "original")
     pd.DataFrame({"score": scores}).to_csv("m.csv")
     assert result("calibrate", "m.csv", *TARGET, "--rule", "original")["n0"] == 2000
 
@@ -147,3 +149,25 @@ def test_long_ids_pass_through_json_lines_and_parquet():
     frame.to_parquet("i.parquet")
     ok("predict", "c.json", "i.parquet", *column, "--out", "o.parquet")
     pd.testing.assert_frame_equal(pd.read_parquet("o.parquet").drop(columns="decision"), frame)
+
+
+def test_columns_that_tell_the_label_in_other_forms_stay_off_the_sheet():
+    rng = np.random.default_rng(0)
+    labels, other = np.arange(1000) % 2, rng.random(1000)
+    scores = rng.random(1000) + labels
+    columns = {
+        "p_normal": np.append(np.nan, 1 - scores[1:]),
+        "output": [[1 - own, own] for own in scores],
+        "diagnosis": [f"d{own}" for own in 2 * rng.integers(16, size=1000) + labels],
+    }
+    pd.DataFrame({"score": scores, "label": labels, "weight": other, **columns}).to_parquet("b.parquet")
+    assert ok("audit", "b.parquet", "--budget", 50).split()[0] == "position,row,weight,item_key,true_label"
+
+
+def test_periods_gaps_and_dates_pass_through_as_they_read():
+    ok("calibrate", "t.csv", *ONE, *TARGET, "--protected", 1, "--out", "c.json")
+    frame = pd.DataFrame({"score": 0.5, "id": [123456789, None], "day": pd.Timestamp("2020-03-01")})
+    frame.to_stata("i.dta", convert_dates={"day": "td"}, write_index=False)
+    frame[["score"]].assign(month=pd.Period("2020-01"), odds=-np.inf).to_parquet("i.parquet")
+    for file, row in (("i.dta", "0.5,123456789,2020-03-01,"), ("i.parquet", "0.5,2020-01,-inf,")):
+        assert ok("predict", "c.json", file, "--score-column", "score").splitlines()[1].startswith(row)

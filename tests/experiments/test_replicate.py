@@ -39,7 +39,7 @@ def tiny_options(study, folder):
 
 
 @pytest.mark.parametrize("study", study_names())
-@pytest.mark.slow_but("simulation-1", "simulation-6", "cifar10n")
+@pytest.mark.slow_but("simulation-1", "cifar10n")
 def test_every_study_at_a_tiny_size(study, tmp_path):
     ok("replicate", study, "--repeats", 2, "--jobs", 1, "--out", "out", *tiny_options(study, tmp_path))
     results = pd.read_csv("out/results.csv")

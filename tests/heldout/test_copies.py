@@ -144,3 +144,22 @@ def test_an_oversampled_class_is_seen_in_a_rounded_table(kind):
     data = npl.HeldOutDataModule(TensorDataset(torch.tensor(x[source]), torch.tensor(y[source])))
     for rows in (held_out, data.split.held_out):
         assert len(set(source[rows])) == len(rows)
+
+
+def test_real_traffic_repeats_by_nature_until_it_is_oversampled(real_data):
+    table = np.loadtxt(real_data / "spambase.data", delimiter=",")
+    x, y = table[:, :-1], table[:, -1]
+    source = np.append(np.arange(len(y)), np.flatnonzero(y))
+    for columns in (x, x[:, :48] > 0, x[:, -3:]):
+        assert np.array_equal(copied_rows(columns, y), np.arange(len(y)))
+    assert np.all(copied_rows(x[source], y[source])[len(y) :] < len(y))
+
+
+@pytest.mark.parametrize("protected", [0, 1])
+def test_a_copy_under_the_other_label_leaves_the_item_protected(protected):
+    x, y = torch.randn(400, 6, generator=torch.Generator().manual_seed(0)), torch.arange(400) % 2
+    data = npl.HeldOutDataModule(
+        TensorDataset(torch.cat([x, x[:100]]), torch.cat([y, 1 - y[:100]])), protected=protected
+    )
+    assert set(data.held_out_labels[data.split.held_out % 400 < 100].tolist()) == {protected}
+    assert "100 have another label" in data.held_out_set.notes[0]

@@ -34,6 +34,7 @@ class Opaque(Dataset):
 
 @pytest.mark.parametrize("kind", [TensorDataset, Opaque])
 @pytest.mark.parametrize("rare", ["head", "subgroup"])
+@pytest.mark.slow_but("TensorDataset", "head")
 def test_copies_of_a_few_items_matter_if_those_have_a_promise_of_their_own(kind, rare):
     x, y = points(30_000, 0)
     source = torch.cat([torch.arange(30_000), torch.arange(20)])

@@ -1,5 +1,7 @@
 """What a module does beside giving scores."""
 
+from collections import defaultdict
+
 import pytest
 import torch
 
@@ -12,10 +14,12 @@ def test_our_calls_of_predict_step_leave_no_predictions_behind(scores_from):
     class Collecting(Net):
         def __init__(self):
             super().__init__()
-            self.rows, self.by_name = [], {"logits": []}
+            self.rows, self.by_name, self.cache, self.ready = [], defaultdict(list), {}, False
 
         def predict_step(self, batch, _):
-            self.rows.append(self(batch[0]))
+            if not self.ready:
+                self.cache["scale"], self.ready = 1, True
+            self.rows.append(self(batch[0]) * self.cache["scale"])
             self.by_name["logits"].append(self.rows[-1])
             return self.rows[-1]
 
@@ -28,7 +32,7 @@ def test_our_calls_of_predict_step_leave_no_predictions_behind(scores_from):
     "convert",
     [
         lambda p: p.tolist(),
-        lambda p: [{"p": value, "id": 7} for value in p.tolist()],
+        lambda p: [{"p": round(value, 3), "id": 7} for value in p.tolist()],
         lambda p: {"p": p.numpy()},
         lambda p: (p.numpy(), ["a"] * len(p)),
     ],

@@ -65,6 +65,7 @@ def test_refuses_another_precision_or_model():
     ("suffix", "outputs"),
     [(".pt2", 3), *(pytest.param(".onnx", outputs, marks=needs_onnx) for outputs in (2, 3))],
 )
+@pytest.mark.slow_but(".pt2", ".onnx-2")
 def test_export_of_a_users_model(suffix, outputs):
     classifier = npl.NPClassifier.from_checkpoint(
         saved(Net(outputs), protected=1, scores_from="forward"), Net

@@ -28,6 +28,7 @@ def test_a_dict_without_its_labels_and_unused_fields(suffix):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.slow_but(".pt2")
 def test_several_tensors(suffix):
     path = saved(shapes.Masked(), dataloader=batches(shapes.masked), scores_from="logits")
     classifier, (x, y, mask) = npl.NPClassifier.from_checkpoint(path, shapes.Masked), shapes.masked(X, Y)

@@ -62,6 +62,13 @@ def test_new_labels_and_subgroups_in_another_spelling():
         npl.calibrate(FRAME["score"], LABELS, **TARGET).errors(FRAME["score"], np.append(LABELS[1:], -1))
 
 
+def test_one_of_many_classes_is_not_new_for_being_unlisted():
+    many = np.where(LABELS, 1 + np.arange(3000) // 50, 0)
+    assert np.isnan(
+        npl.calibrate(FRAME["score"], many, **TARGET).errors(FRAME["score"][1::2], many[1::2])["type1"]
+    )
+
+
 def test_a_number_apart_from_0_and_1_is_named_as_the_cause():
     with pytest.raises(npl.CalibrationError, match=r"The label 9 .* ignore=\[9\]"):
         npl.calibrate(FRAME["score"], np.where(np.arange(3000) < 60, 9, LABELS), **TARGET, protected=1)

@@ -31,6 +31,7 @@ from tests.training.toys import (
 )
 
 PACKAGE = str(Path(npl.__file__).parent)
+RISKIEST = {"load_weights", "restore", "_load_from_state_dict", "write_checkpoint", "forward"}
 
 
 class Versioned(nn.Identity):
@@ -83,12 +84,12 @@ def traced(step, on_call):
         sys.settrace(earlier)
 
 
-@pytest.mark.parametrize("call", ["first", "middle", "last"])
+@pytest.mark.parametrize(("call", "stride"), [("first", 1), ("middle", 1), ("last", 1), ("middle", 4)])
 @pytest.mark.parametrize(("precision", "failure"), [("bf16-true", OSError), ("32-true", KeyboardInterrupt)])
 @may_warn("another precision")
 @may_warn("tqdm.__del__", category="pytest.PytestUnraisableExceptionWarning")  # struck while half built
-@pytest.mark.slow_but("OSError-middle")
-def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, call):
+@pytest.mark.slow_but("OSError-middle-4")
+def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, call, stride):
     calibrating = callback(dataloader=loader(X[:120], Y[:120], 60))
     saver, struck, rescued = ModelCheckpoint("kept", monitor="val_loss"), set(), []
 
@@ -107,7 +108,9 @@ def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, ca
             traced(calibrate, calls.append)
             # Three calls of each function: for the live weights, borrowed ones, and putting back.
             places = {code: [at for at, called in enumerate(calls) if called is code] for code in calls}
-            for own in places.values():
+            for number, (code, own) in enumerate(places.items()):
+                if number % stride and code.co_name not in RISKIEST:
+                    continue
                 at = own[{"first": 0, "middle": 3 * len(own) // 4, "last": -1}[call]]
                 countdown = iter(range(at, -len(calls), -1))
 
@@ -125,8 +128,8 @@ def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, ca
                 rescued.extend(file.unlink() for file in files)
 
     fit(Saboteur(), saver, calibrating, model=Stateful(), val=val_loader(), precision=precision)
-    assert {"load_weights", "restore", "_load_from_state_dict", "write_checkpoint", "forward"} <= struck
-    assert len(rescued) > 50 or failure is KeyboardInterrupt
+    assert struck >= RISKIEST
+    assert len(rescued) > 50 / stride or failure is KeyboardInterrupt
 
 
 def test_a_module_that_can_never_load_keeps_its_trained_weights():

@@ -64,7 +64,7 @@ def logits(trainer, x=X):
 
 
 @pytest.mark.parametrize("suffix", [".pt2", pytest.param(".onnx", marks=needs_onnx)])
-@pytest.mark.slow_but("onnx")
+@pytest.mark.slow_but("pt2")
 def test_from_fit_to_an_exported_graph(suffix):
     uncertain = Y.where(torch.arange(700)[:, None] % 9 != torch.tensor([0, 9, 9]), -1)
     options = {"alpha": [0.1, 0.2, 0.1], "ignore": -1, "leave_out": ["c"]}

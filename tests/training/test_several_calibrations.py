@@ -132,8 +132,13 @@ def test_the_command_keeps_what_is_stored_rather_than_what_the_config_says():
     settings = EXACT | {"subgroups": SITE, "m0": {0: 0.96, 1: 0.96}, "m1": {0: 0.02, 1: 0.02}}
     calibrate = command(saved(**settings), Net, toys.Data, settings)
     calibrate("--protected", 1, "--m0", "0=1,1=.99", "--m1", "0=0,1=0")
-    found = calibrate("--alpha", 0.2)
+    found = calibrate("--alpha", 0.2, warns="takes the checkpoint's")
     assert (found["coding"]["protected"], [part["m0"] for part in found["subgroups"]]) == ([1], [1, 0.99])
+
+
+def test_a_config_that_was_edited_says_what_is_protected():
+    calibrate = command(saved(**CLEAN), Net, toys.Data, EXACT | {"protected": 1})
+    assert calibrate(warns="takes the config's")["coding"]["protected"] == [1]
 
 
 def test_the_command_keeps_each_heads_settings():
@@ -148,11 +153,11 @@ def test_the_command_keeps_each_heads_settings():
 def test_the_command_keeps_the_name_precision_and_class_among_several():
     path = saved(**CLEAN, protected=1, name="prod", precision="bf16-mixed")
     calibrate = command(path, Net, toys.Data, EXACT)
-    found = calibrate("--alpha", 0.2, warns="tie")
+    found = calibrate("--alpha", 0.2, warns="tie|config protects")
     assert (found["name"], found["scoring"]["precision"]) == ("prod", "bf16-mixed")
     with pytest.warns(npl.CalibrationWarning, match="calibrated in bf16-mixed"):
         again(path)
-    assert calibrate("--alpha", 0.3, warns="also held")["coding"]["protected"] == [1]
+    assert calibrate("--alpha", 0.3, warns="also held|config protects")["coding"]["protected"] == [1]
 
 
 class RandomSplit(toys.Data):
@@ -170,8 +175,15 @@ def test_a_split_that_rests_on_the_global_seed_is_drawn_again_or_questioned():
     path = run.checkpoint_callback.best_model_path
     found = command(path, Net, RandomSplit, EXACT, seed_everything=7)()
     assert found["threshold"] == calibrating.calibration.threshold
+    for scale in (1, 5):  # other scores for the same items
+        L.seed_everything(7)
+        function = {
+            "scores_from": lambda module, batch, scale=scale: scale * module(batch[0]),
+            "name": f"by {scale}",
+        }
+        assert not npl.calibrate_checkpoint(path, Net, RandomSplit(), **EXACT, **function, keep=True).warnings
     with pytest.warns(npl.CalibrationWarning, match="as many held-out items as before, but other ones"):
-        npl.calibrate_checkpoint(path, Net, RandomSplit(), **EXACT)
+        npl.calibrate_checkpoint(path, Net, RandomSplit(), **EXACT | {"alpha": 0.2}, keep=True)
 
 
 @pytest.mark.filterwarnings("ignore:Be aware that when using")

@@ -156,7 +156,7 @@ def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -
         len(sample[: ends[at]].encode()),
         at + 2,
         max(len(header), len(body[0]) if body else 0),
-        not re.search("  " if delimiter == " " else rf'{re.escape(delimiter)} +"', rest),
+        not re.search("  " if delimiter == " " else rf'{re.escape(delimiter)} +"(?!")', rest),
     )
 
 

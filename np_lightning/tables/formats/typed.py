@@ -129,12 +129,18 @@ def read_stata(file: Path, source: str, _: Sequence[str], style: Style) -> Itera
         frame = pd.read_stata(file)
     except (ValueError, struct.error, IndexError, KeyError) as error:
         raise TableError(f"{source} is a damaged Stata file ({error}). Save it again.") from None
-    columns = {
-        str(name): python_array([None if pd.isna(v) else v for v in values.tolist()])
-        if values.dtype == "category"
-        else pa.array(values)
-        for name, values in frame.items()
-    }
+
+    def column(values: Any) -> pa.Array:
+        if values.dtype == "category":
+            return python_array([None if pd.isna(value) else value for value in values.tolist()])
+        found = pa.array(values)
+        # pandas makes fractions of whole numbers that have a gap, and times of dates.
+        if pa.types.is_timestamp(found.type) and values.dt.normalize().equals(values):
+            return found.cast(pa.date32())
+        is_whole = found.type == pa.float64() and found.null_count and (values.dropna().abs() < 2**53).all()
+        return found.cast(pa.int64()) if is_whole and not (values.dropna() % 1).any() else found
+
+    columns = {str(name): column(values) for name, values in frame.items()}
     return _whole(pa.table(columns), source, style)
 
 

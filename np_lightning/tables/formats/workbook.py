@@ -28,6 +28,8 @@ def shown(value: Any, number_format: str) -> Any:
         "[hs]", re.sub(r'\[.*?]|".*?"', "", number_format.lower())
     ):
         return value.date()
+    if type(value) is int and value >= 0 and (prefixed := re.fullmatch(r'"([^"\d]+)"(0+)', number_format)):
+        return prefixed[1] + str(value).zfill(len(prefixed[2]))
     digits = number_format.replace("\\", "").replace('"', "")
     if type(value) is int and value >= 0 and re.fullmatch(r"0[0 -]*0", digits):
         padded = list(str(value).zfill(digits.count("0")))
