@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import expit, ndtr
 
 import np_lightning as npl
+from np_lightning.stats.weighting.design import pilot_units
 from np_lightning.stats.weighting.gaffke import p_value
 from np_lightning.stats.weighting.search import lowest_safe_threshold
 from np_lightning.stats.weighting.units import Groups, Items
@@ -76,6 +77,37 @@ def test_the_search_equals_a_full_scan(items, grouped):
     units = Groups(scores, group) if grouped else Items([np.array([score]) for score in scores])
     found = lowest_safe_threshold(units, -0.45 * weights, 0.55 * weights, bound, 0.4)
     assert found == (None if wanted == np.inf else wanted)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_aimed_audit_with_sampling_rates_equals_the_formula(seed):
+    rng, alpha = np.random.default_rng(seed), 0.2
+    true = (rng.random(3000) < 0.8).astype(int)
+    scores, labels = rng.normal(3 * true), true ^ (rng.random(3000) < 0.03)
+    plan = npl.plan_audit(scores, labels, 500, alpha=alpha, delta=0.1, sampling_rates={0: 1, 1: 0.5})
+    design, audit = plan.design, plan.answer(true[plan.positions])
+    assert design.kind == "aimed"
+    found = npl.calibrate(scores, labels, alpha=alpha, delta=0.1, rule="weighted", audit=audit)
+
+    stratum, scale = np.searchsorted(design.edges, scores), np.array([[1], [2]])
+    chances, guesses = np.array(design.chances), np.array(design.guesses)
+    h, g, checked = (
+        chances[labels, stratum],
+        guesses[labels, stratum],
+        np.isin(np.arange(3000), plan.positions),
+    )
+    weights = (1 + labels) * (g + checked * ((true == 0) - g) / h)
+    weights[pilot_units(3000, design.pilot_draws, design.seed)] = 0
+    if_released = ((1 - alpha) * scale * (guesses + (1 - guesses) / chances)).max(0)
+    if_kept = (alpha * scale * guesses * (1 / chances - 1)).max()
+
+    def k(threshold):
+        bound = max(if_kept, *if_released[np.searchsorted(design.edges, threshold, "right") :])
+        return p_value(weights * ((scores > threshold) - alpha), np.ones(3000), bound)
+
+    steps = np.sort(scores[weights != 0])[::-1]
+    failing = next(at for at, threshold in enumerate(steps) if k(threshold) > 0.1)
+    assert found.threshold == steps[failing - 1]
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.5])
