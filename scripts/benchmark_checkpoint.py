@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import median, quantiles
 
 import torch
 from torch.utils.data import DataLoader, Dataset
@@ -69,12 +69,12 @@ if __name__ == "__main__":
                 checkpoint, model, loader, out=out, device="cpu", alpha=0.1, delta=0.1, m0=0.95, m1=0.05
             )
 
-        pairs = [(seconds(bare), seconds(calibrate)) for _ in range(16)][1:]
+        pairs = [(seconds(bare), seconds(calibrate)) for _ in range(31)][1:]
         loop, whole = map(median, zip(*pairs, strict=True))
-        ratio = median(second / first for first, second in pairs)
+        low, ratio, high = quantiles(second / first for first, second in pairs)
         print(
             f"{n:,} images: bare loop {loop:.3f} s; read, score, calibrate and write {whole:.3f} s; ratio "
-            f"{ratio:.2f}"
+            f"{ratio:.3f} (quartiles {low:.2f} and {high:.2f})"
         )
         for times in (1, 10):
             larger = DataLoader(Repeated(held_out.dataset, n, times), data.batch_size)

@@ -47,6 +47,8 @@ def to_plain(record: Any) -> dict[str, Any]:
 
 def from_plain(kind: Any, value: Any, name: str = "it") -> Any:
     """`value` as a `kind`, or a ValueError that names the entry at fault."""
+    if (type(value) in (int, float) and math.isfinite(value)) if kind is float else type(value) is kind:
+        return value
     arguments = typing.get_args(kind)
     if typing.get_origin(kind) in (types.UnionType, typing.Union):
         for option in arguments:
@@ -69,8 +71,6 @@ def from_plain(kind: Any, value: Any, name: str = "it") -> Any:
         return kind(
             **{key: from_plain(k, value[key], key) for key, k in _kinds(kind).items() if key in value}
         )
-    elif (type(value) in (int, float) and math.isfinite(value)) if kind is float else type(value) is kind:
-        return value
     raise ValueError(f"{name} cannot be {str(value)[:40]!r}")
 
 
