@@ -20,7 +20,7 @@ from np_lightning.cli.output import warn_not_blind
 from np_lightning.cli.score_table import key_columns
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
-from np_lightning.heldout.checks import allow_for_split
+from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.runtime.context import default_device
 from np_lightning.stats.errors import CalibrationWarning

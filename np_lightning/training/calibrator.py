@@ -11,9 +11,9 @@ from torch import nn
 from torch.nn.parameter import is_lazy
 from torch.utils.data import Subset
 
-from np_lightning.heldout.checks import allow_for_split, split_doubts
 from np_lightning.heldout.datamodule import HeldOutDataModule
 from np_lightning.heldout.find import HeldOut
+from np_lightning.heldout.own_split import allow_for_split, split_doubts
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, allows_inference_mode
 from np_lightning.runtime.context import RunContext

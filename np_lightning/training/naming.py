@@ -21,7 +21,7 @@ def _shown(setting: Any) -> str:
     texts = {head: value if isinstance(value, str) else f"{value:g}" for head, value in by_head.items()}
     if len(set(texts.values())) == 1:
         return next(iter(texts.values()))
-    return "-".join(sorted(f"{head}={text}" for head, text in texts.items()))
+    return "-".join(sorted(f"{head}_{text}" for head, text in texts.items()))
 
 
 def label_of(calibration: AnyCalibration) -> str:
@@ -72,6 +72,6 @@ def dropped_note(stored: Sequence[AnyCalibration], written: Sequence[AnyCalibrat
     dropped = [label for label in map(label_of, stored) if label not in map(label_of, written)]
     note = (
         f"The checkpoint also held the calibrations {dropped}, which are gone now. To keep them, add each "
-        "with calibrate_checkpoint(..., keep=True)."
+        "in Python, with calibrate_checkpoint(..., keep=True)."
     )
     return [note] if dropped and len(stored) > 1 else []

@@ -11,8 +11,8 @@ from lightning.pytorch.plugins import CheckpointIO
 from torch import nn
 
 from np_lightning.files import PathLike
-from np_lightning.heldout.checks import allow_for_split
 from np_lightning.heldout.find import held_out_of_checkpoint
+from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.runtime.compat import Loader, is_datamodule
 from np_lightning.runtime.context import RunContext, default_device
 from np_lightning.scoring.batches import FieldSource
@@ -103,11 +103,8 @@ def calibrate_checkpoint(
     written = [*(c for c in stored if label_of(c) != label_of(calibration)), calibration]
     checkpoint[KEY] = make_entry(written, weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
-    for loss in (
-        [*dropped_note(earlier, written), *displaced_note(stored, calibration)]
-        if out is None or resolve(out) == resolve(path)
-        else ()
-    ):
-        warnings.warn(loss, CalibrationWarning, stacklevel=2)
+    if out is None or resolve(out) == resolve(path):
+        for loss in [*dropped_note(earlier, written), *displaced_note(stored, calibration)]:
+            warnings.warn(loss, CalibrationWarning, stacklevel=2)
     calibration.raise_warnings()
     return calibration
