@@ -180,7 +180,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             subgroups = to_numpy(subgroups)
         at_stake = classes_at_stake(labels, None if subgroups is None else subgroups[rows])
         split, has_copies = split_apart_from_copies(
-            labels, originals, own_keys, at_stake, protected=protected, held_out=self.held_out, seed=self.seed
+            labels, originals, at_stake, own_keys, protected=protected, held_out=self.held_out, seed=self.seed
         )
         self._notes = [copies_note(originals, labels)] if has_copies else []
         train, held = rows[split.train], rows[split.held_out]

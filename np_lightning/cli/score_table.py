@@ -58,14 +58,12 @@ def _read(args: Namespace, all_columns: bool) -> Table:
     wanted = [args.score_column, args.label_column, *key_columns(args).values()]
     if find_rule(args.rule or DEFAULTS["rule"]).needs_others or args.label_column != "label":
         return read_table(args.file, wanted, as_text=all_columns, **reading_options(args))
-    table = read_table(args.file, [wanted[0], *wanted[2:]], as_text=True, **reading_options(args))
+    unlabelled = [args.score_column, *key_columns(args).values()]
+    table = read_table(args.file, unlabelled, as_text=True, **reading_options(args))
     if table.has("label"):
         return table
     for at, name in enumerate(table.header):
-        if (
-            at not in map(table.position, [wanted[0], *wanted[2:]])
-            and 1 < len(as_text(table.cells[at]).unique()) <= 10
-        ):
+        if at not in map(table.position, unlabelled) and 1 < len(as_text(table.cells[at]).unique()) <= 10:
             raise ValueError(
                 f"{table.source} has no column called 'label'. If {name!r} holds the labels, name it with "
                 "--label-column; if every row is protected, add a column label that says so."

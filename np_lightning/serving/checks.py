@@ -9,7 +9,7 @@ from torch import nn
 from np_lightning.scoring.probe import Score, matches_format_1_probe, probe_scores, same_scores, tolerances
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, records_of
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.storage.weights import parameters_digest
 
@@ -23,11 +23,12 @@ _VERIFY = "Run classifier.verify(held_out_loader) once, wherever you have that d
 
 
 def _spread(calibration: AnyCalibration) -> float:
-    if isinstance(calibration, MultilabelCalibration):
-        return min(map(_spread, calibration.calibrated().values()))
-    summary = calibration.summary
-    below = 1 - np.add(*summary.counts()) / (summary.n0 + summary.n1)
-    return float(np.ptp(np.array(summary.cutoffs)[np.searchsorted(below, [0.1, 0.9])]))
+    """The distance from the 10th to the 90th percentile of the scores, in the narrowest head."""
+    spreads = []
+    for summary in (record.summary for record in records_of(calibration)):
+        below = 1 - np.add(*summary.counts()) / (summary.n0 + summary.n1)
+        spreads.append(float(np.ptp(np.array(summary.cutoffs)[np.searchsorted(below, [0.1, 0.9])])))
+    return min(spreads)
 
 
 def check_on_loading(

@@ -37,14 +37,14 @@ def _copies_matter(originals: Ints, classes: Sequence[Ints]) -> bool:
 
 
 def split_apart_from_copies(
-    labels: Any, originals: Ints, groups: Any = None, at_stake: Sequence[Ints] = (), **options: Any
+    labels: Any, originals: Ints, at_stake: Sequence[Ints], groups: Any = None, **options: Any
 ) -> tuple[Split, bool]:
     """As `split_indices`, but an item's copies train with it or are held out as one; and whether any did.
 
-    `at_stake` are the `classes_at_stake`, if `labels` do not give them.
+    `at_stake` are the `classes_at_stake`, which `labels` alone may not give.
     """
     labels = as_labels(labels)
-    if not _copies_matter(originals, at_stake or classes_at_stake(labels)):
+    if not _copies_matter(originals, at_stake):
         return split_indices(labels, groups=groups, **options), False
     own = _one_of_each(
         np.arange(len(labels)), originals, is_among(labels, protected_labels(options.get("protected", 0)))

@@ -155,10 +155,11 @@ def levels_of(name: str, settings: Settings) -> dict[str, Any]:
 
 
 def require_known_subgroups(labels: HeldOutLabels, settings: Settings) -> None:
-    given = settings.m0 if isinstance(settings.m0, Mapping) else ()
-    if isinstance(settings.m0, Mapping) and labels.subgroup is None:
+    if not isinstance(settings.m0, Mapping):
+        return
+    if labels.subgroup is None:
         raise CalibrationError("Noise levels by subgroup need `subgroups`, with a key per item.")
-    unknown = sorted(set(given) - set(map(subgroup_key, labels.subgroup_names)))
+    unknown = sorted(set(settings.m0) - set(map(subgroup_key, labels.subgroup_names)))
     if unknown:
         raise CalibrationError(
             f"There are noise levels for {unknown}, but the subgroups are {list(labels.subgroup_names)[:20]}."

@@ -124,7 +124,8 @@ class Table:
         )
 
     def missing(self, name: str) -> NDArray[np.bool_]:
-        return _missing(*self.spellings(name))
+        spellings, codes = self.spellings(name)
+        return _missing(spellings)[codes]
 
     def _require_values(self, name: str, missing: NDArray[np.bool_], other_fix: str = "") -> None:
         if missing.any():
@@ -132,7 +133,7 @@ class Table:
 
     def text(self, name: str) -> list[str]:
         spellings, codes = self.spellings(name)
-        self._require_values(name, _missing(spellings, codes))
+        self._require_values(name, _missing(spellings)[codes])
         return np.array([tidy(text) for text in spellings], dtype=object)[codes].tolist()
 
     def numbers(self, name: str) -> NDArray[np.float64]:
@@ -204,14 +205,12 @@ class Table:
         """
         spellings, codes = self.spellings(name)
         labels = [normalise_label(spelling) for spelling in spellings]
+        gaps = _missing(spellings)
         # Any one code for a missing value stands for them all, since a blank is hard to type.
         for code in filter(is_missing, ignore):
-            gaps = _missing(spellings, np.arange(len(spellings), dtype=np.int32))
             labels = [code if is_gap else label for label, is_gap in zip(labels, gaps, strict=True)]
         counted = np.array([label not in ignore for label in labels])[codes]
-        self._require_values(
-            name, _missing(spellings, codes) & counted, ", leave such rows out with --ignore NA"
-        )
+        self._require_values(name, gaps[codes] & counted, ", leave such rows out with --ignore NA")
         soft = (
             np.array([isinstance(label, str) and bool(NUMBER.fullmatch(label)) for label in labels])[codes]
             & counted
@@ -239,6 +238,6 @@ def _floats(cells: pa.Array) -> NDArray[np.float64]:
     return as_array(pointed.cast(pa.float64()), np.float64)
 
 
-def _missing(spellings: list[str], codes: NDArray[np.int32]) -> NDArray[np.bool_]:
+def _missing(spellings: list[str]) -> NDArray[np.bool_]:
     signs = {"-", "\u2013"} if "+" in map(tidy, spellings) else set()  # as a test's result is written
-    return np.array([is_missing(text) and tidy(text) not in signs for text in spellings], dtype=bool)[codes]
+    return np.array([is_missing(text) and tidy(text) not in signs for text in spellings], dtype=bool)

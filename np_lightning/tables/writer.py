@@ -70,25 +70,26 @@ def _write_text(pieces: Iterable[Table], write: Callable[[bytes], object], suffi
             # Without this mark, Excel garbles text that is not ASCII.
             write(b"\xef\xbb\xbf" * bool(suffix and style.for_excel))
             write(_lines([python_array([name]) for name in piece.header], delimiter, end))
-        write(
-            _lines([_readable(piece, at) for at in range(len(piece.cells))], delimiter, end)
-            if len(piece)
-            else b""
-        )
+        write(_lines(_readable(piece), delimiter, end) if len(piece) else b"")
 
 
-def _readable(piece: Table, index: int) -> pa.Array:
-    """The column; but pandas' periods, which are stored as counts, as text."""
-    schema, name = piece.style.schema, piece.header[index]
+def _readable(piece: Table) -> list[pa.Array]:
+    """The columns; but pandas' periods, which are stored as counts, as text."""
+    schema = piece.style.schema
     described = (schema.pandas_metadata or {}).get("columns", ()) if schema is not None else ()
-    kind = next((own["numpy_type"] for own in described if own["field_name"] == name), "")
-    if not kind.startswith("period["):
-        return piece.cells[index]
+    kinds = {own["field_name"]: own["numpy_type"] for own in described}
+    return [
+        _periods_as_text(column, kinds[name][7:-1]) if kinds.get(name, "").startswith("period[") else column
+        for name, column in zip(piece.header, piece.cells, strict=True)
+    ]
+
+
+def _periods_as_text(column: pa.Array, frequency: str) -> pa.Array:
     import pandas as pd
 
-    counts = getattr(piece.cells[index], "storage", piece.cells[index]).to_pylist()
+    counts = getattr(column, "storage", column).to_pylist()
     return pa.array(
-        [None if n is None else str(pd.Period(ordinal=n, freq=kind[7:-1])) for n in counts], pa.string()
+        [None if n is None else str(pd.Period(ordinal=n, freq=frequency)) for n in counts], pa.string()
     )
 
 
@@ -118,12 +119,16 @@ def _guarded(cells: pa.Array, delimiter: str) -> pa.Array:
     )
 
 
-def _values(piece: Table, index: int) -> list[Any]:
-    """A column's cells as Python values; those of a sheet as it shows them."""
-    own = piece.sheet_cells and piece.sheet_cells[index]
-    if own:
-        return [shown(*cell) for cell in own]
-    column = _readable(piece, index)
+def _values(piece: Table) -> list[list[Any]]:
+    """Each column's cells as Python values; those of a sheet as it shows them."""
+    sheet: list[Any] = piece.sheet_cells or [None] * len(piece.header)
+    return [
+        [shown(*cell) for cell in own] if own else _as_python(column)
+        for own, column in zip(sheet, _readable(piece), strict=True)
+    ]
+
+
+def _as_python(column: pa.Array) -> list[Any]:
     # Python's times end at microseconds.
     return (
         as_text(column)
@@ -136,9 +141,7 @@ def _write_parquet(path: Path, pieces: Iterable[Table]) -> None:
     from pyarrow import parquet
 
     def arrow(piece: Table) -> pa.Table:
-        columns = [
-            python_array(_values(piece, i)) if piece.sheet_cells else c for i, c in enumerate(piece.cells)
-        ]
+        columns = list(map(python_array, _values(piece))) if piece.sheet_cells else piece.cells
         schema = piece.style.schema
         is_whole = schema is not None and piece.header[: len(schema)] == schema.names
         return pa.table(
@@ -156,7 +159,7 @@ def write_json(pieces: Iterable[Table]) -> None:
     """A list of objects, to standard output."""
     separator = "["
     for piece in pieces:
-        for row in zip(*(_values(piece, index) for index in range(len(piece.header))), strict=True):
+        for row in zip(*_values(piece), strict=True):
             cells = (None if isinstance(cell, float) and not math.isfinite(cell) else cell for cell in row)
             sys.stdout.write(
                 separator + json.dumps(dict(zip(piece.header, cells, strict=True)), default=cell_text)
@@ -196,7 +199,10 @@ def _write_xlsx(path: Path, pieces: Iterable[Table]) -> None:
             if not index:
                 sheet.append([cell(name) for name in piece.header])
             own: list[Any] = piece.sheet_cells or [None] * len(piece.header)
-            columns = [own[i] or [(value,) for value in _values(piece, i)] for i in range(len(own))]
+            columns = [
+                cells or [(value,) for value in _as_python(column)]
+                for cells, column in zip(own, _readable(piece), strict=True)
+            ]
             for row in zip(*columns, strict=True):
                 sheet.append([cell(*entry) for entry in row])
     finally:

@@ -183,7 +183,7 @@ class ImageFolderDataModule(SplitImages):
         if listing.is_validation is None:
             at_stake = classes_at_stake(labels, self.subgroups)
             split, has_copies = split_apart_from_copies(
-                labels, self._originals, self.groups, at_stake, held_out=self.held_out, seed=self.seed
+                labels, self._originals, at_stake, self.groups, held_out=self.held_out, seed=self.seed
             )
         else:
             is_validation = np.array(listing.is_validation)
