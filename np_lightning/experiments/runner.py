@@ -2,8 +2,11 @@
 
 import hashlib
 import json
+import signal
 import sys
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +44,23 @@ def _run_one(settings: Settings, digest: str, out: Path, repetition: int) -> Non
     write_text(file, json.dumps({"settings": digest, "repetition": repetition, **table}))
 
 
+@contextmanager
+def _exiting_when_killed() -> Iterator[None]:
+    """Turn SIGTERM into an exception, on which joblib ends its workers.
+
+    Left alone, they outlive this process. Lightning also catches the signal: a worker that is training goes
+    on to its next repetition, and a lone process exits as if it had succeeded.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 def saved_settings(out: Path) -> Settings:
     if not (out / SETTINGS_FILE).is_file():
         raise FileNotFoundError(f"{out} holds no study: it has no {SETTINGS_FILE}.")
@@ -62,11 +82,11 @@ def run_repetitions(settings: Settings, repetitions: Iterable[int], out: Path, j
     wanted = list(repetitions)
     pending = [repetition for repetition in wanted if not _run_file(out, repetition).exists()]
     tasks = (delayed(_run_one)(settings, _digest(described), out, repetition) for repetition in pending)
-    finished = Parallel(jobs if len(pending) > 1 else 1, return_as="generator_unordered")(tasks)
-    for _ in tqdm(
-        finished, settings["study"], len(wanted), initial=len(wanted) - len(pending), mininterval=1
-    ):
-        pass
+    with _exiting_when_killed():
+        finished = Parallel(jobs if len(pending) > 1 else 1, return_as="generator_unordered")(tasks)
+        done = len(wanted) - len(pending)
+        for _ in tqdm(finished, settings["study"], len(wanted), initial=done, mininterval=1):
+            pass
 
 
 def merge_runs(out: Path, repeats: int) -> tuple[pd.DataFrame, list[int]]:

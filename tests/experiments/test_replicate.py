@@ -1,5 +1,11 @@
 import json
+import os
 import shutil
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +100,24 @@ def test_results_do_not_depend_on_how_the_work_is_divided():
     assert (
         len({json.dumps(json.loads(file.read_text())["rows"]) for file in Path("whole/runs").iterdir()}) == 5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
+@pytest.mark.parametrize(("jobs", "kill"), [(1, "kill"), (2, "kill"), (2, "killpg")])
+def test_a_killed_study_fails_and_leaves_no_worker(jobs, kill, tmp_path):
+    command = ["replicate", "cifar10", "--repeats", 99, "--jobs", jobs, "--out", "out"]
+    command = [sys.executable, "-m", "np_lightning", *command, *tiny_options("cifar10", tmp_path)]
+    study = subprocess.Popen(list(map(str, command)), stderr=subprocess.PIPE, start_new_session=True)
+    try:
+        while study.poll() is None and not Path("out/runs/00000.json").exists():
+            time.sleep(0.1)
+        getattr(os, kill)(study.pid, signal.SIGTERM)
+        study.communicate(timeout=60)  # the workers hold the pipe open for as long as they live
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(study.pid, signal.SIGKILL)
+    assert study.returncode == 128 + signal.SIGTERM
 
 
 def test_mixed_settings_are_refused():
