@@ -25,7 +25,7 @@ from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.runtime.context import default_device
 from np_lightning.stats.errors import CalibrationWarning
 from np_lightning.stats.labels import protected_labels
-from np_lightning.stats.settings import settings_among
+from np_lightning.stats.settings import settings_among, spells_out_default
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE
 from np_lightning.storage.checkpoint_files import read_checkpoint
@@ -64,6 +64,7 @@ class ImageRun:
         if any(option.startswith("--model.bit_depth") for option in args.config_options):
             raise ValueError("A checkpoint's bit depth was fixed in training. Give --model.bit_depth to fit.")
         self.checkpoint = checkpoint = read_checkpoint(args.file)
+        self.earlier = earlier_calibrations(checkpoint)
         cli = ImageDataCLI(["--config", _config_file(args), *args.config_options])
         self.settings = {
             key: value for key, value in vars(cli.config["calibration"]).items() if key not in _NOT_SETTINGS
@@ -160,7 +161,8 @@ class OwnRun:
             built = parser.instantiate_classes(parser.parse_args(args.config_options, namespace=given))
         except ArgumentError as error:
             raise ValueError(f"The config's model and data cannot be built: {error}") from None
-        self.model, self.data, self.checkpoint = built["model"], built["data"], read_checkpoint(args.file)
+        self.model, self.data = built["model"], built["data"]
+        self.earlier = earlier_calibrations(read_checkpoint(args.file))
         listed = (config.get("trainer") or {}).get("callbacks") or []
         ours = [
             c
@@ -180,8 +182,8 @@ class OwnRun:
         for name in ("score_fn", "scores_from", "labels_from"):
             if "." in str(self.settings.get(name)):  # an import path, not a method's or field's name
                 self.settings[name] = pkgutil.resolve_name(self.settings[name])
-        if self.settings.get("task") and self.settings.get("protected") == 0:
-            del self.settings["protected"]  # the default, as LightningCLI spells it out
+        if spells_out_default(self.settings):
+            del self.settings["protected"]
         self.typed = data_settings(args) | key_columns(args)
         if args.protected:
             self.typed["protected"] = [normalise_label(label) for label in args.protected]
@@ -206,7 +208,7 @@ def open_run(args: Namespace) -> Any:
 
 def settings_to_keep(run: "ImageRun | OwnRun", flags: dict[str, Any]) -> dict[str, Any]:
     """The config's settings, but for the newer ones of the stored calibration that `flags` would replace."""
-    before = predecessors(earlier_calibrations(run.checkpoint), run.settings | flags)
+    before = predecessors(run.earlier, run.settings | flags)
     if not before:
         return run.settings
     # What the config says is calibrated stands, unless it merely spells out a default.

@@ -19,15 +19,20 @@ DEFAULT_PROTECTED = _Default(0)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def spells_out_default(config: Mapping[str, Any]) -> bool:
+    """Whether its `protected` is LightningCLI's 0 and not the user's, since a task has its own default."""
+    return bool(config.get("task") and config.get("protected") == 0)
+
+
 def notices_default_protected(constructor: Function) -> Function:
     """For a class whose signature must show a plain 0, since LightningCLI writes defaults to its config."""
     defaults = constructor.__kwdefaults__ or {}
 
     @wraps(constructor)
     def with_default(*args: Any, **kwargs: Any) -> Any:
-        # LightningCLI passes every argument, so its 0 need not be the user's, and a task has its own default.
+        # LightningCLI passes every argument.
         from_config = all(name in kwargs for name, value in defaults.items() if value is not None)
-        if "protected" not in kwargs or (from_config and kwargs.get("task") and kwargs["protected"] == 0):
+        if "protected" not in kwargs or (from_config and spells_out_default(kwargs)):
             kwargs["protected"] = DEFAULT_PROTECTED
         return constructor(*args, **kwargs)
 

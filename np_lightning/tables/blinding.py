@@ -30,12 +30,12 @@ def telling_columns(table: Table, scores: NDArray, labels: NDArray) -> list[int]
 
 def _follows(column: Table, scores: NDArray, classes: NDArray) -> bool:
     texts = as_text(column.cells[0]).to_pylist()
-    kinds, codes = np.unique(np.array(texts, dtype=object), return_inverse=True)
-    if _decides(texts, classes, _NEARLY_ALWAYS):
+    kinds, codes = _numbered(texts)
+    if _decides(kinds, codes, classes, _NEARLY_ALWAYS):
         return True
-    if len(kinds) <= 20:
+    if kinds <= 20:
         steps = np.count_nonzero(np.diff(codes[np.argsort(scores, kind="stable")]))
-        return bool(1 < len(kinds) <= len(texts) / 10 and steps < 2 * len(kinds))
+        return bool(1 < kinds <= len(texts) / 10 and steps < 2 * kinds)
     # The first number of each cell, which may be a list or have gaps.
     found = [NUMBER.search(text) for text in texts]
     numbers = [float(own[0].replace(",", ".")) for own in found if own]
@@ -46,14 +46,19 @@ def _follows(column: Table, scores: NDArray, classes: NDArray) -> bool:
     return bool(is_varied and abs(np.corrcoef(np.array(ranks)).flat[1]) >= _NEARLY_ALWAYS)
 
 
-def _decides(texts: Sequence[str], classes: NDArray, share: float) -> bool:
-    """Whether a few kinds of text settle that `share` of what the commonest class leaves open."""
+def _numbered(texts: Sequence[str]) -> tuple[int, NDArray]:
+    """How many kinds of text there are, and each text's kind."""
     kinds, codes = np.unique(np.array(texts, dtype=object), return_inverse=True)
-    if not 1 < len(kinds) <= len(texts) / 10 or not np.ptp(classes):
+    return len(kinds), codes
+
+
+def _decides(kinds: int, codes: NDArray, classes: NDArray, share: float) -> bool:
+    """Whether a few kinds of text settle that `share` of what the commonest class leaves open."""
+    if not 1 < kinds <= len(codes) / 10 or not np.ptp(classes):
         return False
-    agreeing = sum(np.bincount(classes[codes == code]).max() for code in range(len(kinds)))
+    agreeing = sum(np.bincount(classes[codes == code]).max() for code in range(kinds))
     at_random = np.bincount(classes).max()
-    return bool(agreeing - at_random >= share * (len(texts) - at_random))
+    return bool(agreeing - at_random >= share * (len(codes) - at_random))
 
 
 def names_its_label(texts: Sequence[str], labels: NDArray) -> bool:
@@ -66,7 +71,7 @@ def names_its_label(texts: Sequence[str], labels: NDArray) -> bool:
     found = [has_word(fold(text), fold(names[own])) for text, own in zip(texts, classes, strict=True)]
     parts = ([re.sub(pattern, "", text) for text in texts] for pattern in (r"\d+", r"[^/\\]*$"))
     return (len(names) > 1 and bool(np.mean(found) >= 0.9)) or any(
-        _decides(part, classes, 0.9) for part in parts
+        _decides(*_numbered(part), classes, 0.9) for part in parts
     )
 
 

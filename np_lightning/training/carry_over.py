@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from np_lightning.stats.heads import MULTILABEL
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, records_of, setting_of
-from np_lightning.stats.settings import DEFAULTS, FLAGS
+from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, records_of
+from np_lightning.stats.settings import FLAGS
+from np_lightning.training.naming import is_made_by
 
 
 def predecessors(earlier: Sequence[AnyCalibration], given: Mapping[str, Any]) -> list[AnyCalibration]:
@@ -14,16 +15,8 @@ def predecessors(earlier: Sequence[AnyCalibration], given: Mapping[str, Any]) ->
     alike: list[Any] = with_heads if given.get("task") else [c for c in earlier if c not in with_heads]
     if not alike and not given.get("name") and "protected" not in given:  # else it may be for one head
         alike = with_heads
-    if given.get("name"):
-        same = [c for c in earlier if c.name == given["name"]]
-    else:
-        wanted = {"name": None} | {key: {**DEFAULTS, **given}.get(key) for key in ("rule", "alpha", "delta")}
-        same = [c for c in alike if all(_equal(setting_of(c, key), value) for key, value in wanted.items())]
-    return list(same or alike)
-
-
-def _equal(stored: Any, given: Any) -> bool:
-    return not hasattr(given, "shape") and stored == given
+    same = [c for c in (earlier if given.get("name") else alike) if is_made_by(c, given)]
+    return same or alike
 
 
 def carried_over(

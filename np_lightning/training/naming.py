@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.heads import MULTILABEL, value_for_each
 from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.settings import DEFAULTS
 
 
 def label_for(name: str | None, has_heads: bool, rule: Any, alpha: Any, delta: float) -> str:
@@ -34,19 +35,23 @@ def label_of(calibration: AnyCalibration) -> str:
     return label_for(calibration.name, True, rule, alpha, calibration.delta)
 
 
-def is_made_by(calibration: AnyCalibration, name: str | None, settings: Settings) -> bool:
-    """Whether it has that name, or else the rule, alpha and delta of `settings`."""
-    if name or calibration.name:
-        return name == calibration.name
+def is_made_by(calibration: AnyCalibration, arguments: Mapping[str, Any]) -> bool:
+    """Whether it has their name, or else their rule, alpha and delta."""
+    if arguments.get("name") or calibration.name:
+        return arguments.get("name") == calibration.name
     names: tuple[str, ...] = ("",)
-    own: list[Any] = [calibration]
+    heads: list[Any] = [calibration]
     if isinstance(calibration, MultilabelCalibration):
-        names, own = calibration.head_names, list(calibration)
-    left_out = {at for at, head in enumerate(own) if head is None}
-    return calibration.delta == settings.delta and all(
-        head is None or getattr(head, key) == value
-        for key in ("rule", "alpha")
-        for head, value in zip(own, value_for_each(getattr(settings, key), key, names, left_out), strict=True)
+        names, heads = calibration.head_names, list(calibration)
+    given, left_out = {**DEFAULTS, **arguments}, {at for at, head in enumerate(heads) if head is None}
+    try:
+        wanted = {key: value_for_each(given.get(key), key, names, left_out) for key in ("rule", "alpha")}
+    except CalibrationError:  # they are for other heads
+        return False
+    return calibration.delta == given.get("delta") and all(
+        head is None or getattr(head, key) == values[at]
+        for key, values in wanted.items()
+        for at, head in enumerate(heads)
     )
 
 

@@ -62,13 +62,14 @@ def calibration_under_test(
         if weights not in known:
             raise
     stored = [c for c in stored if isinstance(c, MultilabelCalibration) == (calibrator.heads is not None)]
-    own = [c for c in stored if is_made_by(c, calibrator.name, calibrator.settings)] or stored * is_alone
+    wanted = {key: getattr(calibrator.settings, key) for key in ("alpha", "delta", "rule")}
+    wanted = {"name": calibrator.name} | wanted
+    own = [c for c in stored if is_made_by(c, wanted)] or stored * is_alone
     if len(own) == 1:
         return own[0]
     if weights in known:
         return known[weights]
-    wanted = {key: getattr(calibrator.settings, key) for key in ("alpha", "delta", "rule")}
-    return select(stored, {"name": calibrator.name} | wanted)
+    return select(stored, wanted)
 
 
 def _stored_for(weights: str, trainer: Trainer) -> list[AnyCalibration]:

@@ -94,6 +94,15 @@ def test_sets_of_heads_are_told_apart_by_alpha_and_from_a_single_head():
     assert len(toys.read(path)["np_calibration"]["others"]) == 4
 
 
+def test_calibrations_with_heads_are_told_apart_by_each_heads_alpha():
+    first, second = (HEADS | {"alpha": alpha} for alpha in ([0.1, 0.2, 0.3], {"a": 0.3, "b": 0.2, "c": 0.1}))
+    run = toys.trainer(npl.NoisyNPCalibration(**first, ignore=-2), npl.NoisyNPCalibration(**second))
+    run.fit(Findings())
+    del second["verbose"]
+    found = npl.calibrate_checkpoint(run.checkpoint_callback.best_model_path, Findings, keep=True, **second)
+    assert (found["a"].ignore, found.warnings) == ((), ())
+
+
 def test_errors_are_logged_for_the_calibration_that_their_name_says():
     def logged(run, path):
         return run.test(dataloaders=loader(), ckpt_path=path, verbose=False)[0]
