@@ -137,3 +137,27 @@ def test_a_heads_audit_may_be_a_series_on_the_labels_index():
         for audit in (frame["mass"].iloc[positions], {at: LABELS[at, 0] for at in positions})
     )
     assert by_index == by_position
+
+
+@pytest.mark.parametrize("pattern", ["score_{}", "P({})", "{} logit"])
+def test_columns_that_are_named_after_the_heads_are_read_by_name(pattern):
+    rng, names = np.random.default_rng(0), ["lung mass", "Effusion", "mass"]
+    labels = (rng.random((3000, 3)) < 0.3).astype(int)
+    scores, target = rng.normal(3 * labels + [0, -2, 2]), {"alpha": 0.1, "delta": 0.1}
+    wanted = npl.calibrate_multilabel(scores, labels, head_names=names, **target)
+    columns = [pattern.format(name.lower().replace(" ", "_")) for name in names]
+    shuffled = pd.DataFrame(scores, columns=columns).iloc[:, [2, 0, 1]]
+    named = pd.DataFrame(labels, columns=[f"label_{name}" for name in names])
+    for head_names in (names, None):
+        found = npl.calibrate_multilabel(shuffled, named, head_names=head_names, **target)
+        assert found.thresholds == wanted.thresholds
+    assert np.array_equal(wanted.predict(shuffled), wanted.predict(scores))
+    assert npl.evaluate(wanted, shuffled, named.iloc[:, ::-1]) == npl.evaluate(wanted, scores, labels)
+    with pytest.raises(npl.CalibrationError, match="another order than the heads"):
+        wanted.predict(pd.DataFrame(scores, columns=["mass", "fluid", "lung mass"]))
+    unnamed = npl.calibrate_multilabel(scores, labels, **target)
+    assert np.array_equal(
+        unnamed.predict(pd.DataFrame(scores, columns=["p1", "p2", "p3"])), wanted.predict(scores)
+    )
+    with pytest.raises(npl.CalibrationError, match="joint must be True or False"):
+        npl.calibrate_multilabel(scores, labels, joint="false", **target)
