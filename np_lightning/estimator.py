@@ -162,7 +162,8 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         classes, labels = np.unique(y), as_labels(y)
         if len(classes) < 2:
             raise CalibrationError(
-                f"Both classes are needed, but y has {len(y)} samples and at most one class."
+                f"Both classes are needed, but y has {len(y)} samples and at most one class. For an anomaly "
+                'detector, pass its scores to np_lightning.calibrate, with rule="original".'
             )
         find_rule(self.rule).check_split(self.held_out)
         protected = classes[0] if self.protected is None else self.protected

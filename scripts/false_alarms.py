@@ -73,6 +73,17 @@ def doubts_an_audit() -> bool:
     return warns("little to do", RNG.normal(2 * true), labels, rule="audited", audit=audit, protected=0)
 
 
+def doubts_a_fair_sample() -> bool:
+    """For new items of which a random part has a label, and a random part of those is re-checked."""
+    labels = np.arange(2000) % 2
+    calibration = npl.calibrate(RNG.normal(2 * labels), labels, alpha=0.1, delta=0.1, ignore=-1)
+    true = (RNG.random(RNG.choice([300, 3000])) > RNG.uniform(0.1, 0.6)).astype(int)
+    is_known = RNG.random(len(true)) < RNG.uniform(0.2, 0.9)
+    audit = {at: true[at] for at in np.flatnonzero(is_known & (RNG.random(len(true)) < 0.3))}
+    found = npl.evaluate(calibration, RNG.normal(2 * true), np.where(is_known, true, -1), audit=audit)
+    return any("hides misses" in note or "the later ones" in note for note in found.warnings)
+
+
 def doubts_the_bit_depth(photos: list[NDArray], count: int, bits: int) -> bool:
     """For crops of photographs that use their whole range: 16 bits by default, or 12 as declared."""
     depth = BitDepth(None if bits == 16 else bits)
@@ -114,3 +125,6 @@ if __name__ == "__main__":
     for count in (1, 20):
         alarms = sum(doubts_the_bit_depth(photos, count, bits) for bits in (12, 16) for _ in range(500))
         print(f"images, {count} at a time: another bit depth in {alarms} of 1000")
+    print(
+        f"fair samples: labelled or audited unevenly in {sum(doubts_a_fair_sample() for _ in range(1000))} of 1000"
+    )

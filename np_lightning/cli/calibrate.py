@@ -28,10 +28,10 @@ from np_lightning.stats.multilabel import AnyCalibration, calibrate_heads
 from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import DEFAULTS, FLAGS
+from np_lightning.stats.spelling import normalise_label
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE, PlannedAudit
 from np_lightning.tables.audit_sheet import read_audit_sheet
-from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
 
 

@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
-from np_lightning.tables.cells import normalise_label
+from np_lightning.stats.spelling import normalise_label
 
 
 def data_settings(args: Namespace, classes: Mapping[Any, Any] | None = None) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """`np-lightning evaluate`."""
 
 from argparse import Namespace
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,10 @@ from np_lightning.cli.head_table import (
 from np_lightning.cli.output import note, print_calibration, print_json
 from np_lightning.cli.score_table import keys_in, print_notes, reading_options
 from np_lightning.cli.stored import load_stored
-from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.class_names import in_class_names
 from np_lightning.stats.evaluate import evaluate
-from np_lightning.stats.labels import Label, distinct, known_labels
+from np_lightning.stats.labels import distinct, known_labels
 from np_lightning.stats.multilabel import MultilabelCalibration, setting_of
-from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 
@@ -42,7 +40,7 @@ def run(args: Namespace) -> int:
     else:
         scores, labels, audit = _for_one(table, columns[""], ignore, args)
         if labels is not None:
-            calibration = _in_class_names(calibration, distinct(known_labels(labels, tuple(ignore))[0]))
+            calibration = in_class_names(calibration, distinct(known_labels(labels, tuple(ignore))[0]))
     found = evaluate(calibration, scores, labels, audit=audit, **settings)
     if args.json:
         print_json(found.to_dict())
@@ -52,7 +50,8 @@ def run(args: Namespace) -> int:
 
 
 def _has_labels(table: Table, columns: list[str], args: Namespace) -> bool:
-    if args.label_column or args.audit or any(map(table.has, columns)):
+    needs_labels = args.label_column or args.audit or (args.m0, args.m1) != (1, 0)
+    if needs_labels or any(map(table.has, columns)):
         return True
     note(f"Note: there is no column {columns[0]!r}, so there are no labels. Name theirs with --label-column.")
     return False
@@ -65,30 +64,6 @@ def _for_one(table: Table, column: str, ignore: list[Any], args: Namespace) -> t
     labels = table.labels(label_column, ignore)
     audit = read_sheet(args.audit, scores, labels, ignore, args) if args.audit else None
     return scores, labels, audit
-
-
-def _in_class_names(calibration: Calibration, labels: list[Label]) -> Calibration:
-    """An image model knows its classes as 0 and 1, and a table has their names, which may be numbers too."""
-    own, other = calibration.coding.decisions
-    if calibration.class_names is None or isinstance(calibration.coding.protected[0], str):
-        return calibration
-    shown = calibration.class_names
-    parts = () if calibration.class_codes else shown[0].split(" or ")
-    codes = {normalise_label(name): own for name in (shown[0], *parts)} | {normalise_label(shown[1]): other}
-    codes |= dict(calibration.class_codes)
-    if not calibration.class_codes and shown[1] == f"not {shown[0]}" and set(labels) & set(codes):
-        codes = dict.fromkeys(labels, other) | codes  # an earlier release named the protected classes alone
-    if set(labels) <= {own, other} and not {own, other} & set(codes):
-        return calibration
-    unknown = [label for label in labels if label not in codes]
-    if unknown:
-        raise ValueError(
-            f"The labels {unknown[:5]} are not among the model's classes, {list(codes)[:20]}. Use those "
-            "names, or leave such rows out with --ignore."
-        )
-    protected = tuple(name for name in codes if codes[name] == own and type(name) is type(labels[0]))
-    coding = replace(calibration.coding, protected=protected or (normalise_label(shown[0]),), grouped=True)
-    return replace(calibration, coding=coding, classes=tuple((name, 0) for name in codes))  # uncounted
 
 
 def _for_heads(

@@ -20,7 +20,7 @@ from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationWarning
 from np_lightning.stats.multilabel import MultilabelCalibration
 from np_lightning.stats.scale import ScaleWatch
-from np_lightning.tables.cells import fold
+from np_lightning.stats.spelling import fold
 from np_lightning.tables.reader import STANDARD_INPUT, read_pieces
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text

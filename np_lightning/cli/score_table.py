@@ -1,6 +1,7 @@
 """A table of held-out scores and labels, as `calibrate` and `audit` see it."""
 
 from argparse import Namespace
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,8 @@ from np_lightning.stats.labels import distinct, known_labels, left_at_default
 from np_lightning.stats.queries import is_code
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import DEFAULTS, PER_ITEM_KEYS
+from np_lightning.stats.spelling import normalise_label
 from np_lightning.tables.blinding import is_sorted, names_its_label, telling_columns
-from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
@@ -36,10 +37,22 @@ def key_columns(args: Namespace) -> dict[str, str]:
 
 def keys_in(table: Table, args: Namespace) -> dict[str, Any]:
     """The groups and subgroups."""
-    return {
-        name: [normalise_label(key) for key in table.text(column)]
-        for name, column in key_columns(args).items()
-    }
+    keys = {name: table.text(column) for name, column in key_columns(args).items()}
+    return {name: _merged_spellings(texts, name == "subgroups") for name, texts in keys.items()}
+
+
+def _merged_spellings(texts: list[str], tell: bool) -> list[int | str]:
+    """Merging two groups is safe. Merging two subgroups takes a promise from each, so that is told."""
+    keys, spellings = {text: normalise_label(text) for text in dict.fromkeys(texts)}, defaultdict(list)
+    for text, key in keys.items():
+        spellings[key].append(text)
+    merged = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
+    if merged and tell:
+        note(
+            f"Note: these count as one subgroup: {'; '.join(merged[:5])}. If they are not, name them apart, "
+            "or neither has a promise of its own."
+        )
+    return [keys[text] for text in texts]
 
 
 def identity(position: int, score: float, label: Any) -> str:

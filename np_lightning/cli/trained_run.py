@@ -26,13 +26,13 @@ from np_lightning.runtime.context import default_device
 from np_lightning.stats.errors import CalibrationWarning
 from np_lightning.stats.labels import protected_labels
 from np_lightning.stats.settings import settings_among, spells_out_default
+from np_lightning.stats.spelling import normalise_label
 from np_lightning.stats.validation import read_values
 from np_lightning.stats.weighting.design import PLANNED_RULE
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import earlier_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.tables.blinding import names_its_label
-from np_lightning.tables.cells import normalise_label
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import python_array
 from np_lightning.training.carry_over import predecessors, settings_of

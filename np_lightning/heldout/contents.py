@@ -12,7 +12,13 @@ from PIL.Image import Image
 from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
-from np_lightning.scoring.batches import fields_of, find_label_field, is_positional, read_field
+from np_lightning.scoring.batches import (
+    fields_of,
+    find_label_field,
+    is_input_alone,
+    is_positional,
+    read_field,
+)
 from np_lightning.scoring.masks import is_mask
 from np_lightning.stats.binomial import Ints
 from np_lightning.stats.copies import content_key, copied_rows, digest, equal_rows, originals_of
@@ -41,13 +47,15 @@ def stored_labels(dataset: Any) -> Any:
 def labels_and_originals(
     dataset: Any, labels: Any, subgroups: Any, find_copies: bool
 ) -> tuple[NDArray, Ints]:
-    """The labels, with 0 for a mask; and for each item, the first one that it is a copy of."""
+    """The labels, with 0 for a mask or none; and for each item, the first one that it is a copy of."""
     everything = np.arange(len(dataset))
     labels = stored_labels(dataset) if labels is None else labels
     if labels is None:
         labels, inputs = [], _Inputs()
         for item in map(dataset.__getitem__, range(len(dataset))):
-            label = to_numpy(read_field(item, find_label_field(item, masks=True)))
+            label = to_numpy(
+                0 if is_input_alone(item) else read_field(item, find_label_field(item, masks=True))
+            )
             labels.append(0 if label.ndim > 1 and label.size > 1 else label)
             inputs.add(item if find_copies else None)
         labels = _with_a_class_for_gaps(np.array(labels))

@@ -15,7 +15,7 @@ from np_lightning.stats.wording import certainty, percent, with_interval
 def identity(calibration: AnyCalibration, data: str | None) -> dict[str, str]:
     made, path = calibration.provenance, calibration.scoring.path if calibration.scoring else None
     rows = {
-        "Held-out data": data or (made.data if made else "Its name was not recorded."),
+        "Held-out data": data or (made and made.data) or "Its name was not recorded.",
         "Calibrated": made and f"{made.date}, by np-lightning {made.version}",
         "This report": f"{date.today().isoformat()}, by np-lightning {__version__}",
         "Scores, SHA-256": made and made.digest,
@@ -42,7 +42,8 @@ def facts(c: Calibration) -> dict[str, str]:
         "Specificity, estimated": _complement(c.type2 if summary.n1 else None, c.type2_interval),
         f"{kind} protected: flagged": f"{summary.n0 - above0:,} of {summary.n0:,}",
         f"{kind} other: flagged": f"{summary.n1 - above1:,} of {summary.n1:,}",
-        "Share flagged": f"{1 - (above0 + above1) / (summary.n0 + summary.n1):.1%}",
+        "Share flagged": f"{1 - (above0 + above1) / (summary.n0 + summary.n1):.1%}"
+        + " of those re-checked" * rule.needs_audit,
         "Wrong labels found": f"{wrong:,} of {c.audit.checked0 + c.audit.checked1:,} re-checked{aimed}"
         if c.audit
         else "none re-checked",
@@ -54,7 +55,7 @@ def subgroup_facts(c: Calibration) -> dict[str, dict[str, str]]:
         part.name: {
             "Protected": f"{part.n0:,}",
             "Others": f"{part.n1:,}",
-            "m0, m1": f"{part.m0:.4g}, {part.m1:.4g}",
+            **({"m0, m1": f"{part.m0:.4g}, {part.m1:.4g}"} if find_rule(c.rule).corrects_noise else {}),
             "Sensitivity": _complement(part.type1, part.type1_interval),
             "Specificity": _complement(part.type2, part.type2_interval),
             "Threshold alone": f"{part.threshold:.4g}" + " (sets it)" * (part.threshold == c.threshold),

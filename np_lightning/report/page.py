@@ -70,6 +70,7 @@ def write_report(
         statements=statements,
         identity=identity(calibration, data),
         heads=heads,
+        is_one_class=not any(head.n1 for head in heads.values()),
         uses_levels=[name for name, head in heads.items() if find_rule(head.rule).corrects_noise],
         facts={name: facts(head) for name, head in heads.items()},
         subgroups=[(name, subgroup_facts(head)) for name, head in heads.items() if head.subgroups],

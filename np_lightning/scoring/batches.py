@@ -126,7 +126,16 @@ def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
     if is_positional(batch) and len(keys) >= 2:
         return keys[1]
     amount = f"several fields that may be labels, {found}," if found else "no labels"
-    raise CalibrationError(f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}")
+    alone = ' If every item is protected, as for an anomaly detector, use rule="original".'
+    raise CalibrationError(
+        f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}"
+        + alone * is_input_alone(batch)
+    )
+
+
+def is_input_alone(batch: Any) -> bool:
+    """Whether a batch, or an item, has no room for a label."""
+    return isinstance(batch, Tensor | np.ndarray) or (is_positional(batch) and len(batch) == 1)
 
 
 def flat_labels(labels: Any, masks: bool = False, heads: bool = False) -> Tensor | NDArray:

@@ -11,7 +11,7 @@ from np_lightning.scoring.full_pass import Protected, ScoredItems
 from np_lightning.scoring.masks import few_per_item
 from np_lightning.scoring.outputs import output_kind, to_scores
 from np_lightning.scoring.probe import DEPENDS_ON_BATCH, PROBE_ITEMS, RANDOM_SCORES, Trials
-from np_lightning.scoring.reading import Reading, field_holding
+from np_lightning.scoring.reading import OneLabel, Reading, field_holding
 from np_lightning.scoring.unlabelled import DEPENDS_ON_LABELS
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.labels import to_numpy
@@ -86,6 +86,8 @@ def describe_scoring(
 
 
 def _labels_in_words(source: FieldSource | None) -> str:
+    if isinstance(source, OneLabel):
+        return "nowhere, so every item counts as protected"
     if source is None or callable(source):
         return "score_fn" if source is None else "the function labels_from"
     return f"{'position' if isinstance(source, int) else 'field'} {source!r} of each batch"

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -14,15 +15,27 @@ from np_lightning.scoring.batches import (
     fields_of,
     find_label_field,
     flat_labels,
+    is_input_alone,
     read_field,
     spare_copy,
 )
 from np_lightning.scoring.masks import by_pixel, class_axis, is_mask
 from np_lightning.scoring.outputs import by_item
 from np_lightning.scoring.routes import NAME_THE_SCORES, NoInput, Route, ScoreFn, ScoresFrom, candidate_routes
+from np_lightning.scoring.unlabelled import count_items
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.labels import Label
 from np_lightning.stats.scoring_record import FieldKey
+
+
+@dataclass(frozen=True)
+class OneLabel:
+    """The labels of batches that have none, where the rule can do with protected items alone."""
+
+    label: Label
+
+    def __call__(self, batch: Any) -> NDArray:
+        return np.full(count_items(batch), self.label)
 
 
 @dataclass(frozen=True)
@@ -33,6 +46,7 @@ class Reading:
         key_fields: Where a batch has its `groups` and the like, by the argument's name.
         masks: Whether the labels may be masks, whose pixels with a label in `ignore` do not count.
         heads: Whether each item has a label, and gets a score, for each of several heads.
+        if_unlabelled: What stands in for the labels of a batch that is an input alone.
     """
 
     score_fn: ScoreFn | None = None
@@ -42,6 +56,7 @@ class Reading:
     masks: bool = False
     ignore: tuple[Label, ...] = ()
     heads: bool = False
+    if_unlabelled: OneLabel | None = None
 
     def __post_init__(self) -> None:
         if self.score_fn is not None and not callable(self.score_fn):
@@ -60,6 +75,8 @@ class Reading:
             )
 
     def label_source(self, batch: Any) -> FieldSource:
+        if self.labels_from is None and self.if_unlabelled and is_input_alone(batch):
+            return self.if_unlabelled
         if self.labels_from is None:
             return find_label_field(batch, self.masks)
         return (

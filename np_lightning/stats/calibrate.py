@@ -14,10 +14,12 @@ from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
 from np_lightning.stats.labels import Coding, as_labels, as_scores
 from np_lightning.stats.pandas_index import audit_by_position, require_aligned
+from np_lightning.stats.provenance import Provenance
 from np_lightning.stats.recording import record_of
 from np_lightning.stats.rules.counting import require_items
 from np_lightning.stats.rules.interface import NoiseLevels, Prepared, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
+from np_lightning.stats.selection import labelled_by_score
 from np_lightning.stats.settings import DEFAULT_PROTECTED, Settings, settings_among
 from np_lightning.stats.subgroups import BySubgroup, doubts_about_all, require_known_subgroups
 from np_lightning.stats.summary import ScoreSummary, rank_test, summarise_sides
@@ -81,7 +83,7 @@ def calibrate(
     settings = read_settings(**settings_among(locals()))
     if labels is None:
         labels = np.full(len(scores), settings.protected[0])
-    calibration = calibrate_quietly(scores, labels, settings)
+    calibration = replace(calibrate_quietly(scores, labels, settings), provenance=Provenance.now())
     calibration.raise_warnings()
     return calibration
 
@@ -140,7 +142,11 @@ def calibrate_quietly(
     reduced, held_out, n_ignored = _read(scores, labels, settings, columns)
     calibration = calibrate_items(reduced, held_out, n_ignored, settings)
     # Columns that were reduced already have been questioned where they came from.
-    notes = queries.too_many_columns(held_out) if columns is None else ()
+    notes = list(queries.too_many_columns(held_out) if columns is None else ())
+    if n_ignored:
+        coding = calibration.coding
+        oriented = coding.orient(coding.reduce(as_scores(scores)))
+        notes += labelled_by_score(oriented, coding.orient(calibration.threshold), held_out, settings.ignore)
     return replace(calibration, warnings=(*calibration.warnings, *notes))
 
 

@@ -41,7 +41,7 @@ class Calibration(Record):
         classes: With more than two, the largest ones and their counts.
         ignore, n_ignored: The labels that mean "unknown", and how many items were left out for having one.
         subgroups: Each one's counts, noise levels, own threshold and errors.
-        provenance: For one from the callback or the command line: its date, version and data.
+        provenance: Its date and version; from the callback or the command line, its data too.
         name: Tells calibrations in one checkpoint apart.
 
     >>> from np_lightning import calibrate

@@ -1,6 +1,6 @@
 """What `evaluate` found, and how to say it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -13,7 +13,8 @@ class Evaluation:
 
     Attributes:
         broken: Whether the type I error is shown to exceed `alpha`. False does not show that it is within.
-        p_value: The verdict is `p_value <= risk`.
+        p_value: The verdict is `p_value <= risk`. None if nothing was tested, as without protected items.
+        n_ignored: How many of the `n` items were left out for a label that means "unknown".
         type1_interval, type2_interval: 95% intervals, each for one look at the data.
         moved: Whether the scores are unlike any mix of the held-out classes' scores.
         flagged, flagged_before: The share decided as protected, here and among the held-out items.
@@ -36,6 +37,7 @@ class Evaluation:
     basis: str = ""
     parts: Mapping[str, "Evaluation"] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    n_ignored: int = 0
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -44,7 +46,15 @@ class Evaluation:
         return (
             f"type I {with_interval(self.type1, self.type1_interval)}, type II "
             f"{with_interval(self.type2, self.type2_interval)}"
+            + f"; {self.n_ignored:,} of {self.n:,} left out for an unknown label"
+            * bool(self.n_ignored)
         )
+
+    def _all_parts(self) -> Iterator[tuple[str, "Evaluation"]]:
+        """With each head's subgroups after it."""
+        for name, part in self.parts.items():
+            yield name, part
+            yield from ((f"{name} in {inner}", own) for inner, own in part.parts.items())
 
     def _verdict(self) -> str:
         if not self.basis:
@@ -52,16 +62,20 @@ class Evaluation:
                 "None, since there are no labels. Scores alone cannot show that the promise is kept "
                 "or broken."
             )
+        if self.p_value is None:
+            return "None, since no item is known to be protected. Label more, and run this again."
         bound = "its alpha" if self.alpha is None else percent(self.alpha)
-        where = ", ".join(name for name, part in self.parts.items() if part.broken)
+        where = ", ".join(name for name, part in self._all_parts() if part.broken)
         if self.broken:
             return (
                 f"The promise is BROKEN{f' for {where}' * bool(where)}: the type I error is shown to exceed "
                 f"{bound}. Calibrate again on new items."
             )
+        untested = ", ".join(name for name, part in self._all_parts() if part.alpha and part.p_value is None)
+        gap = f" It was not tested for {untested}, where no item is known to be protected." * bool(untested)
         return (
-            "The promise is not shown to be broken, which does not prove that it holds. Run this again on "
-            "all the data as it grows: the chance of ever wrongly calling it broken stays under "
+            f"The promise is not shown to be broken, which does not prove that it holds.{gap} Run this again "
+            "on all the data as it grows: the chance of ever wrongly calling it broken stays under "
             f"{percent(self.risk)}."
         )
 
@@ -87,9 +101,11 @@ class Evaluation:
             recall = (
                 "" if self.type1 is None else f" The sensitivity, or recall, is about {1 - self.type1:.1%}."
             )
-            own = [f"All items: {self._errors()}.{recall}"] * (self.alpha is not None)
+            own = [f"{'Labelled' if self.n_ignored else 'All'} items: {self._errors()}.{recall}"] * (
+                self.alpha is not None
+            )
             parts = [
-                f"{name}: {part._errors()}{'; BROKEN' * part.broken}." for name, part in self.parts.items()
+                f"{name}: {part._errors()}{'; BROKEN' * part.broken}." for name, part in self._all_parts()
             ]
             lines += [("Errors", "\n".join([*own, *parts])), ("Assumes", self.basis)]
         return as_lines([*lines, ("Scores", self._scores()), *(("Warning", note) for note in self.warnings)])

@@ -128,20 +128,23 @@ def known_labels(values: Any, ignore: tuple[Label, ...]) -> tuple[NDArray, NDArr
     """
     if not ignore:
         return as_labels(values), None
-    raw = np.array(values, dtype=object) if isinstance(values, list | tuple) else to_numpy(values)
-    raw = raw[:, 0] if raw.shape[1:] == (1,) else raw
-    if raw.dtype == object and raw.ndim == 1:
-        known = np.array(
-            [(MISSING if is_missing(label) else label) not in ignore for label in raw.tolist()], dtype=bool
-        )
-    else:
-        alike = [label for label in ignore if isinstance(label, str) == (raw.dtype.kind in "US")]
-        known = ~np.isin(raw, alike) & ((raw == raw) | (MISSING not in ignore))
+    raw, known = which_are_known(values, ignore)
     if not known.any():
         raise CalibrationError(f"Every label is among those to ignore, {list(ignore)}.")
     filled = raw.copy()
     filled[~known] = raw[known][0]
     return as_labels(filled), known
+
+
+def which_are_known(values: Any, ignore: tuple[Label, ...]) -> tuple[NDArray, NDArray[np.bool_]]:
+    """The labels as they were given, and which are not in `ignore`."""
+    raw = np.array(values, dtype=object) if isinstance(values, list | tuple) else to_numpy(values)
+    raw = raw[:, 0] if raw.shape[1:] == (1,) else raw
+    if raw.dtype == object and raw.ndim == 1:
+        known = [(MISSING if is_missing(label) else label) not in ignore for label in raw.tolist()]
+        return raw, np.array(known, dtype=bool)
+    alike = [label for label in ignore if isinstance(label, str) == (raw.dtype.kind in "US")]
+    return raw, ~np.isin(raw, alike) & ((raw == raw) | (MISSING not in ignore))
 
 
 def label_set(given: Any, name: str) -> tuple[Label, ...]:

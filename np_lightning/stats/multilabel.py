@@ -221,7 +221,7 @@ def calibrate_multilabel(
     if all(isinstance(column, str) for column in getattr(scores, "columns", [None])):
         calibration = calibration.with_score_columns(scores.columns)
     calibration.raise_warnings()
-    return calibration
+    return replace(calibration, provenance=Provenance.now())
 
 
 def calibrate_heads(scores: Any, labels: Any, settings: Settings, heads: Heads) -> MultilabelCalibration:

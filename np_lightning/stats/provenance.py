@@ -21,11 +21,14 @@ class Provenance:
     digest: str
 
     @classmethod
+    def now(cls, data: str = "", digest: str = "") -> "Provenance":
+        """Enough for `calibrate`, whose arrays have no name, and would take as long to hash as to sort."""
+        return cls(date.today().isoformat(), __version__, data, digest)
+
+    @classmethod
     def of(cls, data: str, scores: NDArray) -> "Provenance":
         digest = hashlib.sha256(np.ascontiguousarray(scores, dtype="<f8").data).hexdigest()
-        return cls(
-            date.today().isoformat(), __version__, data.encode(errors="backslashreplace").decode(), digest
-        )
+        return cls.now(data.encode(errors="backslashreplace").decode(), digest)
 
 
 def with_provenance(calibration: Any) -> dict[str, Any]:

@@ -49,7 +49,7 @@ def with_errors(
 
 
 def with_verdict(start: Evaluation, c: Record, scores: Floats, items: HeldOutLabels, m0: float) -> Evaluation:
-    if not len(scores) or (items.audit is not None and not len(items.audit.positions)):
+    if not (items.is_protected if items.audit is None else items.audit.truly).any():
         return start
     threshold = c.coding.orient(c.threshold)
 

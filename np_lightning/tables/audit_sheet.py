@@ -13,10 +13,11 @@ import numpy as np
 import pyarrow as pa
 
 from np_lightning.files import PathLike
+from np_lightning.stats.spelling import fold, normalise_label
 from np_lightning.stats.stored_form import from_plain, to_plain
 from np_lightning.stats.weighting.design import AuditDesign, PlannedAudit
 from np_lightning.tables.buffers import raw_bytes
-from np_lightning.tables.cells import TableError, fold, normalise_label
+from np_lightning.tables.cells import TableError
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text

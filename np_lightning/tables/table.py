@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from np_lightning.stats.spelling import NUMBER, fold, normalise_label, tidy
 from np_lightning.tables.buffers import as_array, raw_bytes
-from np_lightning.tables.cells import NUMBER, TableError, fold, is_missing, normalise_label, tidy
+from np_lightning.tables.cells import TableError, is_missing
 from np_lightning.tables.text import as_text
 
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"

@@ -28,7 +28,7 @@ from np_lightning.scoring.modes import (
     plain_precision,
     weights_dtype,
 )
-from np_lightning.scoring.reading import Reading
+from np_lightning.scoring.reading import OneLabel, Reading
 from np_lightning.scoring.routes import Route
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibrate import calibrate_items, calibrate_quietly, check_items, check_labels
@@ -94,14 +94,12 @@ class Calibrator:
         settings = (shared_settings if heads else read_settings)(**arguments)
         given = {key: getattr(settings, key) for key in PER_ITEM_KEYS}
         fields = tuple((key, at) for key, at in given.items() if isinstance(at, str | int) or callable(at))
-        masks = heads is None and find_rule(settings.rule).uses_weights
-        return cls(
-            settings,
-            replace(reading, key_fields=fields, masks=masks, ignore=settings.ignore, heads=bool(heads)),
-            precision,
-            name,
-            heads,
-        )
+        reading = replace(reading, key_fields=fields, ignore=settings.ignore, heads=bool(heads))
+        if heads is None:
+            rule = find_rule(settings.rule)
+            if_unlabelled = None if rule.needs_others else OneLabel(settings.protected[0])
+            reading = replace(reading, masks=rule.uses_weights, if_unlabelled=if_unlabelled)
+        return cls(settings, reading, precision, name, heads)
 
     @property
     def label(self) -> str:
@@ -109,8 +107,9 @@ class Calibrator:
         return label_for(self.name, self.heads is not None, settings.rule, settings.alpha, settings.delta)
 
     def scores_like(self, other: "Calibrator") -> bool:
-        # Once both have been rehearsed, it no longer matters which of them could have taken masks.
-        alike = replace(self.reading, masks=other.reading.masks) == other.reading
+        # Once both have been rehearsed, it no longer matters which could have taken masks, or no labels.
+        theirs = other.reading
+        alike = replace(self.reading, masks=theirs.masks, if_unlabelled=theirs.if_unlabelled) == theirs
         return alike and (self.precision, self.rehearsed) == (other.precision, other.rehearsed)
 
     def rehearse(

@@ -17,6 +17,7 @@ from np_lightning.stats.binomial import at_least
 from np_lightning.stats.copies import content_key, originals_of
 from np_lightning.stats.queries import is_code, near_spellings
 from np_lightning.stats.sampling_rates import SplitRates
+from np_lightning.stats.spelling import normalise_label
 from np_lightning.stats.split import Split, split_indices
 from np_lightning.stats.split_copies import (
     apart_from_training,
@@ -24,7 +25,6 @@ from np_lightning.stats.split_copies import (
     copies_note,
     split_apart_from_copies,
 )
-from np_lightning.tables.cells import normalise_label
 from np_lightning.vision.images import BitDepth, UnreadableImage, load_image, read_image, unreadable_error
 from np_lightning.vision.listing import Listing, list_folder, list_table
 from np_lightning.vision.splits import SplitImages

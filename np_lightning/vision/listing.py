@@ -7,7 +7,7 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
-from np_lightning.tables.cells import normalise_label
+from np_lightning.stats.spelling import normalise_label
 from np_lightning.vision.image_files import PassedOver, find_images
 
 _TRAINING, _VALIDATION, _TEST = {"train", "training"}, {"val", "valid", "validation"}, {"test", "testing"}

@@ -171,3 +171,15 @@ def test_periods_gaps_and_dates_pass_through_as_they_read():
     frame[["score"]].assign(month=pd.Period("2020-01"), odds=-np.inf).to_parquet("i.parquet")
     for file, row in (("i.dta", "0.5,123456789,2020-03-01,"), ("i.parquet", "0.5,2020-01,-inf,")):
         assert ok("predict", "c.json", file, "--score-column", "score").splitlines()[1].startswith(row)
+
+
+def test_subgroups_that_are_spelled_nearly_alike_are_said_to_be_merged():
+    command = ("calibrate", "t.csv", *ONE, *TARGET, "--subgroups", "site")
+    assert run(*command)[::2] == (0, "")
+    TABLE.assign(site=np.resize(["1", "01", "2"], 2000)).to_csv("t.csv", index=False)
+    assert "count as one subgroup: '1' and '01'" in run(*command)[2]
+
+
+def test_noise_levels_without_labels_do_not_pass_for_a_check():
+    ok("calibrate", "t.csv", *ONE, *TARGET, "--out", "c.json")
+    assert "no column called 'label'" in refusal("evaluate", "c.json", "t.csv", "--m0", ".9")

@@ -2,6 +2,7 @@
 
 from collections import namedtuple
 
+import lightning as L
 import numpy as np
 import pytest
 import torch
@@ -79,6 +80,34 @@ def test_an_ignored_label_needs_no_sampling_rate():
 def test_protected_items_alone():
     found = calibrated(npl.HeldOutDataModule(TensorDataset(X, 0 * Y)), rule="original")
     assert (found.n0, found.type2) == (450, None)
+
+
+@pytest.mark.parametrize("items", [X, TensorDataset(X)], ids=["bare", "in a tuple"])
+def test_an_autoencoder_needs_no_labels(items):
+    class Autoencoder(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = torch.nn.Sequential(torch.nn.Linear(X.shape[1], 1), torch.nn.Linear(1, X.shape[1]))
+
+        def forward(self, x):
+            return (self.net(x) - x).square().sum(1)
+
+        def training_step(self, batch, _):
+            return self(batch[0] if isinstance(batch, list) else batch).mean()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.01)
+
+    data, model = npl.HeldOutDataModule(items), Autoencoder()
+    with pytest.raises(npl.CalibrationError, match='anomaly detector, use rule="original"'):
+        calibrated(data, model)
+    run = trainer(npl.NoisyNPCalibration(**TARGET, rule="original"), max_epochs=1)
+    run.fit(model, datamodule=data)
+    classifier = npl.NPClassifier.from_checkpoint(run.checkpoint_callback.best_model_path, Autoencoder)
+    wanted = npl.calibrate(model(X[data.split.held_out]), None, alpha=0.1, delta=0.1, rule="original")
+    assert classifier.calibration.threshold == pytest.approx(wanted.threshold)
+    assert "every item counts as protected" in " ".join(str(classifier.calibration).split())
+    assert classifier(X + 0.01).tolist() == wanted.predict(model(X + 0.01)).tolist()
 
 
 @pytest.mark.parametrize("kind", [TensorDataset, Opaque])

@@ -91,3 +91,12 @@ def test_the_legend_is_clear_of_the_axes_and_has_no_missing_letters():
     ax.figure.savefig("p.png")  # a missing letter would warn
     assert ax.get_legend().get_window_extent().y0 >= ax.get_window_extent().y1
     assert "腫瘍" in page_of(named)
+
+
+@may_warn(PICKED)
+def test_a_calibration_from_arrays_is_dated_and_says_what_was_counted():
+    calibration = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="audited", audit=AUDIT)
+    write_report(calibration, "r.html")
+    page, flagged = Path("r.html").read_text(), np.mean(SCORES[list(AUDIT)] <= calibration.threshold)
+    assert f"<dt>Calibrated</dt><dd>{calibration.provenance.date}, by np-lightning {npl.__version__}" in page
+    assert f"{flagged:.1%} of those re-checked" in page

@@ -1,5 +1,7 @@
 """`evaluate`: its estimates, its false alarms over repeated looks, and its power."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -240,3 +242,73 @@ def test_labels_that_are_coded_the_other_way_are_named():
     scores = np.random.default_rng(0).normal(2 * labels)
     with pytest.warns(npl.CalibrationWarning, match="labels are coded alike"):
         npl.evaluate(npl.calibrate(scores, labels, alpha=0.1, delta=0.1), scores, 1 - labels)
+
+
+def words(found):
+    return " ".join(str(found).split())
+
+
+def test_labels_that_follow_the_decisions_are_said_to_hide_misses():
+    rng = np.random.default_rng(0)
+    scores, true = new_items(rng, 6000, 0.3)
+    for share_of_the_rest in (0, 0.1, 0.5):
+        reviewed = (scores <= STORED.threshold) | (rng.random(6000) < share_of_the_rest)
+        with pytest.warns(npl.CalibrationWarning, match="100% of the items .* that hides misses"):
+            found = npl.evaluate(STORED, scores, np.where(reviewed, true, -1), ignore=-1)
+        assert found.type1 < 0.2
+        assert f"{np.sum(~reviewed):,} of 6,000 left out" in words(found)
+        assert "All items" not in words(found)
+    labels = np.where((scores <= STORED.threshold) | (rng.random(6000) < 0.1), true, -1)
+    for sign, options in ((1, {}), (-1, {"higher": 0})):
+        with pytest.warns(npl.CalibrationWarning, match="that hides misses"):
+            npl.calibrate(sign * scores, labels, alpha=0.1, delta=0.1, ignore=-1, **options)
+
+
+def test_labels_that_are_missing_by_chance_or_far_from_the_threshold_get_no_warning():
+    rng, groups = np.random.default_rng(0), np.arange(2000) // 50
+    by_group = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="weighted", groups=np.arange(4000))
+    for _ in range(50):
+        scores, true = new_items(rng, 2000, 0.05)
+        for is_missing in (rng.random(2000) < rng.uniform(0.1, 0.9), scores > np.quantile(scores, 0.85)):
+            found = npl.evaluate(STORED, scores, np.where(is_missing, -1, true), ignore=-1)
+            assert (found.n_ignored, found.warnings) == (is_missing.sum(), ())
+        labels = np.where((rng.random(40) < 0.4)[groups], -1, true[groups])
+        assert not npl.evaluate(by_group, scores[groups], labels, ignore=-1, groups=groups).warnings
+
+
+def test_an_audit_must_grow_with_the_data():
+    scores, true = new_items(np.random.default_rng(0), 6000, 0.05)
+    early = {at: true[at] for at in npl.choose_audit(true[:2000], 400, "audited")}
+    with pytest.warns(npl.CalibrationWarning, match="nothing about the later ones"):
+        npl.evaluate(STORED, scores, true, audit=early)
+    later = {2000 + at: true[2000 + at] for at in npl.choose_audit(true[2000:], 800, "audited")}
+    assert not npl.evaluate(STORED, scores, true, audit=early | later).warnings
+    plan = npl.plan_audit(scores[:2000], true[:2000], 400, alpha=0.1, delta=0.1)
+    with pytest.raises(npl.CalibrationError, match="A plan cannot grow"):
+        npl.evaluate(STORED, scores, true, audit=plan.answer(true[plan.positions]))
+
+
+def test_what_could_not_be_tested_is_named():
+    found = npl.evaluate(STORED, SCORES[LABELS == 1], LABELS[LABELS == 1])
+    assert found.p_value is None
+    assert "None, since no item is known to be protected" in words(found)
+
+    site = np.where(np.arange(4000) % 2, "north", "south")
+    both, labels, north = np.column_stack([SCORES] * 2), np.column_stack([LABELS] * 2), site == "north"
+    heads = npl.calibrate_multilabel(
+        both, labels, alpha=0.1, delta=0.1, head_names=["a", "b"], subgroups=site, ignore=-1
+    )
+    found = npl.evaluate(heads, both[north], labels[north] * [1, 0] - [0, 1], subgroups=site[north])
+    assert "not tested for a in south, b, where" in words(found)
+    found = npl.evaluate(heads, both - np.outer(north, [0, 0.6]), labels, subgroups=site)
+    assert "BROKEN for b, b in north:" in words(found)
+    with pytest.raises(npl.CalibrationError, match=r"Head 'b': The labels \[2\]"):
+        npl.evaluate(heads, both, labels * [1, 2], subgroups=site)
+
+
+def test_labels_may_be_an_image_models_class_names():
+    stored = replace(STORED, class_names=("Tumour", "not Tumour"), class_codes=(("tumour", 0), ("cyst", 1)))
+    names = np.where(LABELS, "Cyst", "Tumour")
+    assert npl.evaluate(stored, SCORES, names) == npl.evaluate(stored, SCORES, LABELS)
+    with pytest.raises(npl.CalibrationError, match=r"\['lump'\] are not among the model's classes"):
+        npl.evaluate(stored, SCORES, np.where(LABELS, "lump", "tumour"))

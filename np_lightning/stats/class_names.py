@@ -1,0 +1,33 @@
+"""Read labels that are class names, for a model that knows its classes as 0 and 1."""
+
+from dataclasses import replace
+
+from np_lightning.stats.calibration import Calibration
+from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import Label
+from np_lightning.stats.spelling import normalise_label
+
+
+def in_class_names(calibration: Calibration, labels: list[Label]) -> Calibration:
+    """The calibration in the coding of these distinct labels. Names may be numbers too."""
+    own, other = calibration.coding.decisions
+    if calibration.class_names is None or isinstance(calibration.coding.protected[0], str):
+        return calibration
+    shown, names = calibration.class_names, {label: normalise_label(label) for label in labels}
+    parts = () if calibration.class_codes else shown[0].split(" or ")
+    codes = {normalise_label(name): own for name in (shown[0], *parts)} | {normalise_label(shown[1]): other}
+    codes |= dict(calibration.class_codes)
+    if not calibration.class_codes and shown[1] == f"not {shown[0]}" and set(names.values()) & set(codes):
+        codes = dict.fromkeys(names.values(), other) | codes  # format 1 named the protected classes alone
+    if set(labels) <= {own, other} and not {own, other} & set(codes):
+        return calibration
+    unknown = [label for label, name in names.items() if name not in codes]
+    if unknown:
+        raise CalibrationError(
+            f"The labels {unknown[:5]} are not among the model's classes, {list(codes)[:20]}. Use those "
+            f"names, or leave such items out with ignore={unknown[:5]}."
+        )
+    known = {**codes, **{label: codes[name] for label, name in names.items()}}
+    protected = tuple(name for name in known if known[name] == own and type(name) is type(labels[0]))
+    coding = replace(calibration.coding, protected=protected or (normalise_label(shown[0]),), grouped=True)
+    return replace(calibration, coding=coding, classes=tuple((name, 0) for name in known))  # uncounted
