@@ -125,6 +125,4 @@ if __name__ == "__main__":
     for count in (1, 20):
         alarms = sum(doubts_the_bit_depth(photos, count, bits) for bits in (12, 16) for _ in range(500))
         print(f"images, {count} at a time: another bit depth in {alarms} of 1000")
-    print(
-        f"fair samples: labelled or audited unevenly in {sum(doubts_a_fair_sample() for _ in range(1000))} of 1000"
-    )
+    print(f"fair samples: doubted in {sum(doubts_a_fair_sample() for _ in range(1000))} of 1000")

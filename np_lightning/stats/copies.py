@@ -120,8 +120,12 @@ def _repeat_like_traffic(first: Ints) -> bool:
     Future items repeat in the same way, so counting each once would calibrate on another population.
     """
     sizes = np.unique(first, return_counts=True)[1]
-    repeated = sizes[sizes > 1]
-    return bool(0 < 3 * len(repeated) < len(sizes) and np.mean(repeated == 2) > 0.4 and repeated.max() >= 12)
+    repeated = np.sort(sizes[sizes > 1])
+    if not 3 <= len(repeated) < len(sizes) / 3:
+        return False
+    # One or two very common rows are defaults, such as empty records, and make no tail.
+    has_tail = repeated[-1] >= 12 and repeated[-3] >= 8 and np.mean(repeated >= 5) > 0.05
+    return bool(has_tail and np.mean(repeated == 2) > 0.4)
 
 
 def _cannot_coincide(columns: NDArray, distinct: Ints, first: Ints) -> NDArray[np.bool_]:

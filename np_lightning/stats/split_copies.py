@@ -63,19 +63,21 @@ def _one_of_each(items: Ints, originals: Ints, is_protected: NDArray[np.bool_]) 
     return np.sort(ordered[np.unique(originals[ordered], return_index=True)[1]])
 
 
-def copies_note(originals: Ints, labels: NDArray, names: Sequence[str] | None = None) -> str:
-    """With `names` for files. Other items are given by their position."""
+def copies_note(
+    originals: Ints, labels: NDArray, names: Sequence[str] | None = None, is_given: bool = False
+) -> str:
+    """With `names` for files; other items are given by their position. The split `is_given`, or was ours."""
     is_copy = originals != np.arange(len(originals))
     copy = int(np.argmax(is_copy))
     pair = (f"item {at}" if names is None else names[at] for at in (copy, originals[copy]))
     differing = np.count_nonzero(labels != labels[originals]) if labels.ndim == 1 else 0
+    in_doubt = "such items count as protected" + ", but are left out if one was trained on" * is_given
     return (
         f"{is_copy.sum():,} of the {len(originals):,} items are copies of others ({' of '.join(pair)}, for "
         "one), as after oversampling. Each was kept to one side of the split and is counted once, so the "
         "promise is about distinct items. Altered copies cannot be seen: split before you oversample or "
         "augment."
-        + f" {differing:,} have another label than their original; such items count as protected."
-        * bool(differing)
+        + f" {differing:,} have another label than their original; {in_doubt}." * bool(differing)
         + " If future items will repeat as these do, pass find_copies=False." * (names is None)
     )
 

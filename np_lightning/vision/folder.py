@@ -75,6 +75,8 @@ def _shares_in_validation(labels: NDArray[np.int64], is_validation: NDArray[np.b
     """
     own, other = (is_validation[labels == label] for label in (0, 1))
     overall = float(is_validation.mean())
+    if not (len(own) and len(other)):
+        return overall, overall
     is_richer = at_least(own.sum(), len(own), overall) < 1e-3 and own.mean() > 1.25 * other.mean() > 0
     return (float(own.mean()), float(other.mean())) if is_richer else (overall, overall)
 
@@ -140,7 +142,7 @@ class ImageFolderDataModule(SplitImages):
             return
         size: int = self.image_size or self.trainer.lightning_module.image_size  # type: ignore[union-attr,assignment]
         if self.table:
-            listing = list_table(self.table, self.root, self.columns, self.subgroup_column)
+            listing = list_table(self.table, self.root, self.columns, self.subgroup_column, self.ignore)
         else:
             listing = list_folder(str(self.root))
         listing = listing.without(self.ignore)
@@ -188,12 +190,16 @@ class ImageFolderDataModule(SplitImages):
         else:
             is_validation = np.array(listing.is_validation)
             given = Split(np.flatnonzero(~is_validation), np.flatnonzero(is_validation))
-            self.held_out = _shares_in_validation(labels, is_validation)
-            if self.held_out[0] > self.held_out[1]:
-                given.sampling_rates = SplitRates(enumerate(self.held_out))
             split = apart_from_training(given, self._originals, labels == 0)
+            # Copies would make a balanced val look natural, or the reverse.
+            trained = split.train[np.unique(self._originals[split.train], return_index=True)[1]]
+            distinct = np.append(trained, split.held_out)
+            self.held_out = _shares_in_validation(labels[distinct], is_validation[distinct])
+            if self.held_out[0] > self.held_out[1]:
+                split.sampling_rates = SplitRates(enumerate(self.held_out))
             has_copies = len(split.held_out) < 0.98 * len(given.held_out)
-        return split, [copies_note(self._originals, labels, listing.names)] if has_copies else []
+        is_given = listing.is_validation is not None
+        return split, [copies_note(self._originals, labels, listing.names, is_given)] if has_copies else []
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict != self.state_dict():  # it may have been trained with copies astray

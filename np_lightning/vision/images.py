@@ -16,6 +16,7 @@ from np_lightning.stats.errors import CalibrationWarning
 from np_lightning.vision.image_files import other_format
 
 MAX_PIXELS = 64_000_000
+_WHITE = 2**16 - 1
 _FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
 _SUBFILE_TYPE, _BITS_PER_SAMPLE, _PHOTOMETRIC = 254, 258, 262  # TIFF's tags
 
@@ -35,10 +36,13 @@ class BitDepth:
 
     def to_bytes(self, levels: np.ndarray, white_is_zero: bool, declared: int | None) -> np.ndarray:
         bits, top = declared or self.bits or 16, int(levels.max())
+        if top == _WHITE and bits < 16 and np.mean(levels == _WHITE) < 0.05:  # a hot pixel, or lettering
+            levels = np.where(levels == _WHITE, 2**bits - 1, levels)
+            top = int(levels.max())
         if top >= 2**bits:
             raise ValueError(f"it has values up to {top}, more than bit_depth={bits} allows")
         self.wide += 1
-        if top == 2**bits - 1:  # which may be a hot pixel, or lettering
+        if top == 2**bits - 1:  # it says nothing of the picture's own range
             top = int(levels.max(where=levels < top, initial=0))
         if 0 < top < 2 ** (bits - 2) and not declared:
             self.dark[top] += 1
@@ -46,16 +50,21 @@ class BitDepth:
         return (np.round(levels / 257) if bits == 16 else levels >> (bits - 8)).astype(np.uint8)
 
     def doubts(self) -> list[str]:
-        dark = self.dark
-        if 2 * dark.total() <= self.wide:  # some may be from another scanner, and then are darker still
-            dark = Counter({top: n for top, n in dark.items() if top < 2 ** ((self.bits or 16) - 4)})
+        dark, are_few = self.dark, 2 * self.dark.total() <= self.wide
+        if are_few:  # they may be from a scanner with fewer than 16 bits, and then are darker still
+            dark = Counter({top: n for top, n in dark.items() if top < 2**12 and not self.bits})
         if self.bits == 16 or dark.total() <= 0.05 * self.wide:
             return []
         likely = max(8, max(dark).bit_length() + max(dark).bit_length() % 2)
+        fix = (
+            f"save those {2 ** (16 - likely)} times as bright, or set"
+            if are_few
+            else f"set bit_depth={likely}, or"
+        )
         return [
             f"{dark.total():,} of the {self.wide:,} images with more than 8 bits have no value above "
             f"{max(dark)}, so they are read as nearly black, and a model that saw them otherwise "
-            f"will miss what they show. Their bit depth seems to be {likely}: set bit_depth={likely}, or "
+            f"will miss what they show. Their bit depth seems to be {likely}: {fix} "
             "bit_depth=16 to confirm that they are this dark."
         ]
 

@@ -7,7 +7,10 @@ from itertools import compress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from np_lightning.stats.spelling import normalise_label
+from np_lightning.tables.cells import is_missing
 from np_lightning.vision.image_files import PassedOver, find_images
 
 _TRAINING, _VALIDATION, _TEST = {"train", "training"}, {"val", "valid", "validation"}, {"test", "testing"}
@@ -29,7 +32,14 @@ class Listing:
 
     def without(self, classes: Sequence[str | int]) -> "Listing":
         ignored = set(map(normalise_label, classes))
-        stays = [normalise_label(name) not in ignored for name in self.classes] if ignored else [True]
+        found = list(map(normalise_label, self.classes)) if ignored else []
+        if absent := [
+            name for name in classes if normalise_label(name) not in found and not is_missing(name)
+        ]:
+            _LOG.warning(
+                "Note: no image has the class %s, which was to be ignored. Check its spelling.", absent
+            )
+        stays = [name not in ignored for name in found]
         if all(stays):
             return self
         _LOG.warning("Note: %d images of the classes %s are left out.", stays.count(False), list(classes))
@@ -73,12 +83,24 @@ def list_folder(root: str) -> Listing:
     )
 
 
-def list_table(file: str, root: str | None, columns: Sequence[str], subgroup_column: str | None) -> Listing:
+def list_table(
+    file: str,
+    root: str | None,
+    columns: Sequence[str],
+    subgroup_column: str | None,
+    ignore: Sequence[str | int],
+) -> Listing:
     """`columns` are those of the paths, the classes, and any groups."""
     from np_lightning.tables.reader import read_table  # pyarrow, which a folder does not need
 
     table = read_table(file, columns, as_text=True)
+    if any(map(is_missing, ignore)):  # any one code for a missing value stands for them all
+        gaps = table.missing(columns[1])
+        _LOG.warning("Note: %d images without a label are left out.", gaps.sum())
+        table = table.take(np.flatnonzero(~gaps))
     names, classes, *groups = map(table.text, columns)
+    if not names:
+        raise ValueError(f"{file} has no image with a label in the column {columns[1]!r}.")
     base = Path(root).expanduser() if root else Path(file).parent
     names = [name if (base / name).exists() else name.replace("\\", "/") for name in names]
     if not any((base / name).exists() for name in names):

@@ -163,3 +163,12 @@ def test_a_copy_under_the_other_label_leaves_the_item_protected(protected):
     )
     assert set(data.held_out_labels[data.split.held_out % 400 < 100].tolist()) == {protected}
     assert "100 have another label" in data.held_out_set.notes[0]
+
+
+@pytest.mark.parametrize("defaults", [[12], [300], [40, 30, 20]])
+def test_a_few_common_rows_do_not_hide_oversampling(defaults):
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(3000, 8)), np.arange(3000) % 2
+    x[: sum(defaults)] = np.repeat(np.arange(len(defaults)), defaults)[:, None]
+    source = np.append(np.arange(3000), rng.choice(np.arange(400, 3000, 2), 450))
+    assert np.array_equal(copied_rows(x[source], y[source])[3000:], source[3000:])

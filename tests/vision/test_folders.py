@@ -46,6 +46,26 @@ def test_a_balanced_val_passes_on_its_rates(tmp_path, train, rates):
     )
 
 
+@pytest.mark.parametrize(
+    ("val", "copied", "rates"), [((30, 30), "train", {0: 0.5, 1: 0.1}), ((10, 90), "val", None)]
+)
+def test_the_rates_go_by_distinct_images(tmp_path, val, copied, rates):
+    root = in_parts(tmp_path / "i", train=(30, 270), val=val)
+    for file in list(tmp_path.glob(f"i/{copied}/tumour/*")):
+        for number in range(8):
+            file.with_stem(f"{file.stem}-{number}").write_bytes(file.read_bytes())
+    assert set_up(root=root).split.sampling_rates == rates
+
+
+def test_blank_labels_can_be_ignored_and_a_misspelt_class_is_noted(tmp_path, caplog):
+    root = make_folder(tmp_path / "i", {"tumour": 10, "normal": 10, "unrated": 5}, 4)
+    set_up(root=str(root), ignore="unratd")
+    assert "no image has the class ['unratd']" in caplog.text
+    rows = [(path, path.parent.name.replace("unrated", "")) for path in root.glob("*/*")]
+    pd.DataFrame(rows, columns=["path", "label"]).to_csv("t.csv")
+    assert len(set_up(table="t.csv", ignore="NA").labels) == 20
+
+
 def test_unknown_classes_and_groups_without_a_table(tmp_path):
     root = make_folder(tmp_path / "i", {"tumour": 10, "normal": 10, "-1": 5}, 4)
     assert "--data.ignore=-1" in set_up(root=str(root)).notes[0]
@@ -56,12 +76,20 @@ def test_unknown_classes_and_groups_without_a_table(tmp_path):
     assert (len(data.labels), len(data.groups), data.notes) == (20, 20, [])
 
 
-@pytest.mark.parametrize(("n_full", "hot"), [(12, 0), (0, 65535)])
-def test_twelve_bits_beside_sixteen_or_with_a_hot_pixel(n_full, hot):
-    depth, picture = BitDepth(), np.arange(4096).reshape(64, 64)
-    for levels in [16 * picture] * n_full + [np.where(picture, picture, hot)] * 5:
+def doubts_about(pictures, bits=None):
+    depth = BitDepth(bits)
+    for levels in pictures:
         depth.to_bytes(levels, False, None)
-    assert "set bit_depth=12" in depth.doubts()[0]
+    return " ".join(depth.doubts())
+
+
+def test_the_advice_on_bit_depth_works():
+    picture = np.arange(4096).reshape(64, 64)
+    hot = np.where(picture, picture, 65535)
+    assert "set bit_depth=12" in doubts_about([hot] * 5)
+    assert np.array_equal(BitDepth(12).to_bytes(hot, False, None), np.where(picture, picture >> 4, 255))
+    assert "16 times as bright" in doubts_about([16 * picture] * 12 + [picture] * 5)
+    assert not doubts_about([picture] * 23 + [picture // 20] * 2, bits=12)  # a few empty fields
 
 
 def test_a_pgm_file_states_its_own_depth(tmp_path):
@@ -75,3 +103,5 @@ def test_paths_that_go_with_the_label():
         paths = [pattern.format(["normal", "tumours"][label], 977 * n) for n, label in enumerate(labels)]
         assert names_its_label(paths, labels)
         assert not names_its_label(paths, np.arange(60) // 30)
+    names = np.where(labels, "tumour", "normal")
+    assert names_its_label([f"{name}{n}_{7919**n % 16**6:x}.png" for n, name in enumerate(names)], names)
