@@ -147,7 +147,8 @@ class ScoreTable:
                 "--columns."
             )
         table, own = self.table, [self.table.position(name) for name in self.columns]
-        telling = sorted({*own, *telling_columns(table, self.scores, self.known_labels)})
+        groups = table.position(args.groups) if args.groups else None
+        telling = sorted({*own, *telling_columns(table, self.scores, self.known_labels, groups)})
         if args.columns is None:
             shown = [index for index in range(len(table.header)) if index not in telling]
         else:

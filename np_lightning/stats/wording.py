@@ -131,7 +131,8 @@ def _scope(c: Record) -> str:
     if len(c.coding.protected) > 1:
         return " The bound is on those classes pooled; for one on each, give the labels as subgroups."
     merged = sorted(str(name) for name, code in c.class_codes if code in c.coding.protected)
-    merged = merged or side_names(c)[0].split(" or ")  # as earlier releases named them
+    if not merged and not isinstance(c.coding.protected[0], str):
+        merged = side_names(c)[0].split(" or ")  # as format 1 named them
     if len(merged) > 1:
         return (
             f" The bound is on {' and '.join(merged)} pooled; an image folder's each_class gives one on each."

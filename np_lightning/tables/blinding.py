@@ -13,25 +13,29 @@ from np_lightning.tables.text import as_text
 _TELLING_NAME = re.compile(
     r"(?<![a-z])(scores?|probs?|proba|probability|pred|predicted|predictions?|logits?|labels?|decision|confidence)(?![a-z])"
 )
+_IDENTIFIER_NAME = re.compile(r"(?<![a-z])(u?id|patient|subject|case|study|customer|account)|id$")
 _SAMPLED_ROWS, _NEARLY_ALWAYS = 5000, 0.98
 
 
-def telling_columns(table: Table, scores: NDArray, labels: NDArray) -> list[int]:
-    """Those that follow the score or the label, or are named like a model's output."""
+def telling_columns(table: Table, scores: NDArray, labels: NDArray, groups: int | None) -> list[int]:
+    """Those that follow the score or the label, or are named like a model's output. `groups` is a column."""
     rows = np.arange(0, len(table), len(table) // _SAMPLED_ROWS + 1)
     sample, scores = table.take(rows), scores[rows]
     classes = np.unique(labels[rows].astype(str), return_inverse=True)[1]
     return [
         index
         for index, name in enumerate(table.header)
-        if _TELLING_NAME.search(fold(name)) or _follows(sample.select([index]), scores, classes)
+        if _TELLING_NAME.search(fold(name))
+        or _follows(sample.select([index]), scores, classes, index == groups)
     ]
 
 
-def _follows(column: Table, scores: NDArray, classes: NDArray) -> bool:
+def _follows(column: Table, scores: NDArray, classes: NDArray, holds_groups: bool) -> bool:
     texts = as_text(column.cells[0]).to_pylist()
     kinds, codes = _numbered(texts)
-    if _decides(kinds, codes, classes, _NEARLY_ALWAYS):
+    # A patient's items may share a label, but the patient's number does not tell which.
+    identifies = kinds > 20 and (holds_groups or _IDENTIFIER_NAME.search(fold(column.header[0])))
+    if not identifies and _decides(kinds, codes, classes, _NEARLY_ALWAYS):
         return True
     if kinds <= 20:
         steps = np.count_nonzero(np.diff(codes[np.argsort(scores, kind="stable")]))
@@ -65,7 +69,8 @@ def names_its_label(texts: Sequence[str], labels: NDArray) -> bool:
     """Whether nearly every text has its label in it as a word, or a folder or stem that goes with it."""
 
     def has_word(text: str, word: str) -> bool:
-        return bool(re.search(rf"(?<![^\W_]){re.escape(word)}(?![^\W_])", text))
+        part = r"[^\W\d_]" if word.isalpha() else r"[^\W_]"  # a number may follow a name, as in cat12.png
+        return bool(re.search(rf"(?<!{part}){re.escape(word)}(?!{part})", text))
 
     names, classes = np.unique(labels.astype(str), return_inverse=True)
     found = [has_word(fold(text), fold(names[own])) for text, own in zip(texts, classes, strict=True)]

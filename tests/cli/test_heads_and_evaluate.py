@@ -164,6 +164,23 @@ def test_columns_that_tell_the_label_in_other_forms_stay_off_the_sheet():
     assert ok("audit", "b.parquet", "--budget", 50).split()[0] == "position,row,weight,item_key,true_label"
 
 
+@pytest.mark.parametrize(
+    ("name", "options"), [("patient", ()), ("herd", ("--groups", "herd", "--rule", "weighted"))]
+)
+def test_the_key_of_items_that_share_a_label_stays_on_the_sheet(name, options):
+    rng = np.random.default_rng(0)
+    key = rng.permutation(np.arange(2400) % 200)
+    labels = rng.integers(2, size=200)[key]
+    pd.DataFrame({name: key, "score": rng.normal(2 * labels), "label": labels}).to_csv("b.csv", index=False)
+    sheet = ok("audit", "b.csv", "--budget", 1200, *options, *TARGET * bool(options))
+    assert name in sheet.split()[0].split(",")
+
+
+def test_one_label_that_names_two_things_is_one_class():
+    TABLE.assign(label_a=np.where(LABELS[:, 0], "malignant or unclear", "benign")).to_csv("t.csv")
+    assert "pooled" not in ok("calibrate", "t.csv", *ONE, *TARGET, "--protected", "malignant or unclear")
+
+
 def test_periods_gaps_and_dates_pass_through_as_they_read():
     ok("calibrate", "t.csv", *ONE, *TARGET, "--protected", 1, "--out", "c.json")
     frame = pd.DataFrame({"score": 0.5, "id": [123456789, None], "day": pd.Timestamp("2020-03-01")})

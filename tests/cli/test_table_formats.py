@@ -145,6 +145,21 @@ def test_a_sheet_is_read_as_it_shows():
     assert ok("predict", "c.json", "t.xlsx").splitlines()[1].startswith("00001,2024-03-01,0.5,")
 
 
+@pytest.mark.parametrize(("form", "read"), [('"P"0000', "P0007"), ('"$"0', 7), ('"Grade "0', 7)])
+def test_only_an_identifier_keeps_the_prefix_of_its_format(form, read):
+    book = openpyxl.Workbook()
+    for row in (["value", "score"], [7, 0.5]):
+        book.active.append(row)
+    book.active["A2"].number_format = form
+    book.save("t.xlsx")
+    assert result("predict", "c.json", "t.xlsx")[0]["value"] == read
+
+
+def test_empty_quotes_after_a_space_are_an_empty_cell():
+    Path("t.csv").write_text('score, note\n0.5, ""\n0.7, ""\n')
+    assert not any(row["note"] for row in result("predict", "c.json", "t.csv"))
+
+
 def test_a_long_file_is_streamed_whole_and_a_late_fault_leaves_no_output():
     lines = [f'{n},"a ""b""\nc",{SCORES[n % 300]}' for n in range(300_000)]
     Path("t.csv").write_text("\n".join(["id,note,score", *lines, ""]))

@@ -150,6 +150,8 @@ def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -
     row_names = one_more and (counts_up or (rest.startswith('"') and len(set(names)) == len(names)))
     header = ["", *header] if row_names else header
     style.delimiter, style.line_end = delimiter, "\r\n" if sample[: ends[at]].endswith("\r\n") else "\n"
+    mark = re.escape(delimiter)
+    spaced_quote = rf'{mark} +"(?!"[^{mark}\r\n])'  # not a doubled one, inside a quoted field
     return _Layout(
         header,
         delimiter,
@@ -157,7 +159,7 @@ def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -
         len(sample[: ends[at]].encode()),
         at + 2,
         max(len(header), len(body[0]) if body else 0),
-        not re.search("  " if delimiter == " " else rf'{re.escape(delimiter)} +"(?!")', rest),
+        not re.search("  " if delimiter == " " else spaced_quote, rest),
     )
 
 

@@ -29,7 +29,9 @@ def shown(value: Any, number_format: str) -> Any:
         "[hs]", re.sub(r'\[.*?]|".*?"', "", number_format.lower())
     ):
         return value.date()
-    if type(value) is int and value >= 0 and (prefixed := re.fullmatch(r'"([^"\d]+)"(0+)', number_format)):
+    # An identifier, such as P0042. Without the padding it is a price or a grade, and stays a number.
+    prefixed = re.fullmatch(r'"([^"\d]+)"(000+)', number_format)
+    if prefixed and type(value) is int and value >= 0:
         return prefixed[1] + str(value).zfill(len(prefixed[2]))
     digits = number_format.replace("\\", "").replace('"', "")
     if type(value) is int and value >= 0 and re.fullmatch(r"0[0 -]*0", digits):
