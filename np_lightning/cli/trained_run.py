@@ -24,7 +24,7 @@ from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.runtime.context import default_device
 from np_lightning.stats.errors import CalibrationWarning
-from np_lightning.stats.labels import protected_labels
+from np_lightning.stats.labels import ignored_labels, protected_labels
 from np_lightning.stats.settings import settings_among, spells_out_default
 from np_lightning.stats.spelling import normalise_label
 from np_lightning.stats.validation import read_values
@@ -212,13 +212,11 @@ def settings_to_keep(run: "ImageRun | OwnRun", flags: dict[str, Any]) -> dict[st
     if not before:
         return run.settings
     # What the config says is calibrated stands, unless it merely spells out a default.
-    stated = {
-        key: run.settings[key]
-        for key in ("protected", "ignore", "name", "precision")
-        if run.settings.get(key)
-    }
+    stated = {key: run.settings[key] for key in ("protected", "name", "precision") if run.settings.get(key)}
     others = {key: value for key, value in run.settings.items() if key != "protected"}
     kept = others | (settings_of(before[0]) if len(before) == 1 else {}) | stated
+    if len(before) == 1 and run.settings.get("ignore") is not None:
+        kept["ignore"] = (*ignored_labels(kept["ignore"]), *ignored_labels(run.settings["ignore"]))
     stored, named = before[0].coding.protected, run.settings.get("protected")
     if stored and named is not None and "protected" not in run.typed and protected_labels(named) != stored:
         message = (

@@ -195,7 +195,7 @@ def _agrees(output: Tensor, logits: Tensor, half: bool) -> bool | None:
         forms = [torch.cat([form, form.amax(1, keepdim=True)], 1) for form in forms]
     elif found.shape[1] > by_class.shape[1]:
         return None  # an embedding
-    decimals = next((d for d in (1, 2, 3) if torch.allclose(found, found.round(decimals=d), 0, 1e-6)), 4)
+    decimals = next((d for d in (1, 2, 3) if torch.allclose(found, found.round(decimals=d), 1e-6, 1e-6)), 4)
     tolerance = max(0.03 * half, 10.0**-decimals)
     for form in forms:
         if found.shape[1] in (1, form.shape[1]):

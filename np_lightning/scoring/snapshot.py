@@ -1,6 +1,5 @@
 """A module's tensors, set aside so that they can be put back whatever happens in between."""
 
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -119,16 +118,21 @@ def same_running_statistics(module: nn.Module) -> Iterator[None]:
 @contextmanager
 def same_collections(module: nn.Module) -> Iterator[None]:
     """A step often adds its result to a list of the module's, where ours would pass for the user's."""
-    own = [value for name, value in vars(module).items() if name not in _TORCH_ATTRIBUTES]
+    attributes = {name: value for name, value in vars(module).items() if name not in _TORCH_ATTRIBUTES}
+    own = list(attributes.values())
     tables = [value for value in own if isinstance(value, dict) and len(value) < 100]
     own += [inner for table in tables for inner in table.values()]
     lengths = [(value, len(value)) for value in own if isinstance(value, list)]
-    keys = [(table, set(table)) for table in tables if isinstance(table, defaultdict)]
+    keys = [(table, set(table)) for table in tables]
+    flags = {name: value for name, value in attributes.items() if isinstance(value, int | float)}
     try:
         yield
     finally:
-        for value, length in lengths:
+        grown = [(value, length) for value, length in lengths if len(value) > length]
+        added = [(t, key) for t, known in keys for key in t if key not in known and isinstance(t[key], list)]
+        for value, length in grown:
             del value[length:]
-        for table, before in keys:
-            for key in [key for key, value in table.items() if key not in before and isinstance(value, list)]:
-                del table[key]
+        for table, key in added:
+            table.pop(key, None)
+        if grown or added:  # a count of the rows, or a flag that says that a list is filled, must follow
+            vars(module).update(flags)

@@ -85,7 +85,15 @@ def _is_another_draw(earlier: AnyCalibration, calibration: AnyCalibration) -> bo
     sizes = {own.n0 + own.n1 + own.n_ignored for c in (earlier, calibration) for own in records_of(c)}
     # The tolerance of half precision, which either may have had.
     spread = float(np.ptp(old.first_scores))
-    return len(sizes) == 1 and not same_scores(new.first_scores, old.first_scores, spread, "16-true")
+    if len(sizes) > 1 or same_scores(new.first_scores, old.first_scores, spread, "16-true"):
+        return False
+    precisions = {c.scoring.precision for c in (earlier, calibration) if c.scoring}
+    if len(precisions) == 1 or len(new.first_scores) != len(old.first_scores):
+        return True
+    # Another precision can move scores further than that, but leaves them related.
+    return bool(
+        spread and np.ptp(new.first_scores) and np.corrcoef(old.first_scores, new.first_scores)[0, 1] < 0.6
+    )
 
 
 def _has_groups(record: Calibration) -> bool:

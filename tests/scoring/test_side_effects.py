@@ -15,23 +15,28 @@ def test_our_calls_of_predict_step_leave_no_predictions_behind(scores_from):
         def __init__(self):
             super().__init__()
             self.rows, self.by_name, self.cache, self.ready = [], defaultdict(list), {}, False
+            self.plain, self.steps = {}, []
 
         def predict_step(self, batch, _):
             if not self.ready:
                 self.cache["scale"], self.ready = 1, True
-            self.rows.append(self(batch[0]) * self.cache["scale"])
+                self.steps.append(self.forward)
+            self.rows.append(self.steps[0](batch[0]) * self.cache["scale"])
+            self.plain.setdefault("logits", []).append(self.rows[-1])
             self.by_name["logits"].append(self.rows[-1])
             return self.rows[-1]
 
     model = Collecting()
     fit(callback(scores_from=scores_from), model=model).predict(model, loader())
     assert len(torch.cat(model.rows)) == len(torch.cat(model.by_name["logits"])) == len(X)
+    assert len(torch.cat(model.plain["logits"])) == len(X)
 
 
 @pytest.mark.parametrize(
     "convert",
     [
         lambda p: p.tolist(),
+        lambda p: (100 * p).round(decimals=1),
         lambda p: [{"p": round(value, 3), "id": 7} for value in p.tolist()],
         lambda p: {"p": p.numpy()},
         lambda p: (p.numpy(), ["a"] * len(p)),

@@ -150,6 +150,22 @@ def test_a_config_that_was_edited_says_what_is_protected():
     assert calibrate(warns="takes the config's")["coding"]["protected"] == [1]
 
 
+def test_the_command_ignores_what_the_config_or_the_checkpoint_does():
+    calibrate = command(saved(**CLEAN, ignore=-2), Net, toys.Data, EXACT | {"ignore": -1})
+    assert sorted(calibrate()["ignore"]) == [-2, -1]
+
+
+@may_warn(TIES)
+def test_another_precision_is_not_taken_for_other_items():
+    class FarFromZero(Net):
+        def forward(self, x):
+            return self.net((x + 60).bfloat16().float() - 60 if torch.is_autocast_enabled("cpu") else x)
+
+    path = saved(FarFromZero(), **CLEAN)
+    found = npl.calibrate_checkpoint(path, FarFromZero, toys.Data(), **EXACT, precision="bf16-mixed")
+    assert not any("other ones" in note for note in found.warnings)
+
+
 def test_the_command_keeps_each_heads_settings():
     run = toys.trainer(npl.NoisyNPCalibration(**HEADS, leave_out=["b"]))
     run.fit(Findings())
