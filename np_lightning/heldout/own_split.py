@@ -43,6 +43,12 @@ def _split_rates(loader: Loader, labels: Any, ignore: tuple[Label, ...]) -> Mapp
     return {label: sum(own) / len(own) for label, own in by_label.items()}
 
 
+def has_several_classes(loader: Loader) -> bool:
+    """Whether one of our splits was given labels that differ, which its batches need not show."""
+    split_by = getattr(getattr(loader, "dataset", None), "split_by", None)
+    return split_by is not None and bool(np.any(split_by != split_by[:1]))
+
+
 def split_doubts(loader: Loader, labels: Any, ignore: tuple[Label, ...]) -> list[str]:
     dataset = getattr(loader, "dataset", None)
     if (

@@ -135,7 +135,7 @@ def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
 
 def is_input_alone(batch: Any) -> bool:
     """Whether a batch, or an item, has no room for a label."""
-    return isinstance(batch, Tensor | np.ndarray) or (is_positional(batch) and len(batch) == 1)
+    return isinstance(batch[0] if is_positional(batch) and len(batch) == 1 else batch, Tensor | np.ndarray)
 
 
 def flat_labels(labels: Any, masks: bool = False, heads: bool = False) -> Tensor | NDArray:

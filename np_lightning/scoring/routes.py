@@ -10,7 +10,7 @@ from torch import nn
 
 from np_lightning.runtime.compat import overrides
 from np_lightning.scoring.batches import LABEL_FIELDS, fields_of, is_positional, named_fields, outline
-from np_lightning.scoring.snapshot import same_collections
+from np_lightning.scoring.collected_rows import leaving_no_rows
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.scoring_record import FieldKey, Scoring
 
@@ -61,8 +61,7 @@ class Route:
         if self.method not in _STEPS:
             return method(*arguments, **keywords)
         arguments += [0] * (len(_required(method)) - len(arguments))  # the batch's and the loader's index
-        with same_collections(module):
-            return method(*arguments, **keywords)
+        return leaving_no_rows(module, lambda: method(*arguments, **keywords))
 
     def arguments(self, module: nn.Module, batch: Any) -> tuple[list[Any], dict[str, Any]]:
         if self.takes == "batch":

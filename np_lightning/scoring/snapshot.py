@@ -7,8 +7,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-_TORCH_ATTRIBUTES = frozenset(vars(nn.Module()))
-
 
 def _slots(module: nn.Module) -> list[tuple[nn.Module, str, object]]:
     return [
@@ -113,26 +111,3 @@ def same_running_statistics(module: nn.Module) -> Iterator[None]:
     finally:
         for buffer, values in before:
             buffer.data.copy_(values)
-
-
-@contextmanager
-def same_collections(module: nn.Module) -> Iterator[None]:
-    """A step often adds its result to a list of the module's, where ours would pass for the user's."""
-    attributes = {name: value for name, value in vars(module).items() if name not in _TORCH_ATTRIBUTES}
-    own = list(attributes.values())
-    tables = [value for value in own if isinstance(value, dict) and len(value) < 100]
-    own += [inner for table in tables for inner in table.values()]
-    lengths = [(value, len(value)) for value in own if isinstance(value, list)]
-    keys = [(table, set(table)) for table in tables]
-    flags = {name: value for name, value in attributes.items() if isinstance(value, int | float)}
-    try:
-        yield
-    finally:
-        grown = [(value, length) for value, length in lengths if len(value) > length]
-        added = [(t, key) for t, known in keys for key in t if key not in known and isinstance(t[key], list)]
-        for value, length in grown:
-            del value[length:]
-        for table, key in added:
-            table.pop(key, None)
-        if grown or added:  # a count of the rows, or a flag that says that a list is filled, must follow
-            vars(module).update(flags)

@@ -143,7 +143,7 @@ def calibrate_quietly(
     calibration = calibrate_items(reduced, held_out, n_ignored, settings)
     # Columns that were reduced already have been questioned where they came from.
     notes = list(queries.too_many_columns(held_out) if columns is None else ())
-    if n_ignored:
+    if n_ignored and held_out.n1:  # else the ignored label may well be the other class
         coding = calibration.coding
         oriented = coding.orient(coding.reduce(as_scores(scores)))
         notes += labelled_by_score(oriented, coding.orient(calibration.threshold), held_out, settings.ignore)

@@ -124,7 +124,7 @@ def _repeat_like_traffic(first: Ints) -> bool:
     if not 3 <= len(repeated) < len(sizes) / 3:
         return False
     # One or two very common rows are defaults, such as empty records, and make no tail.
-    has_tail = repeated[-1] >= 12 and repeated[-3] >= 8 and np.mean(repeated >= 5) > 0.05
+    has_tail = repeated[-1] >= 12 and repeated[-3] >= 8 and np.mean(repeated >= 5) > 0.02
     return bool(has_tail and np.mean(repeated == 2) > 0.4)
 
 

@@ -178,8 +178,10 @@ def _with_labels(
     whole: Evaluation, c: Calibration, scores: Floats, labels: Any, given: dict[str, Any]
 ) -> Evaluation:
     ignore = _ignored(c, given)
-    if c.class_names and (values := known_labels(labels, ignore)[0]).dtype.kind == "U":
-        c = in_class_names(c, distinct(values))
+    found = distinct(known_labels(labels, ignore)[0]) if c.class_names else []
+    # Here 0 and 1 are the model's own labels, as its data module gives them, whatever the classes are called.
+    if any(isinstance(label, str) or (c.class_codes and label not in (0, 1)) for label in found):
+        c = in_class_names(c, found)
     own = given | {"audit": audit_by_position(given["audit"], labels), "ignore": ignore}
     if isinstance(own["m0"], Real) and own["m0"] < 0.5:
         raise CalibrationError(

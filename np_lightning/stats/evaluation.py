@@ -62,6 +62,8 @@ class Evaluation:
                 "None, since there are no labels. Scores alone cannot show that the promise is kept "
                 "or broken."
             )
+        if self.alpha is None and not self.parts:
+            return "None, since nothing was promised for these items alone."
         if self.p_value is None:
             return "None, since no item is known to be protected. Label more, and run this again."
         bound = "its alpha" if self.alpha is None else percent(self.alpha)
@@ -102,7 +104,7 @@ class Evaluation:
                 "" if self.type1 is None else f" The sensitivity, or recall, is about {1 - self.type1:.1%}."
             )
             own = [f"{'Labelled' if self.n_ignored else 'All'} items: {self._errors()}.{recall}"] * (
-                self.alpha is not None
+                self.alpha is not None or not self.parts
             )
             parts = [
                 f"{name}: {part._errors()}{'; BROKEN' * part.broken}." for name, part in self._all_parts()

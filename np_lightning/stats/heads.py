@@ -1,6 +1,5 @@
 """The settings of a multi-label calibration, taken apart into those of each head."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.head_columns import in_order
 from np_lightning.stats.labels import EACH_HEAD, distinct, ignored_labels, known_labels, to_numpy
 from np_lightning.stats.noise import check_share
 from np_lightning.stats.pandas_index import audit_by_position
@@ -178,34 +178,6 @@ def audits_by_position(audit: Any, labels: Any, names: tuple[str, ...]) -> Any:
         return audit
     by_head, labels = value_for_each(audit, "audit", names, set()), in_order(labels, names)
     return [audit_by_position(own, labels.iloc[:, head]) for head, own in enumerate(by_head)]
-
-
-def in_order(values: Any, names: Sequence[str]) -> Any:
-    """A data frame that has a column for every head is read by name, also if they are like score_NAME."""
-    columns = list(getattr(values, "columns", ()))
-    by_name = {str(column): column for column in columns}
-    if set(names) <= set(by_name):
-        return values[[by_name[name] for name in names]]
-    if len(by_name) != len(names) or len(columns) != len(names):
-        return values
-    found, wanted = _stems(list(by_name)), _stems(names)
-    if set(found) == set(wanted) and len(set(wanted)) == len(wanted):
-        return values[[columns[found.index(stem)] for stem in wanted]]
-    for at, stem in enumerate(found):
-        # Numbers prove nothing: some count from 0, and some from 1.
-        if stem != wanted[at] and stem in wanted and any(map(str.isalpha, stem)):
-            raise CalibrationError(
-                f"The columns {columns[:20]} seem to be in another order than the heads, {list(names)[:20]}. "
-                "Name each column after its head, or pass .to_numpy() to go by position."
-            )
-    return values
-
-
-def _stems(names: Sequence[str]) -> list[tuple[str, ...]]:
-    """The words and numbers of each name, less those that all of them have."""
-    words = [re.findall(r"[^\W\d_]+|\d+", name.casefold()) for name in names]
-    shared = set(words[0]).intersection(*words)
-    return [tuple(word for word in own if word not in shared) for own in words]
 
 
 def _has_rows(audit: Any, count: int) -> bool:

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration, require_consistent
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.head_columns import in_order
 from np_lightning.stats.head_wording import describe_heads
-from np_lightning.stats.heads import Heads, as_columns, audits_by_position, in_order, shared_settings
+from np_lightning.stats.heads import Heads, as_columns, audits_by_position, shared_settings
 from np_lightning.stats.labels import EACH_HEAD, Coding, as_scores
 from np_lightning.stats.pandas_index import require_aligned
 from np_lightning.stats.provenance import Provenance

@@ -40,7 +40,8 @@ def labelled_by_score(
             f"{flagged.mean():.0%} of the items that are decided as protected have a known label, but only "
             f"{near.mean():.0%} of those just past the threshold, as when flagged items are reviewed first. "
             "If those left out may be protected, that hides misses, and the type I error can be far higher. "
-            "Label a random sample, whatever its scores, and use that alone."
+            "Label a random sample, whatever its scores, and use that alone. If they cannot be protected, "
+            "remove them rather than ignore them."
         )
 
 

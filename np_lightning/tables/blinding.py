@@ -13,7 +13,7 @@ from np_lightning.tables.text import as_text
 _TELLING_NAME = re.compile(
     r"(?<![a-z])(scores?|probs?|proba|probability|pred|predicted|predictions?|logits?|labels?|decision|confidence)(?![a-z])"
 )
-_IDENTIFIER_NAME = re.compile(r"(?<![a-z])(u?id|patient|subject|case|study|customer|account)|id$")
+_IDENTIFIER_NAME = re.compile(r"(patient|subject|case|study|customer|account)?[ _-]?(u?id|no|number)?")
 _SAMPLED_ROWS, _NEARLY_ALWAYS = 5000, 0.98
 
 
@@ -34,7 +34,7 @@ def _follows(column: Table, scores: NDArray, classes: NDArray, holds_groups: boo
     texts = as_text(column.cells[0]).to_pylist()
     kinds, codes = _numbered(texts)
     # A patient's items may share a label, but the patient's number does not tell which.
-    identifies = kinds > 20 and (holds_groups or _IDENTIFIER_NAME.search(fold(column.header[0])))
+    identifies = kinds > 20 and (holds_groups or _IDENTIFIER_NAME.fullmatch(fold(column.header[0])))
     if not identifies and _decides(kinds, codes, classes, _NEARLY_ALWAYS):
         return True
     if kinds <= 20:

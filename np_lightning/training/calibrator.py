@@ -13,7 +13,7 @@ from torch.utils.data import Subset
 
 from np_lightning.heldout.datamodule import HeldOutDataModule
 from np_lightning.heldout.find import HeldOut
-from np_lightning.heldout.own_split import allow_for_split, split_doubts
+from np_lightning.heldout.own_split import allow_for_split, has_several_classes, split_doubts
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, allows_inference_mode
 from np_lightning.runtime.context import RunContext
@@ -239,7 +239,8 @@ class Calibrator:
         inference = not rehearsal and allows_inference_mode(context.trainer)
         route = self.rehearsed[1] if self.rehearsed else Route()
         scorer = BatchScorer(module, precision, context.device, route, context.datamodule, inference)
-        full_pass = FullPass(scorer, self.reading, protected, self.rehearsed is not None, rehearsal)
+        reading = replace(self.reading, if_unlabelled=None) if has_several_classes(loader) else self.reading
+        full_pass = FullPass(scorer, reading, protected, self.rehearsed is not None, rehearsal)
         return scorer, full_pass.run(single_pass(loader, context.ranks), context)
 
     def _describe(

@@ -50,14 +50,15 @@ class BitDepth:
         return (np.round(levels / 257) if bits == 16 else levels >> (bits - 8)).astype(np.uint8)
 
     def doubts(self) -> list[str]:
-        dark, are_few = self.dark, 2 * self.dark.total() <= self.wide
-        if are_few:  # they may be from a scanner with fewer than 16 bits, and then are darker still
-            dark = Counter({top: n for top, n in dark.items() if top < 2**12 and not self.bits})
-        if self.bits == 16 or dark.total() <= 0.05 * self.wide:
+        dark, are_few, bits = self.dark, 2 * self.dark.total() <= self.wide, self.bits or 16
+        if are_few:  # they may be from another scanner, and then are darker still
+            dark = Counter({top: n for top, n in dark.items() if top < 2 ** (bits - 4)})
+        # Once the depth has been stated, a few dark images are more likely empty fields.
+        if self.bits == 16 or dark.total() <= (0.25 if self.bits else 0.05) * self.wide:
             return []
         likely = max(8, max(dark).bit_length() + max(dark).bit_length() % 2)
         fix = (
-            f"save those {2 ** (16 - likely)} times as bright, or set"
+            f"save those {2 ** max(bits - likely, 1)} times as bright, or set"
             if are_few
             else f"set bit_depth={likely}, or"
         )

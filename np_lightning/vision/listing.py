@@ -94,8 +94,8 @@ def list_table(
     from np_lightning.tables.reader import read_table  # pyarrow, which a folder does not need
 
     table = read_table(file, columns, as_text=True)
-    if any(map(is_missing, ignore)):  # any one code for a missing value stands for them all
-        gaps = table.missing(columns[1])
+    # Any one code for a missing value stands for them all.
+    if any(map(is_missing, ignore)) and (gaps := table.missing(columns[1])).any():
         _LOG.warning("Note: %d images without a label are left out.", gaps.sum())
         table = table.take(np.flatnonzero(~gaps))
     names, classes, *groups = map(table.text, columns)

@@ -158,6 +158,7 @@ def test_columns_that_tell_the_label_in_other_forms_stay_off_the_sheet():
     columns = {
         "p_normal": np.append(np.nan, 1 - scores[1:]),
         "output": [[1 - own, own] for own in scores],
+        "category_id": 2 * rng.integers(20, size=1000) + labels,
         "diagnosis": [f"d{own}" for own in 2 * rng.integers(16, size=1000) + labels],
     }
     pd.DataFrame({"score": scores, "label": labels, "weight": other, **columns}).to_parquet("b.parquet")

@@ -6,7 +6,7 @@ import lightning as L
 import numpy as np
 import pytest
 import torch
-from torch.utils.data import Dataset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 import np_lightning as npl
 from tests.training.test_groups_and_masks import Segmenter, scans
@@ -98,9 +98,20 @@ def test_an_autoencoder_needs_no_labels(items):
         def configure_optimizers(self):
             return torch.optim.SGD(self.parameters(), 0.01)
 
+    class Reconstructing(Autoencoder):
+        def forward(self, x):
+            return self.net(x)
+
     data, model = npl.HeldOutDataModule(items), Autoencoder()
     with pytest.raises(npl.CalibrationError, match='anomaly detector, use rule="original"'):
         calibrated(data, model)
+    with pytest.raises(npl.CalibrationError, match="no labels in the batch"):
+        calibrated(npl.HeldOutDataModule(items, labels=Y, held_out=0.5), model, rule="original")
+    with pytest.raises(npl.CalibrationError, match="no labels in the batch"):
+        wrapped = DataLoader(TensorDataset(X, Y), 300, collate_fn=lambda rows: [{"rows": rows}])
+        calibrated(data, model, rule="original", dataloader=wrapped)
+    with pytest.warns(npl.CalibrationWarning, match="wrong for a reconstruction"):
+        calibrated(data, Reconstructing(), rule="original")
     run = trainer(npl.NoisyNPCalibration(**TARGET, rule="original"), max_epochs=1)
     run.fit(model, datamodule=data)
     classifier = npl.NPClassifier.from_checkpoint(run.checkpoint_callback.best_model_path, Autoencoder)

@@ -15,13 +15,14 @@ def test_our_calls_of_predict_step_leave_no_predictions_behind(scores_from):
         def __init__(self):
             super().__init__()
             self.rows, self.by_name, self.cache, self.ready = [], defaultdict(list), {}, False
-            self.plain, self.steps = {}, []
+            self.plain, self.steps, self.set_ups = {}, [], 0
 
         def predict_step(self, batch, _):
             if not self.ready:
                 self.cache["scale"], self.ready = 1, True
                 self.steps.append(self.forward)
-            self.rows.append(self.steps[0](batch[0]) * self.cache["scale"])
+                self.cache["columns"], self.set_ups = [0, 1], self.set_ups + 1
+            self.rows.append(self.steps[0](batch[0])[:, self.cache["columns"]] * self.cache["scale"])
             self.plain.setdefault("logits", []).append(self.rows[-1])
             self.by_name["logits"].append(self.rows[-1])
             return self.rows[-1]
@@ -29,7 +30,7 @@ def test_our_calls_of_predict_step_leave_no_predictions_behind(scores_from):
     model = Collecting()
     fit(callback(scores_from=scores_from), model=model).predict(model, loader())
     assert len(torch.cat(model.rows)) == len(torch.cat(model.by_name["logits"])) == len(X)
-    assert len(torch.cat(model.plain["logits"])) == len(X)
+    assert (len(torch.cat(model.plain["logits"])), model.set_ups) == (len(X), 1)
 
 
 @pytest.mark.parametrize(

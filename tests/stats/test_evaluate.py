@@ -123,6 +123,8 @@ def test_the_verdict_names_the_subgroup_or_head():
     site = np.where(small, "small", "large")
     unpromised = npl.evaluate(STORED, scores + small, labels, subgroups=site)
     assert (unpromised.broken, unpromised.parts["small"].type1 > 0.2) == (False, True)
+    assert f"All items: type I {unpromised.parts['small'].type1:.1%}" in words(unpromised.parts["small"])
+    assert "nothing was promised" in words(unpromised.parts["small"])
     at_each = npl.calibrate(scores, labels, alpha=0.1, delta=0.1, rule="exact", subgroups=site)
     found = npl.evaluate(at_each, scores + small - 0.2 * ~small, labels, subgroups=site)
     assert (found.broken, found.parts["large"].broken) == (True, False)
@@ -312,3 +314,5 @@ def test_labels_may_be_an_image_models_class_names():
     assert npl.evaluate(stored, SCORES, names) == npl.evaluate(stored, SCORES, LABELS)
     with pytest.raises(npl.CalibrationError, match=r"\['lump'\] are not among the model's classes"):
         npl.evaluate(stored, SCORES, np.where(LABELS, "lump", "tumour"))
+    numbered = replace(STORED, class_names=("2", "1"), class_codes=((2, 0), (1, 1)))
+    assert npl.evaluate(numbered, SCORES, 2 - LABELS) == npl.evaluate(numbered, SCORES, LABELS)

@@ -161,3 +161,16 @@ def test_columns_that_are_named_after_the_heads_are_read_by_name(pattern):
     )
     with pytest.raises(npl.CalibrationError, match="joint must be True or False"):
         npl.calibrate_multilabel(scores, labels, joint="false", **target)
+
+
+@pytest.mark.parametrize("names", [["ER+", "ER-"], ["C", "C++"], ["high score", "low score"], ["g_1", "g_0"]])
+def test_heads_with_names_that_differ_little(names):
+    labels = (np.random.default_rng(0).random((3000, 2)) < 0.3).astype(int)
+    scores = np.random.default_rng(1).normal(3 * labels + [0, -2])
+    heads = npl.calibrate_multilabel(scores, labels, head_names=names, alpha=0.1, delta=0.1)
+    turned = pd.DataFrame(scores, columns=[f"score{name}" for name in names]).iloc[:, ::-1]
+    for frame in (turned, pd.DataFrame(scores)):
+        assert np.array_equal(heads.predict(frame), heads.predict(scores))
+    if names[0] == "g_1":
+        with pytest.raises(npl.CalibrationError, match="another order"):
+            heads.predict(pd.DataFrame(scores, columns=["p0", "p1"]))

@@ -90,6 +90,7 @@ def test_the_advice_on_bit_depth_works():
     assert np.array_equal(BitDepth(12).to_bytes(hot, False, None), np.where(picture, picture >> 4, 255))
     assert "16 times as bright" in doubts_about([16 * picture] * 12 + [picture] * 5)
     assert not doubts_about([picture] * 23 + [picture // 20] * 2, bits=12)  # a few empty fields
+    assert "16 times as bright" in doubts_about([picture] * 6 + [picture >> 4] * 4, bits=12)
 
 
 def test_a_pgm_file_states_its_own_depth(tmp_path):
