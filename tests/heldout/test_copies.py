@@ -168,7 +168,7 @@ def test_a_copy_under_the_other_label_leaves_the_item_protected(protected):
 @pytest.mark.parametrize("defaults", [[12], [300], [40, 30, 20]])
 def test_a_few_common_rows_do_not_hide_oversampling(defaults):
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(3000, 8)), np.arange(3000) % 2
+    x, y = rng.normal(size=(3000, 8)), np.arange(3000) // 1500
     x[: sum(defaults)] = np.repeat(np.arange(len(defaults)), defaults)[:, None]
-    source = np.append(np.arange(3000), rng.choice(np.arange(400, 3000, 2), 450))
+    source = np.append(np.arange(3000), rng.choice(np.arange(400, 1500), 450))
     assert np.array_equal(copied_rows(x[source], y[source])[3000:], source[3000:])

@@ -159,7 +159,9 @@ def test_the_command_ignores_what_the_config_or_the_checkpoint_does():
 def test_another_precision_is_not_taken_for_other_items():
     class FarFromZero(Net):
         def forward(self, x):
-            return self.net((x + 60).bfloat16().float() - 60 if torch.is_autocast_enabled("cpu") else x)
+            first = self.net[0]
+            bias = first.bias - 60 * first.weight.sum(1).float()
+            return self.net[1:](torch.nn.functional.linear(x + 60, first.weight, bias).float())
 
     path = saved(FarFromZero(), **CLEAN)
     found = npl.calibrate_checkpoint(path, FarFromZero, toys.Data(), **EXACT, precision="bf16-mixed")
