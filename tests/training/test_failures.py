@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from collections import Counter
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -107,15 +108,15 @@ def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, ca
             calls = []
             traced(calibrate, calls.append)
             # Three calls of each function: for the live weights, borrowed ones, and putting back.
-            places = {code: [at for at, called in enumerate(calls) if called is code] for code in calls}
-            for number, (code, own) in enumerate(places.items()):
-                if number % stride and code.co_name not in RISKIEST:
+            for number, (target, count) in enumerate(Counter(calls).items()):
+                if number % stride and target.co_name not in RISKIEST:
                     continue
-                at = own[{"first": 0, "middle": 3 * len(own) // 4, "last": -1}[call]]
+                # Its own calls are counted, since others come and go, as when a generator is collected.
+                at = {"first": 0, "middle": 3 * count // 4, "last": count - 1}[call]
                 countdown = iter(range(at, -len(calls), -1))
 
-                def strike(code, countdown=countdown):
-                    if next(countdown) == 0:
+                def strike(code, target=target, countdown=countdown):
+                    if code is target and next(countdown) == 0:
                         struck.add(code.co_name)
                         raise failure("injected")
 
@@ -123,7 +124,7 @@ def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, ca
                     traced(calibrate, strike)
                 files = list(Path().glob("trained-*.ckpt"))
                 for found in (module.state_dict(), *(read(file)["state_dict"] for file in files)):
-                    torch.testing.assert_close(dict(found), trained, rtol=0, atol=0, msg=calls[at].co_name)
+                    torch.testing.assert_close(dict(found), trained, rtol=0, atol=0, msg=target.co_name)
                 torch.testing.assert_close(read(saver.best_model_path)["state_dict"], best, rtol=0, atol=0)
                 rescued.extend(file.unlink() for file in files)
 
