@@ -84,8 +84,8 @@ def _odd_output(scored: ScoredItems, first: FirstBatch) -> Iterator[str]:
             f"{name} gives whole numbers, as an argmax does, and a threshold cannot trade one error for the "
             f"other on those. {_SETTLE.format(name)}"
         )
-    sizes = [tensor.shape[1:].numel() for tensor in tensors_in(first.raw)]
-    if n_classes == 1 and scored.labels.ndim == 1 and scored.columns in sizes[:1]:
+    inputs = next(tensors_in(first.raw), None) if n_classes == 1 and scored.labels.ndim == 1 else None
+    if inputs is not None and inputs.shape[1:].numel() == scored.columns:
         yield (
             f"{name} gives as many outputs per item as it takes inputs. They are read as a logit per class, "
             f"which is wrong for a reconstruction: calibrate its error. {_SETTLE.format(name)}"

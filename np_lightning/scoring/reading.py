@@ -75,9 +75,9 @@ class Reading:
             )
 
     def label_source(self, batch: Any) -> FieldSource:
-        if self.labels_from is None and self.if_unlabelled and is_input_alone(batch):
-            return self.if_unlabelled
         if self.labels_from is None:
+            if self.if_unlabelled and is_input_alone(batch):
+                return self.if_unlabelled
             return find_label_field(batch, self.masks)
         return (
             self.labels_from

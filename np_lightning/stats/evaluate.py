@@ -225,7 +225,8 @@ def _by_subgroup(
         parts[name] = with_verdict(part, *own, noise["m0"]) if alpha else part
         levels.append((noise["m0"], noise["m1"]))
         counts.append((own[2].n0 + 1e-9, own[2].n1 + 1e-9))
-    absent = [own.name for own in c.subgroups if subgroup_key(own.name) not in map(subgroup_key, parts)]
+    present = set(map(subgroup_key, parts))
+    absent = [own.name for own in c.subgroups if subgroup_key(own.name) not in present]
     parts |= dict.fromkeys(absent, Evaluation(0, risk_each, c.alpha))
     pooled = with_errors(
         whole, c, scores, items, *np.average(levels, axis=0, weights=counts).round(6).tolist()

@@ -8,10 +8,7 @@ from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels, read_held_out_labels
-from np_lightning.stats.labels import (
-    distinct,
-    subgroup_key,
-)
+from np_lightning.stats.labels import distinct, subgroup_key
 from np_lightning.stats.queries import unknown_labels
 from np_lightning.stats.rules.uniform_audit import require_uniform
 from np_lightning.stats.selection import uneven_audit
