@@ -19,7 +19,6 @@ from np_lightning.cli.score_table import keys_in, print_notes, reading_options
 from np_lightning.cli.stored import load_stored
 from np_lightning.stats.class_names import in_class_names
 from np_lightning.stats.evaluate import evaluate
-from np_lightning.stats.labels import distinct, known_labels
 from np_lightning.stats.multilabel import MultilabelCalibration, setting_of
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
@@ -40,7 +39,7 @@ def run(args: Namespace) -> int:
     else:
         scores, labels, audit = _for_one(table, columns[""], ignore, args)
         if labels is not None:
-            calibration = in_class_names(calibration, distinct(known_labels(labels, tuple(ignore))[0]))
+            calibration = in_class_names(calibration, labels, tuple(ignore))
     found = evaluate(calibration, scores, labels, audit=audit, **settings)
     if args.json:
         print_json(found.to_dict())

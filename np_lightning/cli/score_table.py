@@ -12,7 +12,7 @@ import pyarrow as pa
 from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.output import note, warn_not_blind
 from np_lightning.stats.labels import distinct, known_labels, left_at_default
-from np_lightning.stats.queries import is_code
+from np_lightning.stats.queries import missing_codes
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import DEFAULTS, PER_ITEM_KEYS
 from np_lightning.stats.spelling import normalise_label
@@ -127,10 +127,9 @@ class ScoreTable:
 
     def _name_codes(self) -> None:
         """The calibration names such labels too, but it does not know the rows."""
-        for label in self.classes:
-            if label not in self.protected and is_code(label, self.classes):
-                problem = f"looks like a code for a missing value. Leave such rows out with --ignore={label}."
-                note(f"Note: {self.table.fault(self.columns[1], self.known_labels == label, problem)}")
+        for label in missing_codes(self.classes, self.protected):
+            problem = f"looks like a code for a missing value. Leave such rows out with --ignore={label}."
+            note(f"Note: {self.table.fault(self.columns[1], self.known_labels == label, problem)}")
 
     def held_out(self) -> tuple[Any, dict[str, Any]]:
         """The scores, and the settings that describe the items."""

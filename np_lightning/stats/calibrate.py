@@ -175,7 +175,7 @@ def _read(
         )
     columns = scores.shape[1] if scores.ndim == 2 else columns
     held_out = read_held_out_labels(labels, settings, columns, find_rule(settings.rule).needs_others)
-    scores = held_out.coding.reduce(scores if held_out.positions is None else scores[held_out.positions])
+    scores = held_out.coding.reduce(held_out.counted(scores))
     return scores, held_out, len(labels) - len(scores)
 
 

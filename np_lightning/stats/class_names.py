@@ -1,17 +1,27 @@
 """Read labels that are class names, for a model that knows its classes as 0 and 1."""
 
 from dataclasses import replace
+from typing import Any
 
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import Label
+from np_lightning.stats.labels import Label, distinct, known_labels
 from np_lightning.stats.spelling import normalise_label
 
 
-def in_class_names(calibration: Calibration, labels: list[Label]) -> Calibration:
-    """The calibration in the coding of these distinct labels. Names may be numbers too."""
-    own, other = calibration.coding.decisions
+def in_class_names(
+    calibration: Calibration, given: Any, ignore: tuple[Label, ...], codes_first: bool = False
+) -> Calibration:
+    """The calibration in the coding of the `given` labels. Names may be numbers too.
+
+    With `codes_first`, 0 and 1 are the model's own labels, as its data module gives them, whatever the
+    classes are called.
+    """
     if calibration.class_names is None or isinstance(calibration.coding.protected[0], str):
+        return calibration
+    (own, other), labels = calibration.coding.decisions, distinct(known_labels(given, ignore)[0])
+    may_be_codes = set(labels) <= {0, 1} if calibration.class_codes else not isinstance(labels[0], str)
+    if codes_first and may_be_codes:
         return calibration
     shown, names = calibration.class_names, {label: normalise_label(label) for label in labels}
     parts = () if calibration.class_codes else shown[0].split(" or ")

@@ -11,13 +11,12 @@ import numpy as np
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
 from np_lightning.stats.class_names import in_class_names
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.errors import CalibrationError, CalibrationWarning, errors_about
 from np_lightning.stats.evaluation import Evaluation
 from np_lightning.stats.evaluation_checks import (
     label_doubts,
     lacking_arguments,
     read_new_labels,
-    require_planned_items,
     require_same_promise,
 )
 from np_lightning.stats.heads import audits_by_position, value_for_each
@@ -25,10 +24,8 @@ from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import (
     Label,
     as_scores,
-    distinct,
     ignored_labels,
     key_indices,
-    known_labels,
     subgroup_key,
     which_are_known,
 )
@@ -123,10 +120,8 @@ def _for_heads(
         column = None if labels is None else labels[:, at]
         if column is not None and not which_are_known(column, _ignored(head, own))[1].any():
             column = None  # this finding has not been labelled yet, which need not hold up the others
-        try:
+        with errors_about(f"Head {name!r}"):
             parts[name] = _for_one(head, scores[:, at], column, own, risk / len(known))
-        except CalibrationError as error:
-            raise CalibrationError(f"Head {name!r}: {error}") from None
     whole = Evaluation(
         len(scores),
         risk,
@@ -178,10 +173,7 @@ def _with_labels(
     whole: Evaluation, c: Calibration, scores: Floats, labels: Any, given: dict[str, Any]
 ) -> Evaluation:
     ignore = _ignored(c, given)
-    found = distinct(known_labels(labels, ignore)[0]) if c.class_names else []
-    # Here 0 and 1 are the model's own labels, as its data module gives them, whatever the classes are called.
-    if any(isinstance(label, str) or (c.class_codes and label not in (0, 1)) for label in found):
-        c = in_class_names(c, found)
+    c = in_class_names(c, labels, ignore, codes_first=True)
     own = given | {"audit": audit_by_position(given["audit"], labels), "ignore": ignore}
     if isinstance(own["m0"], Real) and own["m0"] < 0.5:
         raise CalibrationError(
@@ -189,14 +181,13 @@ def _with_labels(
         )
     if own["audit"] is not None:
         own |= {"m0": 1.0, "m1": 0.0}
-    require_planned_items(own["audit"], whole.n)
     settings = read_values(
         alpha=c.alpha, delta=whole.risk, rule=PLANNED_RULE, protected=c.coding.protected, **own
     )
     items = read_new_labels(c, labels, settings)
     require_same_promise(c, items, settings)
     notes = [*whole.warnings, *labelled_by_score(scores, c.coding.orient(c.threshold), items, ignore)]
-    scores = scores if items.positions is None else scores[items.positions]
+    scores = items.counted(scores)
     notes += label_doubts(c, scores, items)
     whole = replace(whole, n_ignored=whole.n - len(scores), warnings=tuple(notes))
     if items.subgroup is not None:

@@ -115,16 +115,3 @@ def label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterat
     elif items.audit is not None and items.group is None:
         yield from checks.audit_selection(items.audit, scores, items.is_protected)
     yield from checks.audit_of_other_items(items)
-
-
-def require_planned_items(audit: Any, n_items: int) -> None:
-    if (
-        isinstance(audit, PlannedAudit)
-        and not audit.design.data.counted
-        and audit.design.data.n_items < n_items
-    ):
-        raise CalibrationError(
-            f"The audit was planned for other data: {audit.design.data.n_items:,} items, and these are "
-            f"{n_items:,}. A plan cannot grow. To look again and again, re-check a random share of each new "
-            "batch, and evaluate on all those re-checked so far, with their true labels."
-        )

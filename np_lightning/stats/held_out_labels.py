@@ -68,6 +68,10 @@ class HeldOutLabels:
             positions=np.flatnonzero(chosen) if self.positions is None else self.positions[chosen],
         )
 
+    def counted(self, given: NDArray) -> NDArray:
+        """From a value for each item that the user gave, those of these items."""
+        return given if self.positions is None else given[self.positions]
+
     def with_subgroups(self, keys: Any, n_items: int, item: Ints | slice = slice(None)) -> "HeldOutLabels":
         """`keys` has one for each of `n_items`, and `item` says which of those each entry belongs to."""
         if keys is None:

@@ -10,7 +10,7 @@ from np_lightning.stats.binomial import Floats, Ints
 from np_lightning.stats.errors import CalibrationError
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import Label, find_coding, key_indices
-from np_lightning.stats.queries import is_code
+from np_lightning.stats.queries import missing_codes
 from np_lightning.stats.settings import Settings
 
 # Closer together in the tails, where thresholds are: at most .004 apart at 10%, and .0013 at 1%.
@@ -53,7 +53,7 @@ def read_masks(
             "Masks cannot be combined with an audit or with sampling_rates. Leave those out."
         )
     coding = find_coding(np.array(classes), settings.protected, settings.higher, columns)
-    void = [label for label in classes if label not in coding.protected and is_code(label, classes)]
+    void = missing_codes(classes, coding.protected)
     if void and len(classes) > 2:
         raise CalibrationError(
             f"The masks have the label {void[0]}, which is a usual code for pixels without one. Leave them "

@@ -1,7 +1,7 @@
 """Labels and settings that may be meant as they are, but more often are a slip."""
 
 import re
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
@@ -40,9 +40,7 @@ def stray_labels(labels: HeldOutLabels) -> Iterator[str]:
         return counts[label] < _RARE * (20 if is_apart else 1) * (labels.n0 + labels.n1)
 
     rare = list(filter(is_rare, others))
-    strays = [label for label in others if is_code(label, counts)] or (
-        rare if len(counts) - len(rare) == 2 else []
-    )
+    strays = missing_codes(counts, labels.coding.protected) or (rare if len(counts) - len(rare) == 2 else [])
     if strays:
         at = np.flatnonzero(np.isin(labels.values, strays))
         at = at if labels.positions is None else labels.positions[at]
@@ -69,7 +67,7 @@ def _unknown_labels(record: Record, found: list[Label]) -> list[Label]:
     is_listed = not (coding.grouped and record.n1)  # of many classes, a record lists only some
     if lists_all or (is_listed and not set(coding.protected) & set(found)):
         return new
-    return [label for label in new if is_code(label, {*known, *found})]
+    return [label for label in new if _is_code(label, {*known, *found})]
 
 
 def unknown_labels(record: Record, found: list[Label]) -> Iterator[str]:
@@ -80,7 +78,12 @@ def unknown_labels(record: Record, found: list[Label]) -> Iterator[str]:
         )
 
 
-def is_code(label: Label, counts: Container[Label]) -> bool:
+def missing_codes(classes: Collection[Label], protected: Container[Label]) -> list[Label]:
+    """The classes that look like codes for a missing value."""
+    return [label for label in classes if label not in protected and _is_code(label, classes)]
+
+
+def _is_code(label: Label, counts: Container[Label]) -> bool:
     if isinstance(label, str):
         return bool(_TEXT_CODE.fullmatch(label.strip().casefold()))
     # Class 99 of 100 is no code, and nor is -1 on a scale from -2 to 2.

@@ -46,7 +46,7 @@ def split_apart_from_copies(
     labels = as_labels(labels)
     if not _copies_matter(originals, at_stake):
         return split_indices(labels, groups=groups, **options), False
-    own = _one_of_each(
+    own = one_of_each(
         np.arange(len(labels)), originals, is_among(labels, protected_labels(options.get("protected", 0)))
     )
     inner = split_indices(
@@ -57,7 +57,7 @@ def split_apart_from_copies(
     return split, True
 
 
-def _one_of_each(items: Ints, originals: Ints, is_protected: NDArray[np.bool_]) -> Ints:
+def one_of_each(items: Ints, originals: Ints, is_protected: NDArray[np.bool_]) -> Ints:
     """The first copy; but one labelled protected if there is one, since items in doubt are the hard ones."""
     ordered = items[np.argsort(~is_protected[items], kind="stable")]
     return np.sort(ordered[np.unique(originals[ordered], return_index=True)[1]])
@@ -84,7 +84,7 @@ def copies_note(
 
 def apart_from_training(split: Split, originals: Ints, is_protected: NDArray[np.bool_]) -> Split:
     """A split that cannot be made anew, less its held-out copies."""
-    held_out = _one_of_each(split.held_out, originals, is_protected)
+    held_out = one_of_each(split.held_out, originals, is_protected)
     pruned = Split(split.train, held_out[~np.isin(originals[held_out], originals[split.train])])
     pruned.sampling_rates = split.sampling_rates
     return pruned

@@ -5,7 +5,6 @@ only if it fails the one that truly needs the most caution, whose own threshold 
 """
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 
 from np_lightning.stats import checks
 from np_lightning.stats.binomial import Floats
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.errors import CalibrationError, errors_about
 from np_lightning.stats.held_out_labels import HeldOutLabels
 from np_lightning.stats.labels import subgroup_key
 from np_lightning.stats.record import Subgroup
@@ -65,7 +64,7 @@ class BySubgroup:
         items = {index: (scores[own], labels.among(own)) for index, own in members.items()}
         alone, notes = {}, dict[str, list[str]]()
         for index, part in self.parts.items():
-            with _naming(labels.subgroup_names[index]):
+            with errors_about(f"In the subgroup {labels.subgroup_names[index]!r}"):
                 alone[index] = part.choose(*items[index])
             for note in alone[index].warnings:
                 notes.setdefault(note, []).append(labels.subgroup_names[index])
@@ -98,14 +97,6 @@ class BySubgroup:
             record.type2 if record.summary.n1 else None,
             record.type2_interval,
         )
-
-
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except CalibrationError as error:
-        raise CalibrationError(f"In the subgroup {name!r}: {error}") from None
 
 
 def _label_counts(labels: HeldOutLabels) -> np.ndarray:

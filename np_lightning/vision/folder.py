@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from np_lightning.heldout.datamodule import split_digest
 from np_lightning.stats.binomial import at_least
 from np_lightning.stats.copies import content_key, originals_of
-from np_lightning.stats.queries import is_code, near_spellings
+from np_lightning.stats.queries import missing_codes, near_spellings
 from np_lightning.stats.sampling_rates import SplitRates
 from np_lightning.stats.spelling import normalise_label
 from np_lightning.stats.split import Split, split_indices
@@ -23,6 +23,7 @@ from np_lightning.stats.split_copies import (
     apart_from_training,
     classes_at_stake,
     copies_note,
+    one_of_each,
     split_apart_from_copies,
 )
 from np_lightning.vision.images import BitDepth, UnreadableImage, load_image, read_image, unreadable_error
@@ -172,12 +173,13 @@ class ImageFolderDataModule(SplitImages):
     def _doubts(self, listing: Listing) -> Iterator[str]:
         counts = Counter(map(normalise_label, listing.classes))
         yield from near_spellings(counts)
-        for name, count in counts.items() if len(counts) > 2 else ():
-            if self.class_codes[name] and is_code(name, counts):
-                yield (
-                    f"The class {name!r} ({count:,} images) looks like a code for a missing label, and "
-                    f"counts as not protected. Leave those images out with --data.ignore={name}."
-                )
+        for name in (
+            missing_codes(counts, set(map(normalise_label, self.protected))) if len(counts) > 2 else ()
+        ):
+            yield (
+                f"The class {name!r} ({counts[name]:,} images) looks like a code for a missing label, and "
+                f"counts as not protected. Leave those images out with --data.ignore={name}."
+            )
         if len(self.columns) > 2 and not self.table:
             yield "--data.group_column needs --data.table, so the images are taken as independent."
 
@@ -192,7 +194,7 @@ class ImageFolderDataModule(SplitImages):
             given = Split(np.flatnonzero(~is_validation), np.flatnonzero(is_validation))
             split = apart_from_training(given, self._originals, labels == 0)
             # Copies would make a balanced val look natural, or the reverse.
-            trained = split.train[np.unique(self._originals[split.train], return_index=True)[1]]
+            trained = one_of_each(split.train, self._originals, labels == 0)
             distinct = np.append(trained, split.held_out)
             self.held_out = _shares_in_validation(labels[distinct], is_validation[distinct])
             if self.held_out[0] > self.held_out[1]:

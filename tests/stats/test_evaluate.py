@@ -288,6 +288,10 @@ def test_an_audit_must_grow_with_the_data():
     plan = npl.plan_audit(scores[:2000], true[:2000], 400, alpha=0.1, delta=0.1)
     with pytest.raises(npl.CalibrationError, match="A plan cannot grow"):
         npl.evaluate(STORED, scores, true, audit=plan.answer(true[plan.positions]))
+    gaps = np.where(np.arange(6000) % 9, true, -1)
+    plan = npl.plan_audit(scores[:2000], gaps[:2000], 400, alpha=0.1, delta=0.1, ignore=-1)
+    with pytest.raises(npl.CalibrationError, match="A plan cannot grow"):
+        npl.evaluate(STORED, scores, gaps, audit=plan.answer(true[plan.positions]), ignore=-1)
 
 
 def test_what_could_not_be_tested_is_named():

@@ -50,7 +50,12 @@ class DataMarks:
 
     def require_labels(self, is_protected: NDArray[np.bool_]) -> None:
         if len(is_protected) != self.n_items:
-            raise _other_data(f"It was for {self.n_items:,} items, and these are {len(is_protected):,}.")
+            growing = (
+                " A plan cannot grow; for data that does, re-check a random share of each new batch instead."
+            ) * (len(is_protected) > self.n_items)
+            raise _other_data(
+                f"It was for {self.n_items:,} items, and these are {len(is_protected):,}.{growing}"
+            )
         if _digest(np.packbits(is_protected)) != self.labels:
             raise _other_data("The labels, their order or the protected class differ. Do not correct them.")
 
@@ -86,7 +91,7 @@ def _score_sums(scores: Floats) -> Floats:
 
 def _other_data(cause: str) -> CalibrationError:
     return CalibrationError(
-        f"The audit was planned for other data. {cause} Calibrate on the very scores and labels that the "
+        f"The audit was planned for other data. {cause} Use it with the very scores and labels that the "
         "plan was made from."
     )
 
