@@ -18,7 +18,7 @@ def identity(calibration: AnyCalibration, data: str | None) -> dict[str, str]:
         "Held-out data": data or (made and made.data) or "Its name was not recorded.",
         "Calibrated": made and f"{made.date}, by np-lightning {made.version}",
         "This report": f"{date.today().isoformat()}, by np-lightning {__version__}",
-        "Scores, SHA-256": made and made.digest,
+        "Scores, SHA-256": (made and made.digest) or "Not recorded.",
         "Model's parameters": path and path.parameters,
         "Calibration, SHA-256": hashlib.sha256(
             json.dumps(calibration.to_dict(), sort_keys=True).encode()

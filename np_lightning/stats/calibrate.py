@@ -80,10 +80,10 @@ def calibrate(
     """
     require_aligned(scores, labels, groups, subgroups)
     audit = audit_by_position(audit, labels)
-    settings = read_settings(**settings_among(locals()))
+    settings, scores = read_settings(**settings_among(locals())), as_scores(scores)
     if labels is None:
         labels = np.full(len(scores), settings.protected[0])
-    calibration = replace(calibrate_quietly(scores, labels, settings), provenance=Provenance.now())
+    calibration = replace(calibrate_quietly(scores, labels, settings), provenance=Provenance.of_array(scores))
     calibration.raise_warnings()
     return calibration
 
@@ -144,7 +144,7 @@ def calibrate_quietly(
     # Columns that were reduced already have been questioned where they came from.
     notes = list(queries.too_many_columns(held_out) if columns is None else ())
     if n_ignored and held_out.n1:  # else the ignored label may well be the other class
-        coding = calibration.coding
+        coding = calibration.coding  # `reduced` lacks the ignored items, whose scores this check is about
         oriented = coding.orient(coding.reduce(as_scores(scores)))
         notes += labelled_by_score(oriented, coding.orient(calibration.threshold), held_out, settings.ignore)
     return replace(calibration, warnings=(*calibration.warnings, *notes))

@@ -222,7 +222,9 @@ def calibrate_multilabel(
     if all(isinstance(column, str) for column in getattr(scores, "columns", [None])):
         calibration = calibration.with_score_columns(scores.columns)
     calibration.raise_warnings()
-    return replace(calibration, provenance=Provenance.now())
+    # A head that was left out may have no scores.
+    used = as_columns(scores, "scores")[:, [head is not None for head in calibration]]
+    return replace(calibration, provenance=Provenance.of_array(used))
 
 
 def calibrate_heads(scores: Any, labels: Any, settings: Settings, heads: Heads) -> MultilabelCalibration:

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from np_lightning import __version__
 
+_MOST_SCORES_HASHED = 1_000_000
+
 
 @dataclass(frozen=True)
 class Provenance:
@@ -21,14 +23,16 @@ class Provenance:
     digest: str
 
     @classmethod
-    def now(cls, data: str = "", digest: str = "") -> "Provenance":
-        """Enough for `calibrate`, whose arrays have no name, and would take as long to hash as to sort."""
-        return cls(date.today().isoformat(), __version__, data, digest)
+    def of(cls, data: str, scores: NDArray | None) -> "Provenance":
+        name, digest = data.encode(errors="backslashreplace").decode(), ""
+        if scores is not None:
+            digest = hashlib.sha256(np.ascontiguousarray(scores, dtype="<f8").data).hexdigest()
+        return cls(date.today().isoformat(), __version__, name, digest)
 
     @classmethod
-    def of(cls, data: str, scores: NDArray) -> "Provenance":
-        digest = hashlib.sha256(np.ascontiguousarray(scores, dtype="<f8").data).hexdigest()
-        return cls.now(data.encode(errors="backslashreplace").decode(), digest)
+    def of_array(cls, scores: NDArray) -> "Provenance":
+        """An array has no name, and a large one would take as long to hash as to calibrate."""
+        return cls.of("", scores if scores.size <= _MOST_SCORES_HASHED else None)
 
 
 def with_provenance(calibration: Any) -> dict[str, Any]:

@@ -1,3 +1,5 @@
+import hashlib
+import struct
 from dataclasses import replace
 from pathlib import Path
 
@@ -100,3 +102,16 @@ def test_a_calibration_from_arrays_is_dated_and_says_what_was_counted():
     page, flagged = Path("r.html").read_text(), np.mean(SCORES[list(AUDIT)] <= calibration.threshold)
     assert f"<dt>Calibrated</dt><dd>{calibration.provenance.date}, by np-lightning {npl.__version__}" in page
     assert f"{flagged:.1%} of those re-checked" in page
+
+
+def test_arrays_are_hashed_as_a_reviewer_would_hash_them():
+    settings = {"alpha": 0.1, "delta": 0.1}
+    digest = hashlib.sha256(struct.pack(f"<{len(SCORES)}d", *SCORES)).hexdigest()
+    for scores in (SCORES, SCORES.tolist(), SCORES[:, None]):
+        write_report(npl.calibrate(scores, LABELS, **settings), "r.html")
+        assert digest in Path("r.html").read_text()
+    scores, labels = np.column_stack([SCORES, [None] * len(SCORES)]), np.column_stack([LABELS] * 2)
+    assert npl.calibrate_multilabel(scores, labels, **settings, leave_out=[1]).provenance.digest == digest
+    labels = np.arange(1_000_001) % 2
+    write_report(npl.calibrate(np.random.default_rng(0).normal(2 * labels), labels, **settings), "r.html")
+    assert "<dt>Scores, SHA-256</dt><dd>Not recorded." in Path("r.html").read_text()
