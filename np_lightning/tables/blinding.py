@@ -11,9 +11,12 @@ from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
 
 _TELLING_NAME = re.compile(
-    r"(?<![a-z])(scores?|probs?|proba|probability|pred|predicted|predictions?|logits?|labels?|decision|confidence)(?![a-z])"
+    r"(?<![a-z])(score|prob|proba|probabilit(y|ie)|pred|predicted|prediction|logit|label|decision|confidence)s?(?![a-z])"
 )
-_IDENTIFIER_NAME = re.compile(r"(patient|subject|case|study|customer|account)?[ _-]?(u?id|no|number)?")
+_IDENTIFIER_NAME = re.compile(
+    r"mrn|(patient|subject|case|study|series|slide|lesion|exam|visit|user|customer|account)?"
+    r"[ _-]?(instance)?[ _-]?(u?id|no|number)?"
+)
 _SAMPLED_ROWS, _NEARLY_ALWAYS = 5000, 0.98
 
 
@@ -25,7 +28,7 @@ def telling_columns(table: Table, scores: NDArray, labels: NDArray, groups: int 
     return [
         index
         for index, name in enumerate(table.header)
-        if _TELLING_NAME.search(fold(name))
+        if _TELLING_NAME.search(fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
         or _follows(sample.select([index]), scores, classes, index == groups)
     ]
 
@@ -37,17 +40,22 @@ def _follows(column: Table, scores: NDArray, classes: NDArray, holds_groups: boo
     identifies = kinds > 20 and (holds_groups or _IDENTIFIER_NAME.fullmatch(fold(column.header[0])))
     if not identifies and _decides(kinds, codes, classes, _NEARLY_ALWAYS):
         return True
+    # As an amount that is 0, or a date that is blank, for one label alone.
+    if not identifies and _decides(2, codes == np.bincount(codes).argmax(), classes, _NEARLY_ALWAYS):
+        return True
     if kinds <= 20:
         steps = np.count_nonzero(np.diff(codes[np.argsort(scores, kind="stable")]))
         return bool(1 < kinds <= len(texts) / 10 and steps < 2 * kinds)
+    from scipy.stats import rankdata  # slow to import, and only audits need it
+
     # The first number of each cell, which may be a list or have gaps.
     found = [NUMBER.search(text) for text in texts]
     numbers = [float(own[0].replace(",", ".")) for own in found if own]
-    ranks = [
-        np.unique(series, return_inverse=True)[1] for series in (numbers, scores[list(map(bool, found))])
-    ]
-    is_varied = len(numbers) > 20 and all(map(np.ptp, ranks))
-    return bool(is_varied and abs(np.corrcoef(np.array(ranks)).flat[1]) >= _NEARLY_ALWAYS)
+    if len(numbers) <= 20 or not np.ptp(numbers):
+        return False
+    # A rounded copy ties many scores, so it is held against the best that such ties allow.
+    ranks = rankdata(numbers)[np.argsort(scores[list(map(bool, found))], kind="stable")]
+    return bool(max(np.corrcoef(own, np.sort(ranks))[0, 1] for own in (ranks, ranks[::-1])) >= _NEARLY_ALWAYS)
 
 
 def _numbered(texts: Sequence[str]) -> tuple[int, NDArray]:
@@ -60,7 +68,7 @@ def _decides(kinds: int, codes: NDArray, classes: NDArray, share: float) -> bool
     """Whether a few kinds of text settle that `share` of what the commonest class leaves open."""
     if not 1 < kinds <= len(codes) / 10 or not np.ptp(classes):
         return False
-    agreeing = sum(np.bincount(classes[codes == code]).max() for code in range(kinds))
+    agreeing = sum(np.bincount(classes[codes == code], minlength=1).max() for code in range(kinds))
     at_random = np.bincount(classes).max()
     return bool(agreeing - at_random >= share * (len(codes) - at_random))
 

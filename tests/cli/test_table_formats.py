@@ -219,6 +219,27 @@ def test_a_sheet_is_shuffled_and_hides_what_tells_the_score_or_label():
     assert "not blind" in err
 
 
+@pytest.mark.parametrize("prevalence", [0.02, 0.2, 0.5])
+def test_a_sheet_hides_rounded_scores_and_what_one_label_alone_has(prevalence):
+    rng = np.random.default_rng(0)
+    labels = (rng.random(4000) < prevalence) * 1
+    scores = 1 / (1 + np.exp(-4 * rng.normal(4 * labels - 2)))
+    harmless = {
+        "amount": rng.gamma(2, 50, 4000).round(2),
+        "refund": rng.poisson(0.1, 4000) * rng.random(4000),
+    }
+    telling = {
+        "risk": scores.round(2),
+        "safety": [f"{1 - score:.1%}" for score in scores],
+        "modelConfidence": np.maximum(scores, 1 - scores),
+        "probabilities": rng.normal(scores),
+        "lost": labels * harmless["amount"],
+    }
+    pd.DataFrame({"score": scores, "label": labels} | harmless | telling).to_csv("t.csv", index=False)
+    ok("audit", "t.csv", "--budget", 200, "--protected", 1, "--out", "a.csv")
+    assert list(pd.read_csv("a.csv")) == ["position", "row", *harmless, "item_key", "true_label"]
+
+
 def far_corner(file):
     book = openpyxl.Workbook()
     for row in [["score", "label"], *FRAME.to_numpy().tolist()]:
