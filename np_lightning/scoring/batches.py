@@ -24,6 +24,10 @@ NAME_THE_LABELS = (
     "Say where they are with labels_from: a field's name, a position, or a function of the batch. Or pass "
     "score_fn=lambda module, batch: (scores, labels)."
 )
+WITHOUT_LABELS = (
+    ' If every item is protected, as for an anomaly detector, use rule="original" and a loader of the '
+    "inputs alone."
+)
 
 
 def named_fields(batch: Any) -> Mapping[str, Any] | None:
@@ -126,16 +130,16 @@ def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
     if is_positional(batch) and len(keys) >= 2:
         return keys[1]
     amount = f"several fields that may be labels, {found}," if found else "no labels"
-    alone = ' If every item is protected, as for an anomaly detector, use rule="original".'
     raise CalibrationError(
         f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}"
-        + alone * is_input_alone(batch)
+        + WITHOUT_LABELS * (not found)
     )
 
 
 def is_input_alone(batch: Any) -> bool:
     """Whether a batch, or an item, has no room for a label."""
-    return isinstance(batch[0] if is_positional(batch) and len(batch) == 1 else batch, Tensor | np.ndarray)
+    fields = [*fields_of(batch).values()]
+    return isinstance(fields[0] if len(fields) == 1 else batch, Tensor | np.ndarray)
 
 
 def flat_labels(labels: Any, masks: bool = False, heads: bool = False) -> Tensor | NDArray:

@@ -13,7 +13,7 @@ from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import LABEL_FIELDS, fields_of, is_positional, spare_copy, tensors_in
 from np_lightning.scoring.full_pass import ScoredItems
 from np_lightning.scoring.modes import autocast, evaluating
-from np_lightning.scoring.reading import FirstBatch, Reading
+from np_lightning.scoring.reading import FirstBatch, OneLabel, Reading
 from np_lightning.scoring.routes import candidate_routes, find_method, parameters_of
 from np_lightning.scoring.snapshot import same_running_statistics
 
@@ -89,6 +89,11 @@ def _odd_output(scored: ScoredItems, first: FirstBatch) -> Iterator[str]:
         yield (
             f"{name} gives as many outputs per item as it takes inputs. They are read as a logit per class, "
             f"which is wrong for a reconstruction: calibrate its error. {_SETTLE.format(name)}"
+        )
+    elif scored.columns and isinstance(first.label_source, OneLabel):
+        yield (
+            f"{name} gives {scored.columns} outputs per item, and the batches have no labels. The outputs "
+            f"are read as a logit per class, which is wrong for an embedding. {_SETTLE.format(name)}"
         )
     # A few classes of many may simply be too rare to be held out.
     if scored.columns and scored.labels.ndim == 1 and 3 * n_classes <= 2 * scored.columns and n_classes > 1:

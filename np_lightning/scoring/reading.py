@@ -10,6 +10,7 @@ from torch import Tensor
 
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import (
+    WITHOUT_LABELS,
     FieldSource,
     field_key,
     fields_of,
@@ -171,6 +172,8 @@ def _labels(batch: Any, source: FieldSource, reading: Reading) -> Tensor | NDArr
         return reading.labels_in(read_field(batch, source))
     except CalibrationError as error:
         others = [key for key, value in fields_of(batch).items() if key != source and _is_flat_whole(value)]
+        if not others and reading.if_unlabelled and reading.labels_from is None:
+            raise CalibrationError(f"{error}{WITHOUT_LABELS}") from None
         if not others or reading.heads:
             raise
         hint = f"Field {source!r} cannot be the labels; labels_from={others[-1]!r} may be meant."

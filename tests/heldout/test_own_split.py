@@ -157,3 +157,35 @@ def test_an_attention_mask_is_not_the_labels_and_missing_labels_are_split_too():
     assert (data.train_dataloader().drop_last, data.calibration_dataloader().drop_last) == (True, False)
     gaps = Y.where(torch.arange(900) >= 100, torch.nan)
     assert np.sum(npl.HeldOutDataModule(TensorDataset(X, gaps)).split.held_out < 100) == 50
+
+
+class Encoder(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.encoder = torch.nn.Linear(X.shape[1], X.shape[1] + 1)
+
+    def forward(self, x):
+        return self.encoder(x)
+
+    def distance(self, x):
+        return self(x).square().sum(1)
+
+    def training_step(self, batch, _):
+        return self.distance(batch["image"]).mean()
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.01)
+
+
+def test_named_inputs_without_labels_and_an_embedding_for_an_output():
+    data, model = npl.HeldOutDataModule([{"image": row} for row in X]), Encoder()
+    with pytest.warns(npl.CalibrationWarning, match="wrong for an embedding"):
+        calibrated(data, model, rule="original")
+    found = calibrated(data, model, rule="original", scores_from="distance")
+    wanted = npl.calibrate(
+        model.distance(X[data.split.held_out]), None, alpha=0.1, delta=0.1, rule="original"
+    )
+    assert found.threshold == pytest.approx(wanted.threshold)
+    for items in ([{"image": row, "path": "a.png"} for row in X], TensorDataset(X, X)):
+        with pytest.raises(npl.CalibrationError, match="a loader of the inputs alone"):
+            calibrated(data, model, rule="original", dataloader=DataLoader(items, 64))
