@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from np_lightning.stats import checks
 from np_lightning.stats.binomial import Floats
 from np_lightning.stats.calibration import Calibration
@@ -91,15 +93,8 @@ def read_new_labels(c: Calibration, labels: Any, settings: Settings) -> HeldOutL
 
 
 def label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterator[str]:
-    if (
-        items.n0
-        and items.n1
-        and checks.point_the_wrong_way(*rank_test(summarise_sides(scores, items.is_protected)))
-    ):
-        yield (
-            "These scores point the other way than the held-out ones did. Check that they are computed "
-            f"alike, and that the labels are coded alike: the protected ones are {list(c.coding.protected)}."
-        )
+    if items.n0 and items.n1:
+        yield from _unlike_held_out(c, scores, items)
     yield from unknown_labels(c, distinct(items.values))
     promised = {subgroup_key(part.name) for part in c.subgroups}
     given = set(map(subgroup_key, items.subgroup_names))
@@ -115,3 +110,27 @@ def label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterat
     elif items.audit is not None and items.group is None:
         yield from checks.audit_selection(items.audit, scores, items.is_protected)
     yield from checks.audit_of_other_items(items)
+
+
+def _unlike_held_out(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterator[str]:
+    area, z = rank_test(summarise_sides(scores, items.is_protected))
+    before = rank_test(c.summary)[0] if c.summary.n1 else 0.5
+    # The area's standard error by chance, where each group may be as good as one item.
+    units = [
+        side.sum() if items.group is None else 1 / np.sum((np.bincount(items.group[side]) / side.sum()) ** 2)
+        for side in (items.is_protected, ~items.is_protected)
+    ]
+    error = np.sqrt(sum(1 / count for count in units) / 12)
+    if checks.point_the_wrong_way(area, z):
+        yield (
+            "These scores point the other way than the held-out ones did. Check that they are computed "
+            f"alike, and that the labels are coded alike: the protected ones are {list(c.coding.protected)}."
+        )
+    elif len(np.unique(c.summary.cutoffs)) > 20 and np.array_equal(c.coding.orient(scores), items.values):
+        yield "Each score equals its item's label, unlike the held-out ones. Check which column is the score."
+    elif area < min(0.5 + 3 * error, before - max(5 * error, 0.1)):
+        yield (
+            f"These scores are no better than chance on these labels (area under the ROC curve {area:.2f}, "
+            f"against {before:.2f} when calibrated). Check that both are in the same order: rows are paired "
+            "by position, not by a data frame's index."
+        )

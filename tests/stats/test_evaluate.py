@@ -320,3 +320,23 @@ def test_labels_may_be_an_image_models_class_names():
         npl.evaluate(stored, SCORES, np.where(LABELS, "lump", "tumour"))
     numbered = replace(STORED, class_names=("2", "1"), class_codes=((2, 0), (1, 1)))
     assert npl.evaluate(numbered, SCORES, 2 - LABELS) == npl.evaluate(numbered, SCORES, LABELS)
+
+
+def test_rows_in_another_order_are_named_as_a_cause():
+    rng = np.random.default_rng(0)
+    with pytest.warns(npl.CalibrationWarning, match="Check that both are in the same order"):
+        assert npl.evaluate(STORED, rng.permutation(SCORES), LABELS).broken
+    by_group = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="weighted", groups=np.arange(4000))
+    for n in (4, 10, 30, 100) * 25:
+        scores, true = new_items(rng, n, 0.05)
+        groups = np.arange(20 * n) // 20
+        assert not npl.evaluate(STORED, scores, true).warnings
+        if n >= 30:
+            assert not npl.evaluate(by_group, scores[groups], true[groups], groups=groups).warnings
+
+
+def test_labels_in_the_place_of_the_scores_are_named():
+    for protected in (0, 1):
+        stored = npl.calibrate(1 / (1 + np.exp(-SCORES)), LABELS, alpha=0.1, delta=0.1, protected=protected)
+        with pytest.warns(npl.CalibrationWarning, match="Each score equals its item's label"):
+            npl.evaluate(stored, LABELS, LABELS)
