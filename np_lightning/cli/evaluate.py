@@ -1,6 +1,7 @@
 """`np-lightning evaluate`."""
 
 from argparse import Namespace
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,15 @@ def run(args: Namespace) -> int:
     return BROKEN if found.broken else 0
 
 
-def _has_labels(table: Table, columns: list[str], args: Namespace) -> bool:
+def _has_labels(table: Table, columns: list[str], scored: Collection[str], args: Namespace) -> bool:
+    both = [
+        name for name in columns if table.has(name) and table.position(name) in map(table.position, scored)
+    ]
+    if both:
+        raise ValueError(
+            f"The column {both[0]!r} would be read as both the scores and the labels. Tell them apart with "
+            "--score-column and --label-column."
+        )
     needs_labels = args.label_column or args.audit or (args.m0, args.m1) != (1, 0)
     if needs_labels or any(map(table.has, columns)):
         return True
@@ -58,7 +67,7 @@ def _has_labels(table: Table, columns: list[str], args: Namespace) -> bool:
 
 def _for_one(table: Table, column: str, ignore: list[Any], args: Namespace) -> tuple[NDArray, Any, Any]:
     scores, label_column = table.numbers(column), args.label_column or "label"
-    if not _has_labels(table, [label_column], args):
+    if not _has_labels(table, [label_column], [column], args):
         return scores, None, None
     labels = table.labels(label_column, ignore)
     audit = read_sheet(args.audit, scores, labels, ignore, args) if args.audit else None
@@ -72,7 +81,11 @@ def _for_heads(
     names = [name if name in columns else next(iter(columns)) for name in heads.head_names]
     scores = np.column_stack([table.numbers(columns[name]) for name in names])
     label_columns = [head_column(args.label_column, "label", name) for name in names]
-    if not _has_labels(table, label_columns, args):
+    are_bare = all(table.has(name) and name not in columns.values() for name in names)
+    if are_bare and not (args.label_column or any(map(table.has, label_columns))):
+        note(f"Note: the labels are read from the columns with the heads' names, such as {names[0]!r}.")
+        label_columns = names
+    if not _has_labels(table, label_columns, columns.values(), args):
         return scores, None, None
     labels = labels_by_head(table, label_columns, ignore)
     return scores, labels, audits_by_head(args, heads.head_names, scores, labels, ignore)

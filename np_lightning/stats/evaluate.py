@@ -106,9 +106,9 @@ def evaluate(
 def _for_heads(
     heads: MultilabelCalibration, scores: Any, labels: Any, given: dict[str, Any], risk: float
 ) -> Evaluation:
-    scores, names, known = heads.columns_of(scores, "scores"), heads.head_names, heads.calibrated()
-    given = given | {"audit": audits_by_position(given["audit"], labels, names)}
-    labels = None if labels is None else heads.columns_of(labels, "labels")
+    scores, names, known = heads.columns_of(scores, "score"), heads.head_names, heads.calibrated()
+    given = given | {"audit": audits_by_position(given["audit"], heads.in_order(labels, "label"), names)}
+    labels = None if labels is None else heads.columns_of(labels, "label")
     by_subgroup = given["subgroups"] is not None
     by_head = {
         key: value_for_each(given[key], key, names, set(), by_subgroup) for key in ("audit", "m0", "m1")

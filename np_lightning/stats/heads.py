@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.head_columns import in_order
 from np_lightning.stats.labels import EACH_HEAD, distinct, ignored_labels, known_labels, to_numpy
 from np_lightning.stats.noise import check_share
 from np_lightning.stats.pandas_index import audit_by_position
@@ -173,10 +172,10 @@ def value_for_each(
 
 
 def audits_by_position(audit: Any, labels: Any, names: tuple[str, ...]) -> Any:
-    """Each head's audit may be a Series on the index of a data frame of labels."""
+    """Each head's audit may be a Series on the index of a data frame of labels, which is `in_order`."""
     if audit is None or not hasattr(labels, "iloc") or labels.shape[1:] != (len(names),):
         return audit
-    by_head, labels = value_for_each(audit, "audit", names, set()), in_order(labels, names)
+    by_head = value_for_each(audit, "audit", names, set())
     return [audit_by_position(own, labels.iloc[:, head]) for head, own in enumerate(by_head)]
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration, require_consistent
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.head_columns import in_order
+from np_lightning.stats.head_columns import heads_named_by, in_order
 from np_lightning.stats.head_wording import describe_heads
 from np_lightning.stats.heads import Heads, as_columns, audits_by_position, shared_settings
 from np_lightning.stats.labels import EACH_HEAD, Coding, as_scores
@@ -83,7 +83,7 @@ class MultilabelCalibration:
 
     def predict(self, scores: Any) -> NDArray:
         """1 or 0 for each item and head; -1 for a head that was left out."""
-        columns = self.columns_of(scores, "scores")
+        columns = self.columns_of(scores, "score")
         decisions = np.full(columns.shape, NO_DECISION)
         for position, head in enumerate(self.heads):
             if head is not None:
@@ -92,24 +92,24 @@ class MultilabelCalibration:
 
     def errors(self, scores: Any, labels: Any) -> dict[str, dict[str, float]]:
         """Each head's `Calibration.errors`, by its name."""
-        scores, labels = self.columns_of(scores, "scores"), self.columns_of(labels, "labels")
+        scores, labels = self.columns_of(scores, "score"), self.columns_of(labels, "label")
         return {
             name: head.errors(scores[:, at], labels[:, at])
             for at, (name, head) in enumerate(zip(self.head_names, self.heads, strict=True))
             if head is not None
         }
 
-    def columns_of(self, values: Any, name: str) -> NDArray:
-        stored = {own: head.score_column for own, head in self.calibrated().items() if head.score_column}
-        if name == "scores" and stored and set(stored.values()) <= set(getattr(values, "columns", ())):
-            # A head that was left out needs no column, so another's stands in for it.
-            values = values[
-                [stored.get(own) or next(iter(stored.values())) for own in self.head_names]
-            ].to_numpy()
-        columns = as_columns(in_order(values, self.head_names), name)
+    def in_order(self, values: Any, kind: str) -> Any:
+        """A data frame's columns of this `kind`, "score" or "label", in the order of the heads."""
+        known = self.calibrated()
+        stored = [head.score_column for head in known.values() if head.score_column and kind == "score"]
+        return in_order(values, self.head_names, kind, set(self.head_names) - set(known), stored)
+
+    def columns_of(self, values: Any, kind: str) -> NDArray:
+        columns = as_columns(self.in_order(values, kind), f"{kind}s")
         if columns.shape[1] != len(self):
             raise CalibrationError(
-                f"There are {len(self)} heads, but the {name} have {columns.shape[1]} columns."
+                f"There are {len(self)} heads, but the {kind}s have {columns.shape[1]} columns."
             )
         return columns
 
@@ -212,12 +212,12 @@ def calibrate_multilabel(
     """
     require_aligned(scores, labels, groups, subgroups)
     settings = shared_settings(**settings_among(locals()))
-    names = (
-        head_names if head_names is not None else getattr(labels, "columns", getattr(scores, "columns", None))
-    )
+    frames = [values.columns for values in (labels, scores) if hasattr(values, "columns")]
+    names = heads_named_by(frames[0]) if head_names is None and frames else head_names
     if names is not None:
-        scores, labels = (in_order(values, list(map(str, names))) for values in (scores, labels))
-        settings = settings._replace(audit=audits_by_position(audit, labels, tuple(map(str, names))))
+        names = tuple(map(str, names))
+        scores, labels = in_order(scores, names, "score"), in_order(labels, names, "label")
+        settings = settings._replace(audit=audits_by_position(audit, labels, names))
     calibration = calibrate_heads(scores, labels, settings, Heads(names, leave_out, joint))
     if all(isinstance(column, str) for column in getattr(scores, "columns", [None])):
         calibration = calibration.with_score_columns(scores.columns)

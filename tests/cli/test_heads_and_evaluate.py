@@ -201,3 +201,17 @@ def test_subgroups_that_are_spelled_nearly_alike_are_said_to_be_merged():
 def test_noise_levels_without_labels_do_not_pass_for_a_check():
     ok("calibrate", "t.csv", *ONE, *TARGET, "--out", "c.json")
     assert "no column called 'label'" in refusal("evaluate", "c.json", "t.csv", "--m0", ".9")
+
+
+def test_heads_from_data_frames_are_evaluated_on_a_table_of_the_same_columns():
+    drifted = TABLE.assign(score_b=SCORES[:, 1] - 0.7)
+    for columns in ({}, {"label_a": "a", "label_b": "b"}):
+        labels = TABLE.filter(like="label_").rename(columns=columns)
+        heads = npl.calibrate_multilabel(TABLE.filter(like="score_"), labels, **EXACT)
+        Path("c.json").write_text(json.dumps(heads.to_dict()))
+        drifted.rename(columns=columns).to_csv("new.csv", index=False)
+        status, out, _ = run("evaluate", "c.json", "new.csv")
+        assert (status, "BROKEN for b" in out) == (3, True)
+    assert "both the scores and the labels" in refusal(
+        "evaluate", "c.json", "new.csv", "--score-column", "{}", "--label-column", "{}"
+    )

@@ -1,6 +1,7 @@
 """A threshold per head."""
 
 import pickle
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -174,3 +175,63 @@ def test_heads_with_names_that_differ_little(names):
     if names[0] == "g_1":
         with pytest.raises(npl.CalibrationError, match="another order"):
             heads.predict(pd.DataFrame(scores, columns=["p0", "p1"]))
+
+
+CHEST = ["Pleural Effusion", "Lung Opacity", "Edema"]
+SHIFTED = SCORES + np.array([0, -2, 2])
+STORED = npl.calibrate_multilabel(SHIFTED, LABELS, head_names=CHEST, **EXACT)
+
+
+def frame_of(values, pattern, names=CHEST):
+    return pd.DataFrame(values, columns=[pattern.format(name) for name in names])
+
+
+@pytest.mark.parametrize("labelled", ["{}", "label_{}"])
+def test_one_table_may_hold_scores_labels_and_more(labelled):
+    table = frame_of(LABELS, labelled).join(frame_of(SHIFTED, "score_{}")).assign(id="x").iloc[:, ::-1]
+    assert npl.calibrate_multilabel(table, table, head_names=CHEST, **EXACT).thresholds == STORED.thresholds
+    from_bare_names = npl.calibrate_multilabel(frame_of(SHIFTED, "{}"), frame_of(LABELS, labelled), **EXACT)
+    for heads in (STORED, from_bare_names):
+        assert heads.head_names == tuple(CHEST)
+        assert np.array_equal(heads.predict(table), STORED.predict(SHIFTED))
+        assert npl.evaluate(heads, table, table) == npl.evaluate(STORED, SHIFTED, LABELS)
+    with pytest.raises(npl.CalibrationError, match="Several sets of columns could be the scores"):
+        STORED.predict(frame_of(LABELS, "{}").join(frame_of(SHIFTED, "{}_hat")))
+
+
+@pytest.mark.parametrize("space", ["", ".", "-", "__"])
+def test_separators_in_column_names_do_not_matter(space):
+    frame = frame_of(SHIFTED, "{}", [name.replace(" ", space) for name in CHEST])
+    for order in permutations(range(3)):
+        assert np.array_equal(STORED.predict(frame.iloc[:, list(order)]), STORED.predict(SHIFTED))
+
+
+def test_shortened_names_are_taken_in_their_own_order_alone():
+    frame = frame_of(SHIFTED, "prob_{}", ["effusion", "opacity", "oedema"])
+    assert np.array_equal(STORED.predict(frame), STORED.predict(SHIFTED))
+    astray = [frame.iloc[:, list(order)] for order in list(permutations(range(3)))[1:]]
+    for wrong in (*astray, frame.rename(columns={"prob_effusion": "id"})):
+        with pytest.raises(npl.CalibrationError, match="another order than the heads"):
+            STORED.predict(wrong)
+    one = npl.calibrate_multilabel(frame.iloc[:, :1], LABELS[:, :1], **EXACT)
+    assert np.array_equal(one.predict(pd.DataFrame(SHIFTED[:, :1])), one.predict(SHIFTED[:, :1]))
+    with pytest.raises(npl.CalibrationError, match="or to be for others"):
+        one.predict(frame_of(SHIFTED[:, 2], "{}", ["Edema"]))
+
+
+def test_a_head_that_was_left_out_needs_no_columns():
+    heads = npl.calibrate_multilabel(SHIFTED, LABELS, head_names=CHEST, leave_out=[0], **EXACT)
+    table = frame_of(LABELS[:, 1:], "label_{}", CHEST[1:]).join(
+        frame_of(SHIFTED[:, 1:], "score_{}", CHEST[1:])
+    )
+    assert npl.evaluate(heads, table, table) == npl.evaluate(heads, SHIFTED, LABELS)
+
+
+def test_an_audit_keeps_to_the_index_of_a_table_with_further_columns():
+    table = frame_of(LABELS, "{}").assign(id=0).set_axis(np.random.default_rng(0).permutation(3000))
+    positions = npl.choose_audit(LABELS[:, 0], 900, "audited")
+    by_index, by_position = (
+        npl.evaluate(STORED, SHIFTED, table, audit={0: audit})
+        for audit in (table[CHEST[0]].iloc[positions], {at: LABELS[at, 0] for at in positions})
+    )
+    assert by_index == by_position
