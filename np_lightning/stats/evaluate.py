@@ -188,7 +188,7 @@ def _with_labels(
     require_same_promise(c, items, settings)
     notes = [*whole.warnings, *labelled_by_score(scores, c.coding.orient(c.threshold), items, ignore)]
     scores = items.counted(scores)
-    notes += label_doubts(c, scores, items)
+    notes += label_doubts(c, scores, items, settings)
     whole = replace(whole, n_ignored=whole.n - len(scores), warnings=tuple(notes))
     if items.subgroup is not None:
         return _by_subgroup(whole, c, scores, items, settings)

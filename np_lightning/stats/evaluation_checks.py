@@ -16,7 +16,7 @@ from np_lightning.stats.rules.uniform_audit import require_uniform
 from np_lightning.stats.selection import uneven_audit
 from np_lightning.stats.settings import Settings
 from np_lightning.stats.subgroups import require_known_subgroups
-from np_lightning.stats.summary import rank_test, summarise_sides
+from np_lightning.stats.summary import ScoreSummary, rank_test, summarise_sides
 from np_lightning.stats.weighting.design import AIMED, UNIFORM, PlannedAudit
 from np_lightning.stats.weighting.weights import checks_whole_groups
 
@@ -92,9 +92,9 @@ def read_new_labels(c: Calibration, labels: Any, settings: Settings) -> HeldOutL
     return items
 
 
-def label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterator[str]:
+def label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels, settings: Settings) -> Iterator[str]:
     if items.n0 and items.n1:
-        yield from _unlike_held_out(c, scores, items)
+        yield from _unlike_held_out(c, scores, items, are_right=items.audit is None and settings.m0 == 1)
     yield from unknown_labels(c, distinct(items.values))
     promised = {subgroup_key(part.name) for part in c.subgroups}
     given = set(map(subgroup_key, items.subgroup_names))
@@ -112,15 +112,8 @@ def label_doubts(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterat
     yield from checks.audit_of_other_items(items)
 
 
-def _unlike_held_out(c: Calibration, scores: Floats, items: HeldOutLabels) -> Iterator[str]:
+def _unlike_held_out(c: Calibration, scores: Floats, items: HeldOutLabels, are_right: bool) -> Iterator[str]:
     area, z = rank_test(summarise_sides(scores, items.is_protected))
-    before = rank_test(c.summary)[0] if c.summary.n1 else 0.5
-    # The area's standard error by chance, where each group may be as good as one item.
-    units = [
-        side.sum() if items.group is None else 1 / np.sum((np.bincount(items.group[side]) / side.sum()) ** 2)
-        for side in (items.is_protected, ~items.is_protected)
-    ]
-    error = np.sqrt(sum(1 / count for count in units) / 12)
     if checks.point_the_wrong_way(area, z):
         yield (
             "These scores point the other way than the held-out ones did. Check that they are computed "
@@ -128,9 +121,19 @@ def _unlike_held_out(c: Calibration, scores: Floats, items: HeldOutLabels) -> It
         )
     elif len(np.unique(c.summary.cutoffs)) > 20 and np.array_equal(c.coding.orient(scores), items.values):
         yield "Each score equals its item's label, unlike the held-out ones. Check which column is the score."
-    elif area < min(0.5 + 3 * error, before - max(5 * error, 0.1)):
+    elif are_right and c.summary.n1 and _has_fallen_to_chance(area, c.summary, items):
         yield (
-            f"These scores are no better than chance on these labels (area under the ROC curve {area:.2f}, "
-            f"against {before:.2f} when calibrated). Check that both are in the same order: rows are paired "
-            "by position, not by a data frame's index."
+            f"These scores are no better than chance on these labels (area under the ROC curve {area:.2f}), "
+            "unlike the held-out ones. Check that both are in the same order: rows are paired by position, "
+            "not by a data frame's index."
         )
+
+
+def _has_fallen_to_chance(area: float, before: ScoreSummary, items: HeldOutLabels) -> bool:
+    # At worst, each group is as good as one item.
+    units = [
+        side.sum() if items.group is None else 1 / np.sum((np.bincount(items.group[side]) / side.sum()) ** 2)
+        for side in (items.is_protected, ~items.is_protected)
+    ]
+    now, then = (sum(1 / count for count in own) / 12 for own in (units, (before.n0, before.n1)))  # variances
+    return bool(area < min(0.5 + 3 * now**0.5, rank_test(before)[0] - max(5 * (now + then) ** 0.5, 0.1)))

@@ -2,21 +2,34 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from difflib import SequenceMatcher
 from os.path import commonprefix
 from typing import Any
 
 from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.labels import is_missing
 
+_ROWS_TO_JUDGE_BY = 1000
 _SHORTEST_LIKENESS = 4  # letters in a row
+# What may stand beside a head's name, where columns are picked from among others.
+_MARKS = {
+    "score": ("score", "", "prob", "proba", "probability", "logit", "pred"),
+    "label": ("label", "", "true", "target"),
+}
+
+
+def as_pandas(values: Any) -> Any:
+    """Polars' and Arrow's tables as data frames; anything else as it is."""
+    return values.to_pandas() if hasattr(values, "to_pandas") else values
 
 
 def heads_named_by(columns: Collection[Any]) -> list[str]:
     """The columns label_NAME, or score_NAME, are those of the heads NAME, as on the command line."""
     names = list(map(str, columns))
     for prefix in ("label_", "score_"):
-        if all(name.startswith(prefix) for name in names):
+        # A number would be mistaken for a position.
+        if all(re.match(rf"{prefix}\d*\D", name) for name in names):
             return [name.removeprefix(prefix) for name in names]
     return names
 
@@ -24,77 +37,84 @@ def heads_named_by(columns: Collection[Any]) -> list[str]:
 def in_order(
     values: Any, names: Sequence[str], kind: str, left_out: Collection[str] = (), stored: Sequence[str] = ()
 ) -> Any:
-    """A data frame with a column per head, found by name; by position only if the names say nothing.
+    """A data frame with a column per head, found by name; by position unless the names speak against it.
 
-    `kind` is "score" or "label". `stored` are the columns that the calibration was made from, for the heads
-    that are not `left_out`. Those that are need no column, so another's stands in.
+    `kind` is "score" or "label". Heads that are `left_out` need no column, so another's stands in. `stored`
+    are the columns that the other heads were calibrated on.
     """
-    by_name = {str(column): column for column in getattr(values, "columns", ())}
-    columns, needed = list(by_name), [name for name in names if name not in left_out]
+    columns, needed = list(getattr(values, "columns", ())), [name for name in names if name not in left_out]
     if not columns:
         return values
+    sets = _named_after(columns, names)
+    if len(columns) != len(names) or not sets:
+        # Numbers may be positions, which some count from 0 and some from 1, so all of them must be there.
+        sets = sets or ({} if all(map(str.isdigit, names)) else _named_after(columns, needed))
+        sets = {mark: own for mark, own in sets.items() if mark in _MARKS[kind]}
+        if kind == "score" and "" in sets and _hold_labels(values, sets[""].values()):
+            del sets[""]
     # The heads' bare names may be the scores in one table and the labels in the next.
-    is_stored = stored and list(stored) != needed and set(stored) <= set(columns)
-    found = stored if is_stored else _named_after(columns, needed, kind)
-    if not found:
-        if all(isinstance(column, str) for column in by_name.values()):
-            _require_in_place(columns, names, bool(stored))
+    if stored and set(stored) <= set(columns) and not (sets and _hold_labels(values, stored)):
+        sets = {kind: dict(zip(needed, stored, strict=True))}
+    if not sets:
+        _require_in_place(columns, names, bool(stored))
         return values
-    chosen = dict(zip(needed, found, strict=True))
-    return values[[by_name[chosen.get(name, found[0])] for name in names]]
-
-
-def _named_after(columns: list[str], names: list[str], kind: str) -> list[str]:
-    """The columns that are the heads' names with the same text around each, such as score_NAME."""
-    sets = dict(_sets(columns, list(map(_plain, names))))
-    stems = _stems(names)
-    # Numbers alone may be positions, which some count from 0 and some from 1.
-    if not sets and all(stem and not stem.isdigit() for stem in stems):
-        sets = dict(_sets(columns, stems))
-    if not sets and set(names) <= set(columns):  # the heads differ in case or spacing alone
-        return names
-    if len(sets) > 1:
-        meant = {around: own for around, own in sets.items() if "".join(around) == kind}
-        sets = meant or {
-            around: own for around, own in sets.items() if "".join(around) not in ("score", "label")
-        }
-    if len(sets) > 1:
-        options = " or ".join(str(own[:3]) for own in sets.values())
+    if len(sets) > 1 and kind not in sets:
+        options = " or ".join(str([*own.values()][:3]) for own in sets.values())
         raise CalibrationError(
             f"Several sets of columns could be the {kind}s: {options}. Pass one, or name it {kind}_NAME."
         )
-    return next(iter(sets.values()), [])
+    chosen = sets.get(kind) or next(iter(sets.values()))
+    return values[[chosen.get(name, chosen[needed[0]]) for name in names]]
 
 
-def _sets(columns: list[str], words: list[str]) -> Iterator[tuple[tuple[str, str], list[str]]]:
-    texts = list(map(_plain, columns))
+def _hold_labels(values: Any, columns: Iterable[Any]) -> bool:
+    cells = (cell for column in columns for cell in values[column].head(_ROWS_TO_JUDGE_BY).tolist())
+    return all(is_missing(cell) or cell in (-1, 0, 1) for cell in cells)
+
+
+def _named_after(columns: list[Any], names: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Each set of columns that are the heads' names with the same mark around each, by that mark."""
+    texts, stems = [_plain(str(column)) for column in columns], _stems(names)
     counts = Counter(texts)
-    # Of two columns that differ in case or spacing alone, neither can be chosen.
+    # Of two columns that differ in case or spacing alone, only the exact name can be chosen.
     clear = {text: column for text, column in zip(texts, columns, strict=True) if counts[text] == 1}
-    for text in clear if len(set(words)) == len(words) else ():
-        for at in (at for at in range(len(text)) if text.startswith(words[0], at)):
-            before, after = text[:at], text[at + len(words[0]) :]
+    sets = {"": {name: name for name in names}} if set(names) <= set(columns) else {}
+    has_stems = all(stem and not stem.isdigit() for stem in stems)
+    for words in (list(map(_plain, names)), stems)[: 1 + has_stems]:
+        for before, after in _around(words[0], clear) if len(set(words)) == len(words) else ():
             if all(before + word + after in clear for word in words):
-                yield (before, after), [clear[before + word + after] for word in words]
+                sets[before + after] = {
+                    name: clear[before + word + after] for name, word in zip(names, words, strict=True)
+                }
+        if sets:
+            break
+    return sets
 
 
-def _require_in_place(columns: list[str], names: Sequence[str], were_named: bool) -> None:
+def _around(word: str, texts: Iterable[str]) -> Iterator[tuple[str, str]]:
+    for text in texts:
+        for at in range(len(text)):
+            if text.startswith(word, at):
+                yield text[:at], text[at + len(word) :]
+
+
+def _require_in_place(columns: list[Any], names: Sequence[str], were_named: bool) -> None:
     """Refuse columns whose names speak against taking them by position."""
+    if len(columns) != len(names) or not all(isinstance(column, str) for column in columns):
+        return  # a wrong count is refused where the columns are read
     found, wanted = _stems(columns), _stems(names)
-    if len(found) != len(wanted):
-        return  # the count is refused where it is read
     if all(map(str.isdigit, found)) and len(found) > 1:
         in_place = found == wanted or sorted(found) != sorted(wanted)
     else:
         likeness = [
             [_likeness(stem, name, own) for name, own in zip(names, wanted, strict=True)] for stem in found
         ]
-        says_nothing = not (were_named or any(map(any, likeness)))
-        in_place = says_nothing or all(0 < row[at] == max(row) for at, row in enumerate(likeness))
+        # If the calibration knew other columns, each of these must resemble its head.
+        in_place = all(were_named <= row[at] == max(row) for at, row in enumerate(likeness))
     if not in_place:
         raise CalibrationError(
             f"The columns {columns[:20]} seem to be in another order than the heads, {list(names)[:20]}, or "
-            f"to be for others. Name each column after its head, or pass .to_numpy() to go by position."
+            "to be for others. Name each column after its head, or pass .to_numpy() to go by position."
         )
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.calibrate import calibrate_quietly, check_labels
 from np_lightning.stats.calibration import Calibration, require_consistent
 from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.head_columns import heads_named_by, in_order
+from np_lightning.stats.head_columns import as_pandas, heads_named_by, in_order
 from np_lightning.stats.head_wording import describe_heads
 from np_lightning.stats.heads import Heads, as_columns, audits_by_position, shared_settings
 from np_lightning.stats.labels import EACH_HEAD, Coding, as_scores
@@ -103,13 +103,14 @@ class MultilabelCalibration:
         """A data frame's columns of this `kind`, "score" or "label", in the order of the heads."""
         known = self.calibrated()
         stored = [head.score_column for head in known.values() if head.score_column and kind == "score"]
-        return in_order(values, self.head_names, kind, set(self.head_names) - set(known), stored)
+        return in_order(as_pandas(values), self.head_names, kind, set(self.head_names) - set(known), stored)
 
     def columns_of(self, values: Any, kind: str) -> NDArray:
         columns = as_columns(self.in_order(values, kind), f"{kind}s")
         if columns.shape[1] != len(self):
             raise CalibrationError(
-                f"There are {len(self)} heads, but the {kind}s have {columns.shape[1]} columns."
+                f"There are {len(self)} heads, but the {kind}s have {columns.shape[1]} columns. Pass one per "
+                f"head, or a data frame with a column {kind}_NAME for each."
             )
         return columns
 
@@ -198,7 +199,7 @@ def calibrate_multilabel(
         alpha, m0, m1, epsilon, rule: One for all heads, a list, or a mapping by name or position.
         audit: An audit per head, in a list or mapping; or one that maps positions to rows of true labels.
         ignore: Labels that mean "uncertain". Such an item is left out for that head alone.
-        head_names: By default a data frame's columns, or the positions.
+        head_names: By default a data frame's columns, less a prefix label_ or score_; or the positions.
         leave_out: Heads that get no threshold, such as those with too few items.
         joint: Whether all the promises hold together at `delta`, rather than each on its own.
 
@@ -212,6 +213,7 @@ def calibrate_multilabel(
     """
     require_aligned(scores, labels, groups, subgroups)
     settings = shared_settings(**settings_among(locals()))
+    scores, labels = as_pandas(scores), as_pandas(labels)
     frames = [values.columns for values in (labels, scores) if hasattr(values, "columns")]
     names = heads_named_by(frames[0]) if head_names is None and frames else head_names
     if names is not None:

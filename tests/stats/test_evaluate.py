@@ -327,6 +327,9 @@ def test_rows_in_another_order_are_named_as_a_cause():
     with pytest.warns(npl.CalibrationWarning, match="Check that both are in the same order"):
         assert npl.evaluate(STORED, rng.permutation(SCORES), LABELS).broken
     by_group = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="weighted", groups=np.arange(4000))
+    true = (rng.random(20_000) > 0.005).astype(int)
+    scores, labels = rng.normal(2 * true), true ^ (rng.random(20_000) < 0.1)
+    assert not npl.evaluate(STORED, scores, labels, audit=dict(enumerate(true))).warnings
     for n in (4, 10, 30, 100) * 25:
         scores, true = new_items(rng, n, 0.05)
         groups = np.arange(20 * n) // 20

@@ -5,6 +5,7 @@ from itertools import permutations
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy.special import ndtr
 
@@ -196,7 +197,32 @@ def test_one_table_may_hold_scores_labels_and_more(labelled):
         assert np.array_equal(heads.predict(table), STORED.predict(SHIFTED))
         assert npl.evaluate(heads, table, table) == npl.evaluate(STORED, SHIFTED, LABELS)
     with pytest.raises(npl.CalibrationError, match="Several sets of columns could be the scores"):
-        STORED.predict(frame_of(LABELS, "{}").join(frame_of(SHIFTED, "{}_hat")))
+        STORED.predict(frame_of(SHIFTED, "{}_prob").join(frame_of(SHIFTED, "{}_logit")))
+
+
+def test_no_other_columns_of_a_table_pass_for_the_scores_or_the_labels():
+    numbered = frame_of(SHIFTED, "p{}", range(1, 4))
+    for labelled in ("{}", "label_{}"):
+        with pytest.raises(npl.CalibrationError, match="a column score_NAME for each"):
+            STORED.predict(numbered.join(frame_of(LABELS, labelled)))
+    decided = frame_of(SHIFTED, "score_{}").join(frame_of(STORED.predict(SHIFTED), "decision_{}"))
+    with pytest.raises(npl.CalibrationError, match="a column label_NAME for each"):
+        npl.evaluate(STORED, decided, decided)
+    bare = frame_of(SHIFTED, "{}")
+    heads = npl.calibrate_multilabel(
+        bare, frame_of(LABELS, "{}").join(frame_of(SHIFTED, "{}_prob")), head_names=CHEST, **EXACT
+    )
+    assert np.array_equal(heads.predict(bare.join(frame_of(-SHIFTED, "score_{}"))), STORED.predict(SHIFTED))
+    unnamed = npl.calibrate_multilabel(SHIFTED, LABELS, leave_out=[0], **EXACT)
+    assert np.array_equal(
+        unnamed.predict(frame_of(SHIFTED, "score_{}", range(1, 4))), unnamed.predict(SHIFTED)
+    )
+    assert (
+        npl.calibrate_multilabel(numbered, frame_of(LABELS, "label_{}", range(1, 4)), leave_out=[2], **EXACT)[
+            2
+        ]
+        is None
+    )
 
 
 @pytest.mark.parametrize("space", ["", ".", "-", "__"])
@@ -209,10 +235,12 @@ def test_separators_in_column_names_do_not_matter(space):
 def test_shortened_names_are_taken_in_their_own_order_alone():
     frame = frame_of(SHIFTED, "prob_{}", ["effusion", "opacity", "oedema"])
     assert np.array_equal(STORED.predict(frame), STORED.predict(SHIFTED))
-    astray = [frame.iloc[:, list(order)] for order in list(permutations(range(3)))[1:]]
-    for wrong in (*astray, frame.rename(columns={"prob_effusion": "id"})):
+    assert np.array_equal(
+        STORED.predict(frame.rename(columns={"prob_effusion": "prob_pe"})), STORED.predict(SHIFTED)
+    )
+    for order in list(permutations(range(3)))[1:]:
         with pytest.raises(npl.CalibrationError, match="another order than the heads"):
-            STORED.predict(wrong)
+            STORED.predict(frame.iloc[:, list(order)])
     one = npl.calibrate_multilabel(frame.iloc[:, :1], LABELS[:, :1], **EXACT)
     assert np.array_equal(one.predict(pd.DataFrame(SHIFTED[:, :1])), one.predict(SHIFTED[:, :1]))
     with pytest.raises(npl.CalibrationError, match="or to be for others"):
@@ -235,3 +263,10 @@ def test_an_audit_keeps_to_the_index_of_a_table_with_further_columns():
         for audit in (table[CHEST[0]].iloc[positions], {at: LABELS[at, 0] for at in positions})
     )
     assert by_index == by_position
+
+
+def test_an_arrow_table_is_read_like_a_data_frame():
+    scores, labels = (pa.Table.from_pandas(frame_of(values, "{}")) for values in (SHIFTED, LABELS))
+    heads = npl.calibrate_multilabel(scores.select([2, 0, 1]), labels, **EXACT)
+    assert (heads.head_names, heads.thresholds) == (tuple(CHEST), STORED.thresholds)
+    assert np.array_equal(heads.predict(scores.select([1, 2, 0])), STORED.predict(SHIFTED))
