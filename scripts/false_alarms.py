@@ -84,6 +84,16 @@ def doubts_a_fair_sample() -> bool:
     return any("hides misses" in note or "the later ones" in note for note in found.warnings)
 
 
+def doubts_the_order() -> bool:
+    """For a model of any strength, and samples of any size, that have not changed since the calibration."""
+    gap, share = RNG.uniform(0.3, 4), RNG.uniform(0.1, 0.9)
+    before, now = (RNG.permutation(n) >= share * n for n in (RNG.choice([500, 5000]), RNG.choice([20, 3000])))
+    calibration = npl.calibrate(RNG.normal(gap * before), before, alpha=0.1, delta=0.1)
+    return any(
+        "same order" in note for note in npl.evaluate(calibration, RNG.normal(gap * now), now).warnings
+    )
+
+
 def doubts_the_bit_depth(photos: list[NDArray], count: int, bits: int) -> bool:
     """For crops of photographs that use their whole range: 16 bits by default, or 12 as declared."""
     depth = BitDepth(None if bits == 16 else bits)
@@ -126,3 +136,4 @@ if __name__ == "__main__":
         alarms = sum(doubts_the_bit_depth(photos, count, bits) for bits in (12, 16) for _ in range(500))
         print(f"images, {count} at a time: another bit depth in {alarms} of 1000")
     print(f"fair samples: doubted in {sum(doubts_a_fair_sample() for _ in range(1000))} of 1000")
+    print(f"rows in order: doubted in {sum(doubts_the_order() for _ in range(1000))} of 1000")
