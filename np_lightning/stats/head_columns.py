@@ -43,7 +43,7 @@ def in_order(
     are the columns that the other heads were calibrated on.
     """
     columns, needed = list(getattr(values, "columns", ())), [name for name in names if name not in left_out]
-    if not columns:
+    if not (columns and needed):
         return values
     sets = _named_after(columns, names)
     if len(columns) != len(names) or not sets:
@@ -74,28 +74,27 @@ def _hold_labels(values: Any, columns: Iterable[Any]) -> bool:
 
 def _named_after(columns: list[Any], names: Sequence[str]) -> dict[str, dict[str, Any]]:
     """Each set of columns that are the heads' names with the same mark around each, by that mark."""
-    texts, stems = [_plain(str(column)) for column in columns], _stems(names)
+    sets = dict(_marked(columns, {name: _plain(name) for name in names}))
+    if set(names) <= set(columns):  # also where some differ in case or spacing alone
+        sets[""] = {name: name for name in names}
+    stems = dict(zip(names, _stems(names), strict=True))
+    if sets or any(not stem or stem.isdigit() for stem in stems.values()):
+        return sets
+    return dict(_marked(columns, stems))
+
+
+def _marked(columns: list[Any], words: dict[str, str]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """`words` has what stands for each head. Columns or words that read alike cannot be told apart."""
+    if len(set(words.values())) < len(words):
+        return
+    texts, first = [_plain(str(column)) for column in columns], next(iter(words.values()))
     counts = Counter(texts)
-    # Of two columns that differ in case or spacing alone, only the exact name can be chosen.
     clear = {text: column for text, column in zip(texts, columns, strict=True) if counts[text] == 1}
-    sets = {"": {name: name for name in names}} if set(names) <= set(columns) else {}
-    has_stems = all(stem and not stem.isdigit() for stem in stems)
-    for words in (list(map(_plain, names)), stems)[: 1 + has_stems]:
-        for before, after in _around(words[0], clear) if len(set(words)) == len(words) else ():
-            if all(before + word + after in clear for word in words):
-                sets[before + after] = {
-                    name: clear[before + word + after] for name, word in zip(names, words, strict=True)
-                }
-        if sets:
-            break
-    return sets
-
-
-def _around(word: str, texts: Iterable[str]) -> Iterator[tuple[str, str]]:
-    for text in texts:
-        for at in range(len(text)):
-            if text.startswith(word, at):
-                yield text[:at], text[at + len(word) :]
+    for text in clear:
+        for at in (at for at in range(len(text)) if text.startswith(first, at)):
+            before, after = text[:at], text[at + len(first) :]
+            if all(before + word + after in clear for word in words.values()):
+                yield before + after, {name: clear[before + word + after] for name, word in words.items()}
 
 
 def _require_in_place(columns: list[Any], names: Sequence[str], were_named: bool) -> None:
@@ -109,8 +108,8 @@ def _require_in_place(columns: list[Any], names: Sequence[str], were_named: bool
         likeness = [
             [_likeness(stem, name, own) for name, own in zip(names, wanted, strict=True)] for stem in found
         ]
-        # If the calibration knew other columns, each of these must resemble its head.
-        in_place = all(were_named <= row[at] == max(row) for at, row in enumerate(likeness))
+        least = 1 if were_named else 0  # if the calibration knew other columns, these must resemble the heads
+        in_place = all(row[at] >= max(least, *row) for at, row in enumerate(likeness))
     if not in_place:
         raise CalibrationError(
             f"The columns {columns[:20]} seem to be in another order than the heads, {list(names)[:20]}, or "

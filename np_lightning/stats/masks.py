@@ -54,7 +54,7 @@ def read_masks(
         )
     coding = find_coding(np.array(classes), settings.protected, settings.higher, columns)
     void = missing_codes(classes, coding.protected)
-    if void and len(classes) > 2:
+    if void:
         raise CalibrationError(
             f"The masks have the label {void[0]}, which is a usual code for pixels without one. Leave them "
             f"out with ignore={void}; or if it is a class, give it another number."

@@ -79,7 +79,9 @@ def unknown_labels(record: Record, found: list[Label]) -> Iterator[str]:
 
 
 def missing_codes(classes: Collection[Label], protected: Container[Label]) -> list[Label]:
-    """The classes that look like codes for a missing value."""
+    """The classes that look like codes for a missing value. Of two, neither can be one."""
+    if len(classes) <= 2:
+        return []
     return [label for label in classes if label not in protected and _is_code(label, classes)]
 
 

@@ -173,9 +173,7 @@ class ImageFolderDataModule(SplitImages):
     def _doubts(self, listing: Listing) -> Iterator[str]:
         counts = Counter(map(normalise_label, listing.classes))
         yield from near_spellings(counts)
-        for name in (
-            missing_codes(counts, set(map(normalise_label, self.protected))) if len(counts) > 2 else ()
-        ):
+        for name in missing_codes(counts, set(map(normalise_label, self.protected))):
             yield (
                 f"The class {name!r} ({counts[name]:,} images) looks like a code for a missing label, and "
                 f"counts as not protected. Leave those images out with --data.ignore={name}."

@@ -116,6 +116,7 @@ def test_one_audit_may_hold_a_row_of_true_labels_per_item():
         ({"head_names": [2, 0, 1], "m0": {0: 0.9}}, "position or its name"),
         ({"leave_out": [0, 1, 2]}, "nothing to calibrate"),
         ({"head_names": ["a", "a", "b"]}, "once"),
+        ({"scores": pd.DataFrame(SCORES), "head_names": []}, "once"),
         ({"scores": SCORES * [1, -1, 1]}, "Head '1': The scores point the wrong way"),
     ],
 )
