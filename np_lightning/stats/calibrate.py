@@ -222,9 +222,8 @@ def _turned_round(labels: HeldOutLabels, summary: ScoreSummary, settings: Settin
     coding = labels.coding
     guessed = labels.values.dtype.kind == "U" and settings.higher is None and not coding.grouped
     area, z = rank_test(summary)
-    if labels.group is not None:  # at worst, each group is as good as one item
-        sides = labels.group[labels.is_protected], labels.group[~labels.is_protected]
-        z *= min(len(side) / np.sum(np.bincount(side) ** 2.0) for side in sides) ** 0.5
+    own, other = labels.independent_counts()
+    z *= min(own / labels.n0, other / labels.n1) ** 0.5
     if not (guessed and checks.beyond_doubt(area, z)):
         # A third label turns the expected direction round, so then that is the cause to name.
         raise CalibrationError(" ".join(queries.stray_labels(labels)) or checks.WRONG_WAY)

@@ -107,7 +107,8 @@ def _for_heads(
     heads: MultilabelCalibration, scores: Any, labels: Any, given: dict[str, Any], risk: float
 ) -> Evaluation:
     scores, names, known = heads.columns_of(scores, "score"), heads.head_names, heads.calibrated()
-    given = given | {"audit": audits_by_position(given["audit"], heads.in_order(labels, "label"), names)}
+    if given["audit"] is not None:
+        given = given | {"audit": audits_by_position(given["audit"], heads.in_order(labels, "label"), names)}
     labels = None if labels is None else heads.columns_of(labels, "label")
     by_subgroup = given["subgroups"] is not None
     by_head = {

@@ -130,10 +130,6 @@ def _unlike_held_out(c: Calibration, scores: Floats, items: HeldOutLabels, are_r
 
 
 def _has_fallen_to_chance(area: float, before: ScoreSummary, items: HeldOutLabels) -> bool:
-    # At worst, each group is as good as one item.
-    units = [
-        side.sum() if items.group is None else 1 / np.sum((np.bincount(items.group[side]) / side.sum()) ** 2)
-        for side in (items.is_protected, ~items.is_protected)
-    ]
-    now, then = (sum(1 / count for count in own) / 12 for own in (units, (before.n0, before.n1)))  # variances
+    sizes = items.independent_counts(), (before.n0, before.n1)
+    now, then = ((1 / n0 + 1 / n1) / 12 for n0, n1 in sizes)  # variances
     return bool(area < min(0.5 + 3 * now**0.5, rank_test(before)[0] - max(5 * (now + then) ** 0.5, 0.1)))

@@ -72,6 +72,13 @@ class HeldOutLabels:
         """From a value for each item that the user gave, those of these items."""
         return given if self.positions is None else given[self.positions]
 
+    def independent_counts(self) -> tuple[float, float]:
+        """What `n0` and `n1` are worth at worst, when each group is as good as one item."""
+        if self.group is None:
+            return self.n0, self.n1
+        own, other = (np.bincount(self.group[side]) for side in (self.is_protected, ~self.is_protected))
+        return self.n0**2 / np.sum(own**2.0), self.n1**2 / np.sum(other**2.0)
+
     def with_subgroups(self, keys: Any, n_items: int, item: Ints | slice = slice(None)) -> "HeldOutLabels":
         """`keys` has one for each of `n_items`, and `item` says which of those each entry belongs to."""
         if keys is None:
