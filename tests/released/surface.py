@@ -51,6 +51,27 @@ def python_names():
     return surface
 
 
+def names_on(objects):
+    """As `python_names`, for named objects that calls return. Nobody builds those, so not `__init__`."""
+    surface = {}
+    for name, thing in objects.items():
+        attributes = [key for key in getattr(thing, "__dict__", ()) if not key.startswith("_")]
+        members = dict.fromkeys(sorted(attributes)) | _members(type(thing))
+        surface |= {f"{name}.{member}": p for member, p in members.items() if member != "__init__"}
+    return surface
+
+
+def json_keys(output, prefix=""):
+    """The path to every key of a command's JSON output."""
+    if isinstance(output, list):
+        return sorted({path for item in output for path in json_keys(item, prefix)})
+    if not isinstance(output, dict):
+        return []
+    return [
+        path for key, own in output.items() for path in (prefix + key, *json_keys(own, f"{prefix}{key}."))
+    ]
+
+
 def flags():
     """Each command's flags and positional arguments, with their defaults."""
     [commands] = (a for a in build_parser()._actions if isinstance(a, argparse._SubParsersAction))

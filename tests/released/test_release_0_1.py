@@ -3,12 +3,10 @@
 import json
 import pickle
 import shutil
-from importlib.metadata import version
 from pathlib import Path
 
 import pytest
 import torch
-from packaging.version import Version
 
 import np_lightning as npl
 from np_lightning.files import read_yaml, shipped_configs
@@ -16,46 +14,26 @@ from tests.commands import TARGET, ok, result
 from tests.expect import may_warn
 from tests.pictures import make_folder
 from tests.released import results, surface
+from tests.released.compare import assert_flags_kept, assert_names_kept, made_with
 from tests.released.results import FEATURES, SCORES
 from tests.training import toys
 
 STORED = Path(__file__).parents[1] / "fixtures" / "release-0.1"
-POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "VAR_POSITIONAL")
 
 
 def stored(name):
     return json.loads((STORED / f"{name}.json").read_text())
 
 
-def made_with(package, release):
-    """Other libraries read their own older files, but not their newer ones."""
-    return pytest.mark.skipif(
-        Version(version(package)) < Version(release), reason=f"needs {package} {release}"
-    )
-
-
 OUTCOMES = stored("outcomes")
 
 
 def test_names_and_arguments():
-    today = surface.python_names()
-    for name, released in stored("names").items():
-        assert name in today
-        if released is None:
-            continue
-        by_position = [parameter for parameter in released if parameter[1] in POSITIONAL]
-        assert today[name][: len(by_position)] == by_position, name
-        assert all(parameter in today[name] for parameter in released), name
-        added = [parameter for parameter in today[name] if parameter not in released]
-        assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
+    assert_names_kept(stored("names"), surface.python_names())
 
 
 def test_flags():
-    today, released = surface.flags(), stored("flags")
-    assert {flag: today.get(flag) for flag in released} == released
-    commands = {flag.split()[0] for flag in released}
-    added = [flag for flag in today if flag not in released and flag.split()[0] in commands]
-    assert not [flag for flag in added if today[flag][1]], "a new flag is required"
+    assert_flags_kept(stored("flags"), surface.flags())
 
 
 def test_seeded_results():
