@@ -1,0 +1,209 @@
+"""One problem, one answer: every way in agrees with a plain reference, or refuses as it does."""
+
+import random
+import reprlib
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pytest
+
+import np_lightning as npl
+from tests.ways_in import by_commands, by_lightning, by_python, features, reference
+from tests.ways_in.problems import Problem
+
+pytestmark = pytest.mark.filterwarnings("ignore::np_lightning.CalibrationWarning")
+
+ALL_PAIRS = features.covering_array(features.ALSO)
+ESTIMATOR_PAIRS = features.covering_array(
+    excluded=features.NOT_FOR_THE_ESTIMATOR
+)  # few of the others suit it
+
+
+def ways_to_calibrate(problem):
+    """Each gives the file that it stored its calibration in."""
+    yield by_python.calibrate
+    if by_lightning.suits_batches(problem):
+        yield by_lightning.calibrate_checkpoint
+        if problem.has.audit != "planned":  # a plan is for the scores of a model that is trained already
+            yield by_lightning.callback
+    if by_commands.suits_calibrate(problem):
+        yield by_commands.calibrate
+
+
+def ways_to_use(problem, path):
+    """Each with the reference for what it gives."""
+    for way in (by_python.predict, by_commands.predict, by_lightning.classify):
+        yield way, reference.decisions
+    for way in (by_python.evaluate, by_commands.evaluate):
+        yield way, reference.evaluation
+    yield by_python.errors, reference.errors
+    # These two have no `ignore` for a label that the calibration never saw.
+    if by_lightning.suits_batches(problem) and not problem.has.later_labels.startswith("a new one"):
+        if not problem.is_text:
+            yield by_lightning.metrics, reference.errors
+        if path.endswith(".ckpt"):
+            yield by_lightning.logged_errors, reference.errors
+
+
+@dataclass
+class Refusal:
+    message: str
+
+
+def attempt(function, *arguments):
+    try:
+        return function(*arguments)
+    except npl.CalibrationError as error:
+        return Refusal(str(error))
+
+
+def agree(found, expected):
+    if isinstance(expected, Refusal):
+        return isinstance(found, Refusal)
+    if found == expected:
+        return True
+    if isinstance(expected, dict):
+        return isinstance(found, dict) and all(agree(found[key], expected[key]) for key in expected)
+    if isinstance(expected, list):
+        return isinstance(found, list) and len(found) == len(expected) and all(map(agree, found, expected))
+    return isinstance(expected, float) and found == pytest.approx(expected, abs=2e-6)  # float32
+
+
+def name_of(way):
+    return f"{way.__module__.rpartition('.')[2]}.{way.__name__}"
+
+
+def thresholds_in(path):
+    calibration = npl.load_calibration(path)
+    return calibration.thresholds if hasattr(calibration, "thresholds") else [calibration.threshold]
+
+
+def held_out_thresholds(problem):
+    rows, rates = reference.split(problem, by_python.held_out_shares(problem))
+    return reference.thresholds(problem, rows, rates, by_python.HELD_OUT_BUDGET)
+
+
+# Each of these yields what was done, what it gave, and what it should have given.
+
+
+def audits(problem):
+    for head in range(len(problem.head_names)):
+        expected = attempt(reference.audited_rows, problem, head)
+        for way in (by_python.audited_rows, by_commands.audited_rows):
+            yield name_of(way), attempt(way, problem, head), expected
+
+
+def uses(problem, path, thresholds):
+    for way, plain_way in ways_to_use(problem, path):
+        yield (
+            f"{name_of(way)} of {path}",
+            attempt(way, problem, path),
+            attempt(plain_way, problem, thresholds),
+        )
+
+
+def calibrations(problem):
+    expected, codes = attempt(reference.thresholds, problem), {}
+    for way in ways_to_calibrate(problem):
+        path = attempt(way, problem)
+        found = path if isinstance(path, Refusal) else thresholds_in(path)
+        yield name_of(way), found, expected
+        if not isinstance(path, Refusal) and agree(found, expected):
+            yield from uses(problem, path, expected)
+            codes[path] = {diagnostic.code for diagnostic in npl.load_calibration(path).diagnostics}
+    if "command.json" in codes:
+        codes["the command's JSON"] = by_commands.printed_codes()
+    for source in list(codes)[1:]:
+        first = next(iter(codes))
+        yield f"warning codes in {source}, against {first}", codes[source], codes[first]
+
+
+def estimator(problem, used_elsewhere=True):
+    """It sees only the rows that it holds out, so its threshold and its warnings are its own."""
+    rows, _ = reference.split(problem, by_python.held_out_shares(problem))
+    expected = attempt(held_out_thresholds, problem)
+    model = attempt(by_python.fit_estimator, problem)
+    found = model if isinstance(model, Refusal) else [model.calibration_.threshold]
+    yield "the estimator", found, expected
+    if not isinstance(model, Refusal) and agree(found, expected):
+        yield "the estimator's held_out_", model.held_out_.tolist(), rows.tolist()
+        decisions = model.predict(np.column_stack(problem.later.scores)).tolist()
+        yield "the estimator's predict", [decisions], reference.decisions(problem, expected)
+        if used_elsewhere:
+            yield from uses(problem, by_python.save(model.calibration_, "estimator.json"), expected)
+
+
+def comparisons(problem):
+    if problem.has.audit:
+        yield from audits(problem)
+    yield from calibrations(problem)
+    if not features.breaks(vars(problem.has), features.NOT_FOR_THE_ESTIMATOR):
+        yield from estimator(problem)
+
+
+def brief(outcome):
+    return f"a refusal ({outcome.message.strip()})" if isinstance(outcome, Refusal) else reprlib.repr(outcome)
+
+
+def require_agreement(problem, compare):
+    faults = [
+        f"{what} gave {brief(found)}, not {brief(expected)}"
+        for what, found, expected in compare(problem)
+        if not agree(found, expected)
+    ]
+    if faults:
+        pytest.fail("\n".join([str(vars(problem.has)), *faults]), pytrace=False)
+
+
+@pytest.mark.parametrize("at", range(len(ALL_PAIRS)))
+def test_every_way_agrees_on_all_pairs(at):
+    require_agreement(Problem(ALL_PAIRS[at], seed=at), comparisons)
+
+
+@pytest.mark.parametrize("at", range(len(ESTIMATOR_PAIRS)))
+def test_the_estimator_agrees_on_all_pairs(at):
+    require_agreement(Problem(ESTIMATOR_PAIRS[at], seed=at), partial(estimator, used_elsewhere=False))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1000, 1400))
+def test_every_way_agrees_on_random_problems(seed):
+    require_agreement(Problem(features.random_choice(seed), seed), comparisons)
+
+
+def pairs_allowed_by(rules):
+    rng, found = random.Random(1), set()
+    for pair in features.PAIRS:
+        if pair not in found and (choice := features.complete(dict(pair), rules, rng)):
+            found |= features.pairs_in(choice)
+    return found
+
+
+def pairs_among(choices):
+    return set().union(*map(features.pairs_in, choices))
+
+
+def test_every_pair_of_values_that_can_meet_does():
+    possible = pairs_allowed_by(features.IMPOSSIBLE)
+    assert pairs_among(ALL_PAIRS) == possible
+    assert len(possible) > 0.9 * len(features.PAIRS)
+    assert set().union(*possible) == set().union(*features.PAIRS)
+
+
+@pytest.mark.parametrize(
+    ("choices", "excluded", "thresholds"),
+    [
+        (ALL_PAIRS, [], reference.thresholds),
+        (ESTIMATOR_PAIRS, features.NOT_FOR_THE_ESTIMATOR, held_out_thresholds),
+    ],
+    ids=["every way", "the estimator"],
+)
+def test_refusals_hide_no_pair_that_has_an_answer(choices, excluded, thresholds):
+    answered = [
+        choice
+        for seed, choice in enumerate(choices)
+        if not isinstance(attempt(thresholds, Problem(choice, seed)), Refusal)
+    ]
+    assert pairs_allowed_by(features.IMPOSSIBLE + features.LIKELY_REFUSED + excluded) <= pairs_among(answered)
+    assert 0.75 * len(choices) < len(answered) < len(choices)
