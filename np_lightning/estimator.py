@@ -1,6 +1,5 @@
 """The whole job for any scikit-learn classifier."""
 
-import warnings
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,30 +12,25 @@ from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from np_lightning.stats.audit_plan import AuditPlan, plan_audit
-from np_lightning.stats.calibrate import calibrate_quietly, check_labels
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.copies import copied_rows
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import (
-    Label,
-    as_labels,
-    as_scores,
-    ignored_labels,
-    is_among,
-    key_indices,
-    known_labels,
-    left_at_default,
-    to_numpy,
-)
-from np_lightning.stats.pandas_index import audit_by_position, misaligned
+from np_lightning.stats.audits.plan import AuditPlan, plan_for
+from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
+from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices, to_numpy
+from np_lightning.stats.inputs.labels import ignored_labels, known_labels
+from np_lightning.stats.inputs.reader import Problem
+from np_lightning.stats.inputs.series import audit_by_position, on_another_index
+from np_lightning.stats.inputs.types import Answers, IgnoredLabels, Keys, LabelLike, LabelRates, NoiseLevel
+from np_lightning.stats.messages.diagnostic import as_diagnostics, diagnose
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.problem.label_map import is_among
+from np_lightning.stats.records.audit_design import DataMarks, PlannedAudit
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import records_of
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.sampling_rates import check_rates, then_split
-from np_lightning.stats.settings import Settings, settings_among
-from np_lightning.stats.split import PAPER_SHARES
-from np_lightning.stats.split_copies import classes_at_stake, copies_note, split_apart_from_copies
-from np_lightning.stats.validation import read_settings
-from np_lightning.stats.weighting.design import DataMarks, PlannedAudit
+from np_lightning.stats.sampling.copies import copied_rows
+from np_lightning.stats.sampling.split import PAPER_SHARES
+from np_lightning.stats.sampling.split_copies import classes_at_stake, found_copies, split_apart_from_copies
+from np_lightning.stats.settings import PLANNED_RULE, RuleName, Settings, Unstated
 
 _ROUNDING = 1e-12
 
@@ -82,8 +76,8 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
 
     # For estimators that were pickled without these.
     find_copies = True
-    ignore: Any = None
-    sampling_rates: Mapping[Any, float] | None = None
+    ignore: IgnoredLabels | None = None
+    sampling_rates: LabelRates | None = None
 
     def __init__(
         self,
@@ -91,15 +85,15 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         *,
         alpha: float,
         delta: float,
-        m0: float | Mapping[Any, float] = 1.0,
-        m1: float | Mapping[Any, float] = 0.0,
+        m0: NoiseLevel = 1.0,
+        m1: NoiseLevel = 0.0,
         epsilon: float = 0.0,
-        rule: str = "umbrella",
-        protected: Any = None,
+        rule: RuleName = "umbrella",
+        protected: LabelLike | None = None,
         held_out: float | tuple[float, float] = PAPER_SHARES,
         seed: int = 0,
-        ignore: Any = None,
-        sampling_rates: Mapping[Any, float] | None = None,
+        ignore: IgnoredLabels | None = None,
+        sampling_rates: LabelRates | None = None,
         find_copies: bool = True,
     ) -> None:
         self.estimator = estimator
@@ -120,9 +114,9 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         self,
         X: Any,
         y: Any,
-        groups: Any = None,
-        audit: Mapping[int, Any] | None = None,
-        subgroups: Any = None,
+        groups: Keys | None = None,
+        audit: Answers | None = None,
+        subgroups: Keys | None = None,
         **fit_params: Any,
     ) -> "NoisyNPClassifier":
         """Fit on one part of the rows, and calibrate on the other. A row's copies stay on its side.
@@ -142,10 +136,11 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
                 "A frozen estimator may have been fitted on the items that would be held out. Score data "
                 "that it never saw, and pass the scores to np_lightning.calibrate."
             )
-        if cause := misaligned([y, X], groups=groups, subgroups=subgroups):
-            warnings.warn(f"{cause} It is taken by position.", CalibrationWarning, stacklevel=2)
-        audit = audit_by_position(audit, y)
-        X, y = indexable(X, column_or_1d(y, warn=True))
+        # scikit-learn's conventions take everything by position, so another index is no cause to refuse.
+        elsewhere = on_another_index([y, X], groups=groups, subgroups=subgroups)
+        audit, diagnostics = audit_by_position(audit, y)
+        diagnostics += [diagnose("guessed-row-order", name=name) for name in elsewhere]
+        X, y = indexable(X, column_or_1d(self._as_cells(y), warn=True))
         rows, given = np.arange(len(y)), y
         if self.ignore is not None:
             given, known = known_labels(y, ignored_labels(self.ignore))
@@ -168,8 +163,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         find_rule(self.rule).check_split(self.held_out)
         protected = classes[0] if self.protected is None else self.protected
         if self.protected is None and labels.dtype.kind == "U":
-            message = f"Protecting {str(protected)!r}, the first class alphabetically. Set protected=...."
-            warnings.warn(message, CalibrationWarning, stacklevel=2)
+            diagnostics.append(diagnose("alphabetical-protected", label=str(protected)))
         keys = None if groups is None else key_indices(groups, len(given), "groups")[0]
         # The split orders groups by their own keys.
         own_keys = None if groups is None else to_numpy(groups).reshape(-1)[rows]
@@ -183,13 +177,14 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         split, has_copies = split_apart_from_copies(
             labels, originals, at_stake, own_keys, protected=protected, held_out=self.held_out, seed=self.seed
         )
-        self._notes = [copies_note(originals, labels)] if has_copies else []
+        self._notes = [*diagnostics, *(found_copies(originals, labels) if has_copies else ())]
         train, held = rows[split.train], rows[split.held_out]
         assert split.sampling_rates is not None
         held_out_keys = [None if own is None else own[held] for own in (keys, subgroups)]
         about_split = _HeldOut(as_labels(classes).tolist(), split.sampling_rates, *held_out_keys)
         settings = self._settings(about_split, _by_position(audit, held))
-        check_labels(labels[split.held_out], settings)  # too few items should fail before a long fit
+        # Too few items should fail before a long fit.
+        check_problem(Problem(None, labels[split.held_out], settings, split_rates=split.sampling_rates))
 
         own_params = {
             name: _safe_indexing(value, train) if _has_length(value, len(given)) else value
@@ -201,11 +196,11 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
                 "sample_weight is 0 for a whole class, which leaves nothing to tell apart."
             )
         estimator = clone(self.estimator).fit(_safe_indexing(X, train), given[train], **own_params)
-        self._calibrate(
-            _scores(estimator, _safe_indexing(X, held)),
-            labels[split.held_out],
-            settings,
-            len(given) - len(rows),
+        scores = _scores(estimator, _safe_indexing(X, held))
+        problem = Problem(scores, labels[split.held_out], settings, split_rates=split.sampling_rates)
+        self._calibrate(problem, len(given) - len(rows))
+        self._marks = DataMarks.of(
+            scores, is_among(labels[split.held_out], self.calibration_.coding.protected), None
         )
         self.estimator_, self.classes_, self.held_out_, self._about_split = (
             estimator,
@@ -221,60 +216,67 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
 
     def plan_audit(self, X: Any, y: Any, budget: int) -> AuditPlan:
         """After `fit(X, y)`, choose labels to re-check. They are the rows `held_out_[plan.positions]`."""
-        scores, labels = self._held_out_data(X, y)
-        return plan_audit(
-            scores,
-            labels,
-            budget,
-            alpha=self.alpha,
-            delta=self.delta,
-            seed=self.seed,
-            **self._from_data(self._about_split),
+        self._require_split()
+        settings = self._settings(self._about_split, None)._replace(
+            rule=PLANNED_RULE, m0=1.0, m1=0.0, subgroups=None
         )
+        return plan_for(self._held_out_problem(X, y, settings), budget)
 
-    def calibrate(self, X: Any, y: Any, audit: Mapping[int, Any] | None = None) -> "NoisyNPClassifier":
+    def calibrate(self, X: Any, y: Any, audit: Answers | None = None) -> "NoisyNPClassifier":
         """After `fit(X, y)`, choose the threshold anew without fitting again, as for a plan's answers."""
-        scores, labels = self._held_out_data(X, y)
-        audit = audit_by_position(audit, y)
-        settings = self._settings(self._about_split, _by_position(audit, self.held_out_))
-        self._calibrate(scores, labels, settings, self.calibration_.n_ignored)
+        self._require_split()
+        audit, guesses = audit_by_position(audit, y)
+        problem = self._held_out_problem(
+            X, y, self._settings(self._about_split, _by_position(audit, self.held_out_))
+        )
+        problem.diagnostics += guesses
+        self._calibrate(problem, self.calibration_.n_ignored)
         self.calibration_.raise_warnings()
         return self
 
-    def _from_data(self, split: _HeldOut) -> dict[str, Any]:
+    def _settings(self, split: _HeldOut, audit: Answers | None) -> Settings:
         first = split.classes[0]
-        default = first if isinstance(first, str) else left_at_default(first)  # text has had its warning
-        return {
-            "protected": default if self.protected is None else self.protected,
-            "higher": split.classes[1],
-            "groups": split.groups,
-            "sampling_rates": then_split(check_rates(self.sampling_rates), split.sampling_rates),
-        }
+        default = first if isinstance(first, str) else Unstated(first)  # text has had its warning
+        return Settings(
+            alpha=self.alpha,
+            delta=self.delta,
+            m0=self.m0,
+            m1=self.m1,
+            epsilon=self.epsilon,
+            rule=self.rule,
+            seed=self.seed,
+            protected=default if self.protected is None else self.protected,
+            audit=audit,
+            higher=split.classes[1],
+            ignore=self.ignore,
+            groups=split.groups,
+            subgroups=split.subgroups,
+            sampling_rates=self.sampling_rates,
+        )
 
-    def _settings(self, split: _HeldOut, audit: Mapping[int, Any] | None) -> Settings:
-        given = settings_among(vars(self)) | self._from_data(split)
-        return read_settings(**given, audit=audit, subgroups=split.subgroups)
+    def _as_cells(self, y: Any) -> Any:
+        """A list of numbers with an ignored name among them would else become text."""
+        return as_cells(y) if self.ignore is not None and isinstance(y, list | tuple) else y
 
-    def _held_out_data(self, X: Any, y: Any) -> tuple[NDArray, NDArray]:
+    def _require_split(self) -> None:
         check_is_fitted(
             self, "_about_split", msg="Call fit first; a pickle of an earlier release lacks its split."
         )
-        X, y = indexable(X, column_or_1d(y))
+
+    def _held_out_problem(self, X: Any, y: Any, settings: Settings) -> Problem:
+        X, y = indexable(X, column_or_1d(self._as_cells(y)))
         if len(y) > self.held_out_.max():
             scores, labels = (
                 self.score_samples(_safe_indexing(X, self.held_out_)),
                 as_labels(y[self.held_out_]),
             )
             if self._marks.matches(scores, is_among(labels, self.calibration_.coding.protected)):
-                return scores, labels
+                return Problem(scores, labels, settings, split_rates=self._about_split.sampling_rates)
         raise CalibrationError("These are not the X and y that fit was given, in their order. Pass those.")
 
-    def _calibrate(self, scores: NDArray, labels: NDArray, settings: Settings, n_ignored: int) -> None:
-        found = calibrate_quietly(scores, labels, settings)
-        self.calibration_: Calibration = replace(
-            found, n_ignored=n_ignored, warnings=(*found.warnings, *self._notes)
-        )
-        self._marks = DataMarks.of(scores, is_among(labels, settings.protected), None)
+    def _calibrate(self, problem: Problem, n_ignored: int) -> None:
+        found = records_of(calibrate_problem(problem))[None].with_diagnostics(as_diagnostics(self._notes))
+        self.calibration_: Calibration = replace(found, n_ignored=n_ignored)
 
     def score_samples(self, X: Any) -> NDArray:
         """The base estimator's scores, higher for `classes_[1]`."""
@@ -311,7 +313,7 @@ def _has_length(value: Any, length: int) -> bool:
     return isinstance(value, Sized) and not isinstance(value, str | Mapping) and len(value) == length
 
 
-def _by_position(audit: Mapping[int, Any] | None, held_out: NDArray) -> Mapping[int, Any] | None:
+def _by_position(audit: Any, held_out: NDArray) -> Answers | None:
     if audit is None or isinstance(audit, PlannedAudit):
         return audit
     return {position: audit[row] for position, row in enumerate(held_out.tolist()) if row in audit}

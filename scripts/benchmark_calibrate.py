@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from np_lightning import calibrate, calibrate_multilabel, plan_audit
-from np_lightning.stats.copies import content_key, copied_rows, originals_of
 from np_lightning.stats.rules.exact_boundary import find_boundary
+from np_lightning.stats.sampling.copies import content_key, copied_rows, originals_of
 
 
 def seconds(step: Callable[[], object], repeats: int = 5) -> float:

@@ -1,11 +1,13 @@
 """Draw the README's picture: python scripts/draw_idea.py docs/idea.png."""
 
 import sys
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
 
 import np_lightning as npl
+from np_lightning.stats.settings import RuleName
 
 if __name__ == "__main__":
     rng, labels = np.random.default_rng(0), np.repeat([0, 1], 20_000)
@@ -27,7 +29,9 @@ if __name__ == "__main__":
         ("exact", "np-lightning", "-", "right"),
         ("original", "trusting the labels", ":", "left"),
     ):
-        found = npl.calibrate(scores, labels, alpha=0.1, delta=0.1, m0=0.93, m1=0.07, rule=rule)
+        found = npl.calibrate(
+            scores, labels, alpha=0.1, delta=0.1, m0=0.93, m1=0.07, rule=cast(RuleName, rule)
+        )
         errors = found.errors(scores, true)
         text = f"{name}\n{1 - errors['type1']:.0%} of tumours found, {errors['type2']:.0%} false alarms"
         ax.axvline(found.threshold, color="#222222", linestyle=style)

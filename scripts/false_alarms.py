@@ -11,8 +11,8 @@ from sklearn.datasets import load_sample_images
 from torchvision.models import ResNet18_Weights
 
 import np_lightning as npl
-from np_lightning.stats.copies import copied_rows
-from np_lightning.stats.queries import near_spellings
+from np_lightning.stats.diagnostics.labels import near_spellings
+from np_lightning.stats.sampling.copies import copied_rows
 from np_lightning.vision.images import BitDepth
 
 RNG = np.random.default_rng(0)
@@ -51,26 +51,37 @@ def new_scores(draw: Callable[[NDArray], NDArray]) -> Iterator[tuple[bool, bool]
         calibration = npl.calibrate(draw(labels), labels, alpha=0.1, delta=0.1, protected=0)
         for size in (1, 30, 1000, 10_000):
             found = npl.evaluate(calibration, draw(RNG.random(size) < RNG.choice([0, 0.05, 0.5, 1])))
-            yield any("another scale" in note for note in found.warnings), found.moved
+            yield "other-scale" in codes(found), found.moved
 
 
-def warns(phrase: str, scores: NDArray, labels: NDArray, **settings: Any) -> bool:
-    found = npl.calibrate(scores, labels, alpha=0.2, delta=0.2, **settings)
-    return any(phrase in note for note in found.warnings)
+def codes(result: npl.Calibration | npl.Evaluation) -> set[str]:
+    return {diagnostic.code for diagnostic in result.diagnostics}
+
+
+def warns(code: str, scores: NDArray, labels: NDArray, **settings: Any) -> bool:
+    return code in codes(npl.calibrate(scores, labels, alpha=0.2, delta=0.2, **settings))
 
 
 def takes_a_class_for_a_code(classes: Sequence[Any]) -> bool:
     """The first is protected, and the others' shares fall with their rank."""
     shares = 1 / np.arange(1, len(classes) + 1)
     labels = RNG.choice(classes, 2000, p=shares / shares.sum())
-    return warns("looks like a code", RNG.normal(2 * (labels != classes[0])), labels, protected=classes[0])
+    return warns("stray-labels", RNG.normal(2 * (labels != classes[0])), labels, protected=classes[0])
 
 
 def doubts_an_audit() -> bool:
     true = (RNG.random(3000) > RNG.uniform(0.2, 0.6)).astype(int)
     labels = true ^ (RNG.random(3000) < RNG.uniform(0, 0.25))
     audit = {at: true[at] for at in RNG.choice(3000, RNG.choice([100, 200, 500]), replace=False)}
-    return warns("little to do", RNG.normal(2 * true), labels, rule="audited", audit=audit, protected=0)
+    return warns("audit-unrelated", RNG.normal(2 * true), labels, rule="audited", audit=audit, protected=0)
+
+
+def takes_a_draw_for_one_by_label() -> bool:
+    """For a uniform audit under a seed that is not passed on, where a draw by label looks most like it."""
+    labels = (RNG.random(3000) > RNG.uniform(0.75, 0.95)).astype(int)
+    positions = npl.choose_audit(labels, RNG.choice([100, 200, 500]), seed=int(RNG.integers(1, 10**6)))
+    options = {"rule": "audited", "audit": {at: labels[at] for at in positions}, "protected": 0}
+    return warns("audit-drawn-by-label", RNG.normal(2 * labels), labels, **options)
 
 
 def doubts_a_fair_sample() -> bool:
@@ -81,7 +92,7 @@ def doubts_a_fair_sample() -> bool:
     is_known = RNG.random(len(true)) < RNG.uniform(0.2, 0.9)
     audit = {at: true[at] for at in np.flatnonzero(is_known & (RNG.random(len(true)) < 0.3))}
     found = npl.evaluate(calibration, RNG.normal(2 * true), np.where(is_known, true, -1), audit=audit)
-    return any("hides misses" in note or "the later ones" in note for note in found.warnings)
+    return bool({"labelled-by-score", "audit-of-early-items"} & codes(found))
 
 
 def doubts_the_order() -> bool:
@@ -89,9 +100,7 @@ def doubts_the_order() -> bool:
     gap, share = RNG.uniform(0.3, 4), RNG.uniform(0.1, 0.9)
     before, now = (RNG.permutation(n) >= share * n for n in (RNG.choice([500, 5000]), RNG.choice([20, 3000])))
     calibration = npl.calibrate(RNG.normal(gap * before), before, alpha=0.1, delta=0.1)
-    return any(
-        "same order" in note for note in npl.evaluate(calibration, RNG.normal(gap * now), now).warnings
-    )
+    return "scores-unrelated" in codes(npl.evaluate(calibration, RNG.normal(gap * now), now))
 
 
 def doubts_the_bit_depth(photos: list[NDArray], count: int, bits: int) -> bool:
@@ -101,7 +110,7 @@ def doubts_the_bit_depth(photos: list[NDArray], count: int, bits: int) -> bool:
         photo = photos[RNG.integers(len(photos))]
         top, left = (RNG.integers(side - 128) for side in photo.shape[:2])
         depth.to_bytes(photo[top : top + 128, left : left + 128].astype(int) << (bits - 8), False, None)
-    return bool(depth.doubts())
+    return bool(depth.diagnostics())
 
 
 if __name__ == "__main__":
@@ -137,3 +146,6 @@ if __name__ == "__main__":
         print(f"images, {count} at a time: another bit depth in {alarms} of 1000")
     print(f"fair samples: doubted in {sum(doubts_a_fair_sample() for _ in range(1000))} of 1000")
     print(f"rows in order: doubted in {sum(doubts_the_order() for _ in range(1000))} of 1000")
+
+    alarms = sum(takes_a_draw_for_one_by_label() for _ in range(1000))
+    print(f"uniform audits, 75% to 95% protected: drawn by label in {alarms} of 1000")

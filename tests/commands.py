@@ -16,7 +16,6 @@ def run(*arguments):
     out, err = io.StringIO(), io.StringIO()
     with redirect_stdout(out), redirect_stderr(err), warnings.catch_warnings():
         warnings.simplefilter("default", CalibrationWarning)
-        warnings.filterwarnings("default", ".* cannot be read")  # --skip-unreadable
         try:
             status = main(list(map(str, arguments)))
         except SystemExit as stop:
@@ -25,10 +24,10 @@ def run(*arguments):
 
 
 def ok(*arguments, warns=None):
-    """The output of a command that succeeds, with no warning but those that match `warns`."""
+    """The output of a command that succeeds, with no warning but those whose code matches `warns`."""
     status, out, err = run(*arguments)
     assert status == 0, err
-    assert all(warns and re.search(warns, warning) for warning in re.findall(r"Warning: .*", err)), err
+    assert all(warns and re.search(rf"\[({warns})\]$", own) for own in re.findall(r"Warning: .*", err)), err
     return out
 
 

@@ -19,5 +19,5 @@ def sampling_error(rate, repeats):
     return 3.5 * (rate * (1 - rate) / repeats) ** 0.5
 
 
-def has_warning(calibration, text):
-    return any(text in warning for warning in calibration.warnings)
+def has_warning(result, code, **figures):
+    return any(own.code == code and figures.items() <= own.figures.items() for own in result.diagnostics)

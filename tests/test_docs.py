@@ -14,7 +14,14 @@ from tests.expect import needs_onnx
 from tests.pictures import ROOT, make_folder
 from tests.training.toys import Net, loader, points, train_loader
 
-PAGES = ["README.md", "docs/rules.md", "docs/promises.md", "docs/lightning.md", "docs/own-data.md"]
+PAGES = [
+    "README.md",
+    "docs/rules.md",
+    "docs/promises.md",
+    "docs/lightning.md",
+    "docs/own-data.md",
+    "docs/warnings.md",
+]
 
 
 def blocks(page, language):
@@ -23,7 +30,7 @@ def blocks(page, language):
 
 @needs_onnx
 @pytest.mark.parametrize("page", PAGES)
-@pytest.mark.slow_but("README", "rules", "promises", "lightning")
+@pytest.mark.slow_but("README", "rules", "promises", "lightning", "warnings")
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PL_TRAINER_DEVICES", "1")
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)
@@ -68,4 +75,4 @@ def test_links_lead_somewhere(page):
         assert file.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-").replace("?", "") for heading in headings]
+            assert anchor in [re.sub(r"[?']", "", heading.lower().replace(" ", "-")) for heading in headings]

@@ -10,15 +10,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import np_lightning as npl
 from tests.draws import draw
-from tests.expect import CHANCE, may_warn
+from tests.expect import CHANCE, may_warn, others_may_warn, warns
 
 SCORES, LABELS, TRUE = draw(np.random.default_rng(0), 900, 700)
 X = pd.DataFrame({"signal": SCORES, "noise": np.random.default_rng(1).normal(size=1600)})
 
 
 @parametrize_with_checks([npl.NoisyNPClassifier(LogisticRegression(), alpha=0.5, delta=0.5, rule="exact")])
-@may_warn(CHANCE)
-@may_warn("invalid value encountered in cast", category="RuntimeWarning")
+@may_warn(*CHANCE)
+@others_may_warn("invalid value encountered in cast", category="RuntimeWarning")
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 
@@ -57,7 +57,7 @@ def test_guards():
     frozen = FrozenEstimator(LogisticRegression().fit(X, LABELS))
     with pytest.raises(ValueError, match="never saw"):
         npl.NoisyNPClassifier(frozen, alpha=0.1, delta=0.1).fit(X, LABELS)
-    with pytest.warns(npl.CalibrationWarning, match="Protecting 'benign'"):
+    with warns("alphabetical-protected", label="benign"):
         npl.NoisyNPClassifier(LogisticRegression(), alpha=0.1, delta=0.1).fit(
             X, np.array(["benign", "ill"])[LABELS]
         )

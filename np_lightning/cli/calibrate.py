@@ -6,33 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from np_lightning.cli.data_options import data_settings
-from np_lightning.cli.head_table import audits_by_head, head_column, labels_by_head
-from np_lightning.cli.output import note, print_calibration, print_json
-from np_lightning.cli.score_table import (
-    ScoreTable,
-    key_columns,
-    keys_in,
-    print_notes,
-    reading_options,
-    refuse_config,
-)
+from np_lightning.cli.held_out_table import HeldOutTable
+from np_lightning.cli.output import note, print_json
 from np_lightning.cli.stored import config_beside, is_checkpoint
 from np_lightning.files import check_output, write_text
-from np_lightning.stats.calibrate import calibrate
-from np_lightning.stats.calibration_file import save_json
-from np_lightning.stats.heads import Heads, shared_settings
-from np_lightning.stats.multilabel import AnyCalibration, calibrate_heads
-from np_lightning.stats.provenance import Provenance
+from np_lightning.stats.calibrating.pipeline import calibrate_problem
+from np_lightning.stats.inputs.per_head import SINGLE
+from np_lightning.stats.inputs.spec import check_values
+from np_lightning.stats.records.audit_design import PlannedAudit
+from np_lightning.stats.records.provenance import Provenance
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.json_file import save_json
+from np_lightning.stats.results.multilabel import AnyCalibration
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import DEFAULTS, FLAGS
-from np_lightning.stats.spelling import normalise_label
-from np_lightning.stats.validation import read_values
-from np_lightning.stats.weighting.design import PLANNED_RULE, PlannedAudit
-from np_lightning.tables.audit_sheet import read_audit_sheet
-from np_lightning.tables.reader import read_table
+from np_lightning.stats.settings import DEFAULTS, FLAGS, MULTILABEL, PLANNED_RULE, Settings
 
 
 def run(args: Namespace) -> None:
@@ -44,14 +31,13 @@ def run(args: Namespace) -> None:
         raise ValueError(
             "--heads, and --separately with it, are for a table. A checkpoint's come from its config."
         )
-    find = _for_checkpoint if is_checkpoint(args.file) else _for_heads if args.heads else _for_table
-    calibration = find(args)
+    calibration = _for_checkpoint(args) if is_checkpoint(args.file) else _for_table(args)
     if args.out and not is_checkpoint(args.out):
         save_json(calibration, args.out)
     if args.json:
         print_json(calibration.to_dict())
     else:
-        print_calibration(calibration, "calibrate")
+        print(calibration)
 
 
 def _flags(args: Namespace) -> dict[str, Any]:
@@ -70,55 +56,37 @@ def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _audit(args: Namespace, source: Any) -> dict[str, Any]:
-    if not args.audit:
-        return {}
-    audit = read_audit_sheet(args.audit, len(source.labels), source.identify, source.classes, args.encoding)
-    # A planned sheet serves one rule, which then needs no naming.
-    return {"audit": audit} | (
-        {"rule": PLANNED_RULE} if isinstance(audit, PlannedAudit) and not args.rule else {}
-    )
+def _with_audit(args: Namespace, audit: Any) -> dict[str, Any]:
+    """A planned sheet serves one rule, which then needs no naming."""
+    if audit is None or args.rule:
+        return {} if audit is None else {"audit": audit}
+    if args.heads:
+        return {
+            "audit": audit,
+            "rule": {name: PLANNED_RULE for name, own in audit.items() if isinstance(own, PlannedAudit)},
+        }
+    return {"audit": audit, "rule": PLANNED_RULE} if isinstance(audit, PlannedAudit) else {"audit": audit}
 
 
 def _for_table(args: Namespace) -> AnyCalibration:
-    settings = _settings(args, {})
-    read_values(**settings)  # a slip should not wait for a large file
-    table = ScoreTable(args)
-    scores, about_the_items = table.held_out()
-    calibration = calibrate(scores, table.labels, **settings | _audit(args, table), **about_the_items)
-    named = None if args.score_column == "score" else args.score_column
-    provenance = Provenance.of(Path(table.table.source).name, scores)
-    return replace(calibration, class_names=table.class_names(), score_column=named, provenance=provenance)
-
-
-def _for_heads(args: Namespace) -> AnyCalibration:
-    refuse_config(args)
-    settings, names = _settings(args, {}), [name for given in args.heads for name in given.split(",")]
-    columns = {
-        kind: [head_column(getattr(args, f"{kind}_column"), kind, name) for name in names]
-        for kind in ("score", "label")
-    }
-    table = read_table(
-        args.file,
-        [*columns["score"], *columns["label"], *key_columns(args).values()],
-        **reading_options(args),
+    settings, names = _settings(args, {}), [name for given in args.heads or () for name in given.split(",")]
+    if names:
+        settings |= {"task": MULTILABEL, "head_names": names, "joint": not args.separately}
+    check_values(Settings(**settings))  # a slip should not wait for a large file
+    table = HeldOutTable(args, names or SINGLE)
+    problem = table.problem(settings | _with_audit(args, table.audit(args)))
+    calibration = calibrate_problem(problem)
+    calibration.raise_warnings()
+    if isinstance(calibration, Calibration):
+        column = None if args.score_column == "score" else args.score_column
+        calibration = replace(
+            calibration, class_names=table.class_names(calibration.coding.protected), score_column=column
+        )
+    else:
+        calibration = calibration.with_score_columns(table.score_columns.values())
+    return replace(
+        calibration, provenance=Provenance.of(Path(table.table.source).name, problem.given_scores())
     )
-    print_notes(table)
-    settings |= data_settings(args) | keys_in(table, args)
-    scores = np.column_stack([table.numbers(column) for column in columns["score"]])
-    labels = labels_by_head(table, columns["label"], settings.get("ignore", ()))
-    audits = audits_by_head(args, names, scores, labels, settings.get("ignore", ()))
-    if audits and not args.rule:
-        settings["rule"] = {
-            name: PLANNED_RULE for name, audit in audits.items() if isinstance(audit, PlannedAudit)
-        }
-    shared = shared_settings(
-        **settings, audit=audits, protected=[normalise_label(p) for p in args.protected or "1"]
-    )
-    found = calibrate_heads(scores, labels, shared, Heads(names, joint=not args.separately))
-    found.raise_warnings()
-    provenance = Provenance.of(Path(table.source).name, scores)
-    return replace(found.with_score_columns(columns["score"]), provenance=provenance)
 
 
 def _for_checkpoint(args: Namespace) -> AnyCalibration:
@@ -130,7 +98,7 @@ def _for_checkpoint(args: Namespace) -> AnyCalibration:
         raise ValueError(f"{out} exists, and may be another model. Delete it, or choose another --out.")
     trained = open_run(args)
     settings = _settings(args, settings_to_keep(trained, _flags(args)))
-    settings |= trained.typed | _audit(args, trained)
+    settings |= trained.typed | _with_audit(args, trained.audit(args) if args.audit else None)
     calibration = calibrate_checkpoint(
         args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings
     )

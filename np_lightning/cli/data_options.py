@@ -1,17 +1,17 @@
-"""The options that say what the held-out data is, which `calibrate` and `audit` share."""
+"""The options that say what the held-out data is, which the commands share."""
 
 from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
-from np_lightning.stats.spelling import normalise_label
+from np_lightning.stats.problem.spelling import label_key, typed_label
 
 
 def data_settings(args: Namespace, classes: Mapping[Any, Any] | None = None) -> dict[str, Any]:
     """`classes` maps a label as it is typed to the one that the calibration sees."""
 
     def label(text: str) -> Any:
-        return (classes or {}).get(normalise_label(text), normalise_label(text))
+        return (classes or {}).get(label_key(text), typed_label(text))
 
     settings: dict[str, Any] = {}
     if args.higher is not None:

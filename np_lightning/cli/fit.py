@@ -11,13 +11,13 @@ from typing import Any
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from np_lightning.cli.config import ImageCLI
-from np_lightning.cli.output import note, print_calibration, print_errors, print_json
+from np_lightning.cli.output import note, print_errors, print_json
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import write_text
 from np_lightning.runtime.compat import callbacks_of, is_fast_dev_run, overrides, quieten_lightning
-from np_lightning.stats.calibrate import calibrate
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationWarning
+from np_lightning.stats.calibrating.calibrate import calibrate
+from np_lightning.stats.messages.errors import CalibrationWarning
+from np_lightning.stats.results.calibration import Calibration
 from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
 from np_lightning.storage.entry import stored_calibrations
 from np_lightning.vision.evaluation import scores_and_labels
@@ -62,7 +62,7 @@ def run(arguments: Sequence[str]) -> None:
     errors = _true_errors(cli, calibration) if overrides(cli.datamodule, "test_dataloader") else {}
     if cli.config["json"]:
         return print_json({**calibration.to_dict(), "checkpoint": str(out), "true_errors": errors})
-    print_calibration(calibration, "fit")
+    print(calibration)
     print(f"Checkpoint: {out}")
     if errors:
         print_errors("True errors on the evaluation images", errors)

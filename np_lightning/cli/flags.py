@@ -1,50 +1,54 @@
-"""The library's messages name Python arguments. On the command line they name flags."""
+"""On the command line, messages name flags and commands in place of arguments and functions."""
 
-import re
+from typing import Any
 
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.messages.phrasing import Phrasing, literal
 
-_NAMES = "|".join([*Settings._fields, "bit_depth", "held_out", "budget"])
-_VALUE = r"""\.\.\.|"[\w-]*"|'[^']*'|\[[^\]]*\]|\{[^}]*\}|-?\d[\d.e-]*(?<!\.)"""
-_FOR_FIT = {
+_IN_CONFIGS = {
     "protected": "data.protected",
-    "held_out": "data.held_out",
+    "ignore": "data.ignore",
     "groups": "data.group_column",
-    "bit_depth": "model.bit_depth",
+    "subgroups": "data.subgroup_column",
 }
-_PHRASES = {
-    r"Pick the items with choose_audit.*? gives; or": "Make the sheet with `np-lightning audit`; or",
-    r"(np_lightning\.)?(choose|plan)_audit(\((?:[^()]|\(\))*\))?": "`np-lightning audit`",
-    r"np_lightning\.calibrate_checkpoint(\([^)]*\))?": "`np-lightning calibrate CHECKPOINT`",
-    r"(?<=with )np_lightning\.noise_levels(\([^)]*\))?": "Bayes' rule (noise_levels, in Python)",
-    r"\bcalibrate_multilabel\b": "--heads",
-    r"pass leave_out=\[.*?\]": "drop them from --heads",
-    r"with joint=False": "with --separately",
-    r"m0=\{'north.*?\}": "--m0 north=.9,south=.97",
-    r"pass weights_only=False": "use `np-lightning inspect --trust`, or load it in Python",
+_FUNCTIONS = {
+    "choose_audit": "`np-lightning audit`",
+    "plan_audit": "`np-lightning audit`",
+    "calibrate_checkpoint": "`np-lightning calibrate CHECKPOINT`",
+    "calibrate_multilabel": "--heads",
+    "noise_levels": "Bayes' rule (noise_levels, in Python)",
+}
+_SWITCHES = {
+    "joint": "--separately",
+    "weights_only": "--trust to `np-lightning inspect`, or load it in Python",
 }
 
 
-def with_flags(message: str, command: str) -> str:
-    def flag(name: str) -> str:
-        if command == "fit" or (name == "bit_depth" and command != "predict") or name == "held_out":
-            return f"--{_FOR_FIT.get(name, f'calibration.{name}')}"
-        return f"--{name.replace('_', '-')}"
+class Flags(Phrasing):
+    def __init__(self, command: str) -> None:
+        self.command = command
 
-    def setting(match: re.Match[str]) -> str:
-        name, value = match[1], match[2]
-        values = (
-            [part.strip(" '\"") for part in value[1:-1].split(",")]
-            if value[0] == "[" and command != "fit"
-            else [value.strip("'\"")]
-        )
-        return " ".join(
-            f"{flag(name)}{'=' if v.startswith('-') else ' '}{v}".removesuffix(" ...") for v in values
-        )
+    def name(self, argument: str) -> str:
+        if argument == "held_out":
+            return "--data.held_out"
+        if argument == "bit_depth" and self.command != "predict":
+            return "--model.bit_depth"
+        if self.command == "fit":
+            return f"--{_IN_CONFIGS.get(argument, f'calibration.{argument}')}"
+        return f"--{argument.replace('_', '-')}"
 
-    for pattern, words in _PHRASES.items():
-        message = re.sub(pattern, words, message)
-    # Not inside a file's name, such as runs/alpha=0.1/scores.csv.
-    message = re.sub(rf"(?<![^\s(])({_NAMES})=({_VALUE})(?![\w/\\]|\.\w)", setting, message)
-    message = re.sub(rf"`({_NAMES})`", lambda match: flag(match[1]), message)
-    return re.sub(rf"^({_NAMES})(?= must| has)|(?<=Set )(protected)", lambda match: flag(match[0]), message)
+    def argument(self, name: str, value: Any) -> str:
+        if name in _SWITCHES:
+            return _SWITCHES[name]
+        if name == "leave_out":
+            return f"--heads without {', '.join(value)}"
+        if value is ...:
+            return self.name(name)
+        if isinstance(value, list) and self.command != "fit":
+            return " ".join(self.argument(name, "NA" if own is None else own) for own in value)
+        if isinstance(value, dict) and self.command != "fit":
+            value = ",".join(f"{key}={own:g}" for key, own in value.items())
+        text = value if isinstance(value, str) else literal(value)
+        return f"{self.name(name)}{'=' if text.startswith('-') else ' '}{text}"
+
+    def function(self, name: str) -> str:
+        return _FUNCTIONS[name]

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
-from np_lightning.cli.output import note, print_calibration, print_json
+from np_lightning.cli.output import note, print_json
 from np_lightning.cli.stored import load_stored
 from np_lightning.files import check_output
 
@@ -21,4 +21,4 @@ def run(args: Namespace) -> None:
     if args.json:
         print_json(calibration.to_dict())
     else:
-        print_calibration(calibration, "inspect")
+        print(calibration)

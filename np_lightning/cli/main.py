@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from np_lightning.cli.arguments import build_parser
+from np_lightning.cli.flags import Flags
+from np_lightning.stats.messages.phrasing import phrased_by
 
 _TAKE_CONFIG_OPTIONS = ("calibrate", "audit")
 _OUT_OF_MEMORY = (
@@ -29,11 +31,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
 
     def say(kind: str, message: object) -> None:
-        from np_lightning.cli.flags import with_flags
+        print(f"{kind}: {message}", file=sys.stderr)
 
-        print(f"{kind}: {with_flags(str(message), arguments[0])}", file=sys.stderr)
-
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), phrased_by(Flags(arguments[0] if arguments else "")):
         warnings.showwarning = lambda message, *_, **__: say("Warning", message)
         try:
             return _dispatch(arguments) or 0

@@ -3,10 +3,7 @@
 import json
 import sys
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
-
-from np_lightning.cli.flags import with_flags
 
 
 def print_json(result: Any) -> None:
@@ -25,8 +22,3 @@ def print_errors(title: str, errors: Mapping[str, Mapping[str, float]]) -> None:
     print(f"\n{title}\n{'rule':<10}{'type I':>8}{'type II':>9}")
     for rule, rates in errors.items():
         print(f"{rule:<10}{rates['type1']:>8.3f}{rates['type2']:>9.3f}")
-
-
-def print_calibration(result: Any, command: str) -> None:
-    """A calibration or an evaluation."""
-    print(replace(result, warnings=tuple(with_flags(text, command) for text in result.warnings)))

@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,16 +10,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from np_lightning.cli.head_table import score_columns
 from np_lightning.cli.output import note, print_json
-from np_lightning.cli.score_table import print_notes, reading_options
+from np_lightning.cli.score_table import print_notes, reading_options, score_columns
 from np_lightning.cli.stored import is_checkpoint, load_stored
 from np_lightning.files import check_output
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationWarning
-from np_lightning.stats.multilabel import MultilabelCalibration
-from np_lightning.stats.scale import ScaleWatch
-from np_lightning.stats.spelling import fold
+from np_lightning.stats.diagnostics.scale import ScaleWatch
+from np_lightning.stats.messages.diagnostic import diagnose, warn
+from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.problem.spelling import fold
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import records_of
 from np_lightning.tables.reader import STANDARD_INPUT, read_pieces
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
@@ -72,8 +71,7 @@ def _images(args: Namespace) -> Iterator[Table]:
     total = sum(1 for _ in list_images(args.inputs, passed_over))
     for message in passed_over.notes():
         note(f"Note: {message}")
-    for message in passed_over.warnings():
-        warnings.warn(message, CalibrationWarning, stacklevel=1)
+    warn(passed_over.diagnostics())
     if not total:
         raise ValueError(f"There are no images in {', '.join(args.inputs)}.")
     classifier = load_image_classifier(args.file, alpha=args.alpha, name=args.name)
@@ -101,45 +99,40 @@ def _table(args: Namespace) -> Iterator[Table]:
     if is_checkpoint(args.file):
         note(f"Reading {args.inputs[0]} as a table of scores. For images, give files or folders.")
     columns = score_columns(calibration, args.score_column)
-    heads = calibration.calibrated() if isinstance(calibration, MultilabelCalibration) else {"": calibration}
     as_written = Path(args.out).suffix.lower() in TEXT_SUFFIXES if args.out else not args.json
-    deciders = [_Decider(name, head, columns[name], as_written) for name, head in heads.items()]
+    deciders = [
+        _Decider(name, head, columns[name], as_written) for name, head in records_of(calibration).items()
+    ]
     for piece in read_pieces(args.inputs[0], list(columns.values()), **reading_options(args)):
         for decider in deciders:
             piece = decider.with_decisions(piece)
         yield piece
     print_notes(piece)
     if any(_SUMMARY_ROW.fullmatch(fold(as_text(cells[-1:])[0].as_py())) for cells in piece.cells[:2]):
-        warnings.warn(
-            f"Row {piece.rows[-1]} looks like a row of totals, and got a decision too.",
-            CalibrationWarning,
-            stacklevel=1,
-        )
+        warn([diagnose("row-of-totals", row=piece.rows[-1])])
     for decider in deciders:
-        if message := decider.watch.warning():
-            warnings.warn(message + decider.first_outside, CalibrationWarning, stacklevel=1)
+        for diagnostic in decider.watch.diagnostics():
+            warn([diagnostic.within(head=decider.head)])
+            if decider.first_outside is not None:
+                note(f"Note: the first score that lies far outside is in row {decider.first_outside}.")
 
 
 class _Decider:
     """One head's decisions. Unless scores are to stay `as_written`, those in text become numbers."""
 
-    def __init__(self, head: str, calibration: Calibration, column: str, as_written: bool) -> None:
-        self.calibration, self.column, self.as_written = calibration, column, as_written
+    def __init__(self, head: HeadName, calibration: Calibration, column: str, as_written: bool) -> None:
+        self.head, self.calibration, self.column, self.as_written = head, calibration, column, as_written
         self.title = f"decision_{head}" if head else "decision"
         self.answers = pa.array((not head and calibration.class_names) or calibration.coding.decisions)
         self.watch = ScaleWatch(calibration, calibration.coding.columns is not None)
-        self.first_outside = f" That is for {head}." if head else ""
-        self._row_known = False
+        self.first_outside: int | None = None
 
     def with_decisions(self, piece: Table) -> Table:
         if piece.has(self.title):
             raise ValueError(f"{piece.source} already has a column called {self.title}. Rename or remove it.")
         scores, at = piece.numbers(self.column), piece.position(self.column)
-        if self.watch.add(scores).outside and not self._row_known:
-            self.first_outside += (
-                f" The first is in row {piece.rows[self.watch.are_outside(scores).argmax()]}."
-            )
-            self._row_known = True
+        if self.watch.add(scores).outside and self.first_outside is None:
+            self.first_outside = int(piece.rows[self.watch.are_outside(scores).argmax()])
         if not self.as_written and piece.cells[at].type == pa.string():
             piece = replace(piece, cells=[*piece.cells[:at], pa.array(scores), *piece.cells[at + 1 :]])
         released = ~self.calibration.keeps_protected(scores)

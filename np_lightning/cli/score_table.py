@@ -1,25 +1,25 @@
-"""A table of held-out scores and labels, as `calibrate` and `audit` see it."""
+"""A table of scores and labels, as `calibrate`, `audit` and `evaluate` see it."""
 
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
+from numpy.typing import NDArray
 
 from np_lightning.cli.data_options import data_settings
-from np_lightning.cli.output import note, warn_not_blind
-from np_lightning.stats.labels import distinct, known_labels, left_at_default
-from np_lightning.stats.queries import missing_codes
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import DEFAULTS, PER_ITEM_KEYS
-from np_lightning.stats.spelling import normalise_label
-from np_lightning.tables.blinding import is_sorted, names_its_label, telling_columns
-from np_lightning.tables.reader import read_table
+from np_lightning.cli.output import note
+from np_lightning.stats.inputs.labels import known_labels
+from np_lightning.stats.problem.label_map import LabelMap, distinct
+from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.problem.spelling import label_key, matching
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.results.multilabel import AnyCalibration, records_of
+from np_lightning.stats.settings import PER_ITEM_KEYS
+from np_lightning.tables.audit_sheet import read_audit_sheet
 from np_lightning.tables.table import Table
-from np_lightning.tables.text import as_text
 
 
 def reading_options(args: Namespace) -> dict[str, Any]:
@@ -43,7 +43,7 @@ def keys_in(table: Table, args: Namespace) -> dict[str, Any]:
 
 def _merged_spellings(texts: list[str], tell: bool) -> list[int | str]:
     """Merging two groups is safe. Merging two subgroups takes a promise from each, so that is told."""
-    keys, spellings = {text: normalise_label(text) for text in dict.fromkeys(texts)}, defaultdict(list)
+    keys, spellings = {text: label_key(text) for text in dict.fromkeys(texts)}, defaultdict(list)
     for text, key in keys.items():
         spellings[key].append(text)
     merged = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
@@ -55,133 +55,82 @@ def _merged_spellings(texts: list[str], tell: bool) -> list[int | str]:
     return [keys[text] for text in texts]
 
 
-def identity(position: int, score: float, label: Any) -> str:
-    """What ties an audit sheet's row to its item. Few digits, since a spreadsheet may round the last ones."""
-    return f"{position} {score:.4g} {label}"
-
-
-def refuse_config(args: Namespace) -> None:
-    if args.config or args.config_options:
+def head_column(pattern: str | None, kind: str, head: HeadName) -> str:
+    """`kind` is score or label, which is also what the flag is when it is left out."""
+    if head is None:
+        return pattern or kind
+    if pattern in (None, kind):
+        return f"{kind}_{head}"
+    if "{}" not in str(pattern):
         raise ValueError(
-            f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}."
+            f"With several heads, --{kind}-column must have {{}} for the name, as in '{kind}_{{}}'."
         )
+    return str(pattern).replace("{}", head)
 
 
-def _read(args: Namespace, all_columns: bool) -> Table:
-    wanted = [args.score_column, args.label_column, *key_columns(args).values()]
-    if find_rule(args.rule or DEFAULTS["rule"]).needs_others or args.label_column != "label":
-        return read_table(args.file, wanted, as_text=all_columns, **reading_options(args))
-    unlabelled = [args.score_column, *key_columns(args).values()]
-    table = read_table(args.file, unlabelled, as_text=True, **reading_options(args))
-    if table.has("label"):
-        return table
-    for at, name in enumerate(table.header):
-        if at not in map(table.position, unlabelled) and 1 < len(as_text(table.cells[at]).unique()) <= 10:
-            raise ValueError(
-                f"{table.source} has no column called 'label'. If {name!r} holds the labels, name it with "
-                "--label-column; if every row is protected, add a column label that says so."
-            )
-    note(
-        "Note: there is no column 'label', so every row counts as protected. Name theirs with --label-column."
-    )
-    return table.with_column("label", pa.repeat((args.protected or ["0"])[0], len(table)))
+def score_columns(calibration: AnyCalibration, given: str | None) -> dict[HeadName, str]:
+    return {
+        name: (not given and head.score_column) or head_column(given, "score", name)
+        for name, head in records_of(calibration).items()
+    }
 
 
 class ScoreTable:
-    def __init__(self, args: Namespace, all_columns: bool = False) -> None:
-        refuse_config(args)
-        self.table = _read(args, all_columns)
-        print_notes(self.table)
-        self.columns = args.score_column, args.label_column
-        self.settings = data_settings(args) | keys_in(self.table, args)
-        ignored = self.settings.get("ignore", ())
-        self.scores = self.table.numbers(args.score_column)
-        self.labels = self.table.labels(args.label_column, ignored)
-        self.known_labels, known = known_labels(self.labels, tuple(ignored))
-        self.counted = np.arange(len(self.scores)) if known is None else np.flatnonzero(known)
-        self.classes = {label: label for label in distinct(self.known_labels)}
-        given = args.protected or ["0"]
-        self.protected: Any = (
-            [normalise_label(label) for label in given] if args.protected else left_at_default(0)
-        )
-        if len(given) == 1 and self.protected[0] not in self.classes and "," in given[0]:
-            self.protected = [normalise_label(label) for label in given[0].split(",")]
-        absent = [label for label in self.protected if label not in self.classes]
-        if absent:
-            raise ValueError(
-                f"No row of {args.file} has the protected label {absent[0]!r}; its labels are "
-                f"{list(self.classes)[:12]}. Name the class that must not be missed with --protected."
-            )
-        if len(self.classes) > 2:
-            self._refuse_lone_labels()
-            self._name_codes()
-            others = [label for label in self.classes if label not in self.protected]
-            note(f"Note: there are {len(self.classes)} labels. These count as not protected: {others[:12]}.")
+    """Each head's scores and labels, from the columns that are named for it. There may be no labels."""
 
-    def _refuse_lone_labels(self) -> None:
-        """In a table of two classes, a third label that occurs once is a typo or a row of totals."""
-        _, inverse, counts = np.unique(self.known_labels, return_inverse=True, return_counts=True)
-        if np.sum(counts > 1) == 2:
-            problem = "is in no other row, unlike the two main labels. Correct it, or remove a row of totals."
-            raise self.table.fault(self.columns[1], counts[inverse] == 1, problem)
+    def __init__(
+        self,
+        table: Table,
+        args: Namespace,
+        score_columns: Mapping[HeadName, str],
+        label_columns: Mapping[HeadName, str],
+        known: LabelMap | None = None,
+    ) -> None:
+        self.table, self.score_columns, self.label_columns = table, score_columns, label_columns
+        self.settings = data_settings(args) | keys_in(table, args)
+        self.ignore = (*self.settings.get("ignore", ()), *(known.ignore if known else ()))
+        self.known = list(known.sides) if known else []
+        self.scores = {name: table.numbers(column) for name, column in score_columns.items()}
+        self.labels = {
+            name: table.labels(column, self.ignore, self.known) for name, column in label_columns.items()
+        }
+        print_notes(table)
 
-    def _name_codes(self) -> None:
-        """The calibration names such labels too, but it does not know the rows."""
-        for label in missing_codes(self.classes, self.protected):
-            problem = f"looks like a code for a missing value. Leave such rows out with --ignore={label}."
-            note(f"Note: {self.table.fault(self.columns[1], self.known_labels == label, problem)}")
+    def arrays(self) -> tuple[NDArray, NDArray | None]:
+        """The scores and the labels, as Python takes them."""
+        if None in self.scores:
+            return self.scores[None], self.labels.get(None)
+        columns = list(self.labels.values())
+        if len({column.dtype.kind for column in columns}) > 1:
+            columns = [column.astype(object) for column in columns]
+        return np.column_stack(list(self.scores.values())), np.column_stack(columns) if columns else None
 
-    def held_out(self) -> tuple[Any, dict[str, Any]]:
-        """The scores, and the settings that describe the items."""
-        return self.scores, {**self.settings, "protected": self.protected}
+    def classes(self, head: HeadName = None) -> list[Label]:
+        return distinct(known_labels(self.labels[head], self.ignore, self.known)[0])
 
-    def identify(self, position: int) -> str:
-        return identity(position, self.scores[position], self.labels[position])
+    def identify(self, position: int, head: HeadName = None) -> str:
+        """What ties a sheet's row to its item. Few digits, since a spreadsheet may round the last ones."""
+        return f"{position} {self.scores[head][position]:.4g} {label_key(self.labels[head][position])}"
 
-    def details(self, positions: Sequence[int], args: Namespace) -> Table:
-        """The row numbers and the chosen columns; by default, all that keep the audit blind."""
-        if args.copies:
-            raise ValueError(
-                "--copies is for the images of a checkpoint. For a table, choose what is shown with "
-                "--columns."
-            )
-        table, own = self.table, [self.table.position(name) for name in self.columns]
-        groups = table.position(args.groups) if args.groups else None
-        telling = sorted({*own, *telling_columns(table, self.scores, self.known_labels, groups)})
-        if args.columns is None:
-            shown = [index for index in range(len(table.header)) if index not in telling]
-        else:
-            names = [
-                name for given in args.columns for name in ([given] if table.has(given) else given.split(","))
-            ]
-            shown = [table.position(name) for name in names]
-        left_out = [table.header[index] for index in telling if index not in (*own, *shown)]
-        if left_out and args.columns is None:
-            note(
-                f"Note: the columns {left_out} would give the score or label away, so they are left out. "
-                "See --columns."
-            )
-        rows = table.take(positions).select(shown)
-        labels = self.known_labels[list(positions)]
-        for index, cells in zip(shown, rows.cells, strict=True):
-            if index in telling or names_its_label(as_text(cells).to_pylist(), labels):
-                warn_not_blind(
-                    f"its column {table.header[index]!r} gives the score or label away. Choose others with "
-                    "--columns."
-                )
-        if is_sorted(self.scores, self.known_labels):
-            warn_not_blind(
-                "the table is sorted by label or score, so hide the columns position and row from the "
-                "auditor."
-            )
-        rows = replace(rows, header=[name or "index" for name in rows.header])
-        return rows.with_column("row", pa.array(rows.rows), at=0)
-
-    def class_names(self) -> tuple[str, str] | None:
-        """The table's own spelling of text labels."""
-        if self.known_labels.dtype.kind != "U":
+    def audit(self, args: Namespace) -> Any:
+        """The answers in the sheet; or with heads, those in each head's sheet, by its name."""
+        if not args.audit:
             return None
-        protected = " or ".join(self.table.spelling(self.columns[1], label) for label in self.protected)
-        others = [label for label in self.classes if label not in self.protected]
-        other = self.table.spelling(self.columns[1], others[0]) if len(others) == 1 else f"not {protected}"
-        return protected, other
+        if None in self.scores:
+            return self._answers(args.audit, None, args.encoding)
+        files = dict(pair.partition("=")[::2] for pair in args.audit.split(","))
+        if not set(files) <= set(self.scores):
+            raise ValueError(
+                "With several heads, give each sheet its head, as in --audit "
+                f"{next(iter(self.scores))}=sheet.csv."
+            )
+        return {name: self._answers(file, name, args.encoding) for name, file in files.items()}
+
+    def _answers(self, file: str, head: HeadName, encoding: str | None) -> Mapping[int, Any]:
+        own = self.classes(head)
+        classes = {
+            label: label for label in [*own, *(label for label in self.known if not matching(label, own))]
+        }
+        return read_audit_sheet(
+            file, len(self.table), partial(self.identify, head=head), classes, self.ignore, encoding
+        )

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from pathlib import Path
 
-from np_lightning.stats.calibration_file import load_json
-from np_lightning.stats.multilabel import AnyCalibration, setting_of
+from np_lightning.stats.results.json_file import load_json
+from np_lightning.stats.results.multilabel import AnyCalibration, setting_of
 
 
 def is_checkpoint(path: str) -> bool:

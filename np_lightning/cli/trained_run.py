@@ -3,9 +3,8 @@
 import os
 import pkgutil
 import sys
-import warnings
 from argparse import ArgumentError, Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,19 +22,23 @@ from np_lightning.files import read_yaml
 from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.runtime.context import default_device
-from np_lightning.stats.errors import CalibrationWarning
-from np_lightning.stats.labels import ignored_labels, protected_labels
-from np_lightning.stats.settings import settings_among, spells_out_default
-from np_lightning.stats.spelling import normalise_label
-from np_lightning.stats.validation import read_values
-from np_lightning.stats.weighting.design import PLANNED_RULE
+from np_lightning.scoring.options import SOURCES
+from np_lightning.stats.audits.choose import choose_audit
+from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
+from np_lightning.stats.inputs.reader import Problem
+from np_lightning.stats.messages.diagnostic import diagnose, warn
+from np_lightning.stats.problem.spelling import label_key, typed_label
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.results.request import request_of
+from np_lightning.stats.settings import RuleName, Settings, spells_out_default
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import earlier_calibrations
 from np_lightning.storage.restore import restore_module
+from np_lightning.tables.audit_sheet import read_audit_sheet
 from np_lightning.tables.blinding import names_its_label
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import python_array
-from np_lightning.training.carry_over import predecessors, settings_of
+from np_lightning.training.carry_over import predecessors
 from np_lightning.vision.evaluation import scores_and_labels
 from np_lightning.vision.model import ImageClassifier
 
@@ -85,26 +88,37 @@ class ImageRun:
         data.setup("fit")
         data.load_state_dict(checkpoint[type(data).__qualname__])
         self.labels = data.labels[data.split.held_out]
-        self.protected, self.counted = [0], np.arange(len(self.labels))
-        # An answer may be a class's name or a decision's.
-        self.classes = {
-            normalise_label(name): label for label, name in enumerate(data.decision_names)
-        } | data.class_codes
         if key_columns(args) or args.ignore:
             raise ValueError(
                 "An image checkpoint's groups and classes come from its config, as with --data.group_column."
             )
-        self.typed = data_settings(args, self.classes)
+        self.typed = data_settings(args, self.classes())
 
-    def held_out(self) -> tuple[Any, dict[str, Any]]:
-        """The scores, and the settings that describe the items."""
+    def classes(self) -> dict[Label, int]:
+        """The label of each name that a user may type: a class's, or a decision's."""
+        return {
+            label_key(name): label for label, name in enumerate(self.data.decision_names)
+        } | self.data.class_codes
+
+    def choose_audit(self, budget: int, rule: RuleName, seed: int) -> list[int]:
+        return choose_audit(self.labels, budget, rule, seed)
+
+    def problem(self, given: Mapping[str, Any]) -> Problem:
+        """For planning an audit, which takes no subgroups."""
         loader, model = self.data.calibration_dataloader(), restore_module(self.model, self.checkpoint, {})
-        scores = scores_and_labels(model, loader, default_device())[0]
-        given = settings_among(settings_to_keep(self, {}) | self.typed)
-        settings = allow_for_split(loader, read_values(**given | {"rule": PLANNED_RULE}))
-        return scores, {
-            name: getattr(settings, name) for name in ("alpha", "delta", "groups", "sampling_rates")
+        kept = settings_to_keep(self, {}) | self.typed
+        about_items: dict[str, Any] = {
+            name: kept[name] for name in ("alpha", "delta", "sampling_rates", "groups") if name in kept
         }
+        settings = Settings(**{**about_items, **given})
+        settings = allow_for_split(loader, settings)._replace(subgroups=None)
+        scores = scores_and_labels(model, loader, default_device())[0]
+        return Problem(scores, self.labels, settings, split_rates=self.data.split.sampling_rates)
+
+    def audit(self, args: Namespace) -> Mapping[int, Any]:
+        return read_audit_sheet(
+            args.audit, len(self.labels), self.identify, self.classes(), encoding=args.encoding
+        )
 
     def identify(self, position: int) -> str:
         return f"{position} {self.data.names[self.data.split.held_out[position]]}"
@@ -114,8 +128,7 @@ class ImageRun:
             raise ValueError("--columns is for a table. To hide the images' names, use --copies DIR.")
         items = self.data.split.held_out[list(positions)].tolist()
         paths = [self.data.names[item] for item in items]
-        for doubt in self.data.notes:  # such as that the copies will be black
-            warnings.warn(doubt, CalibrationWarning, stacklevel=1)
+        warn(self.data.notes)  # such as that the copies will be black
         if args.copies:
             paths = self._copy_images(items, Path(args.copies))
         elif len({Path(path).parent for path in paths}) > 1 or names_its_label(
@@ -179,14 +192,14 @@ class OwnRun:
             for key, value in c.get("init_args", {}).items()
             if key not in _NOT_SETTINGS
         }
-        for name in ("score_fn", "scores_from", "labels_from"):
+        for name in SOURCES:
             if "." in str(self.settings.get(name)):  # an import path, not a method's or field's name
                 self.settings[name] = pkgutil.resolve_name(self.settings[name])
         if spells_out_default(self.settings):
             del self.settings["protected"]
         self.typed = data_settings(args) | key_columns(args)
         if args.protected:
-            self.typed["protected"] = [normalise_label(label) for label in args.protected]
+            self.typed["protected"] = list(map(typed_label, args.protected))
 
 
 def open_run(args: Namespace) -> Any:
@@ -212,16 +225,17 @@ def settings_to_keep(run: "ImageRun | OwnRun", flags: dict[str, Any]) -> dict[st
     if not before:
         return run.settings
     # What the config says is calibrated stands, unless it merely spells out a default.
-    stated = {key: run.settings[key] for key in ("protected", "name", "precision") if run.settings.get(key)}
+    stated = {
+        key: run.settings[key]
+        for key in ("protected", "name", "precision", *SOURCES)
+        if run.settings.get(key)
+    }
     others = {key: value for key, value in run.settings.items() if key != "protected"}
-    kept = others | (settings_of(before[0]) if len(before) == 1 else {}) | stated
+    kept = others | (request_of(before[0]).settings if len(before) == 1 else {}) | stated
     if len(before) == 1 and run.settings.get("ignore") is not None:
         kept["ignore"] = (*ignored_labels(kept["ignore"]), *ignored_labels(run.settings["ignore"]))
     stored, named = before[0].coding.protected, run.settings.get("protected")
     if stored and named is not None and "protected" not in run.typed and protected_labels(named) != stored:
-        message = (
-            f"The config protects {named!r}, and the checkpoint {list(stored)}. This takes the "
-            f"{'config' if named else 'checkpoint'}'s; choose with --protected."
-        )
-        warnings.warn(message, CalibrationWarning, stacklevel=1)
+        winner = "config" if named else "checkpoint"
+        warn([diagnose("config-protects-other", config=named, stored=stored, winner=winner)])
     return kept

@@ -7,7 +7,7 @@ whole pool. So the pool is the population, and the draws are exactly independent
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import lightning
 import numpy as np
@@ -19,11 +19,12 @@ from np_lightning.experiments.rows import Row, refused_row, rule_row
 from np_lightning.experiments.samples import hidden_classes, new_seed
 from np_lightning.files import atomic_path
 from np_lightning.runtime.compat import quieten_lightning
-from np_lightning.stats.audit_choice import choose_audit
-from np_lightning.stats.audit_plan import plan_audit
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.split import Split, split_indices
+from np_lightning.stats.audits.choose import choose_audit
+from np_lightning.stats.audits.plan import plan_audit
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.sampling.split import Split, split_indices
+from np_lightning.stats.settings import RuleName
 from np_lightning.tables.reader import read_table
 from np_lightning.vision.cifar10 import CIFAR10DataModule
 from np_lightning.vision.cifar10_files import VEHICLES, load_cifar10
@@ -175,7 +176,8 @@ def audit_row(
     cell: Row, rule: str, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int
 ) -> Row:
     audit = {
-        position: pool.true[drawn[position]] for position in choose_audit(given[drawn], budget, rule, seed)
+        position: pool.true[drawn[position]]
+        for position in choose_audit(given[drawn], budget, cast(RuleName, rule), seed)
     }
     return rule_row(cell, rule, pool.scores[drawn], given[drawn], pool.errors, audit=audit, seed=seed)
 

@@ -13,14 +13,16 @@ from torch.utils.data import TensorDataset
 from np_lightning.heldout.datamodule import HeldOutDataModule
 from np_lightning.runtime.compat import quieten_lightning
 from np_lightning.serving.classifier import NPClassifier
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.noise import corrupt_labels
-from np_lightning.stats.split import split_indices
+from np_lightning.stats.maths.noise import corrupt_labels
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import records_of
+from np_lightning.stats.sampling.split import split_indices
+from np_lightning.stats.settings import RuleName
 from np_lightning.training.callback import NoisyNPCalibration
 from np_lightning.training.trainer import Trainer
 
 M0, M1 = 0.9, 0.1
-_RULES = ("umbrella", "exact", "original")
+_RULES: tuple[RuleName, ...] = ("umbrella", "exact", "original")
 
 
 class DigitNet(lightning.LightningModule):
@@ -65,7 +67,9 @@ def run_demo(seed: int) -> tuple[Calibration, dict[str, dict[str, float]]]:
         trainer.fit(DigitNet(), datamodule=data, callbacks=callbacks)
         [checkpoint] = Path(folder).rglob("*.ckpt")
         classifiers = {rule: NPClassifier.from_checkpoint(checkpoint, DigitNet, rule=rule) for rule in _RULES}
+    found = {rule: records_of(own.calibration)[None] for rule, own in classifiers.items()}
     errors = {
-        rule: c.calibration.errors(c.score(pixels[test]), true[test]) for rule, c in classifiers.items()
+        str(rule): found[rule].errors(own.score(pixels[test]), true[test])
+        for rule, own in classifiers.items()
     }
-    return classifiers["umbrella"].calibration, errors
+    return found["umbrella"], errors

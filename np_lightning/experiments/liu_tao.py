@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from np_lightning.stats.noise import noise_levels
+from np_lightning.stats.maths.noise import noise_levels
 
 _CENTRES, _ITERATIONS = 100, 40
 _WIDTHS = (0.25, 0.5, 1.0, 2.0)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from np_lightning.experiments.rows import CELL, Row
 from np_lightning.experiments.samples import Sample, new_seed
 from np_lightning.experiments.tabular import samples
-from np_lightning.stats.noise import flip_rates
+from np_lightning.stats.maths.noise import flip_rates
 
 Loss = Callable[[Tensor, Tensor], Tensor]
 

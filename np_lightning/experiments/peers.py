@@ -22,10 +22,10 @@ from np_lightning.experiments.results import summarise_rows
 from np_lightning.experiments.rows import CELL, Row
 from np_lightning.experiments.runner import SETTINGS_FILE
 from np_lightning.experiments.samples import new_seed
-from np_lightning.stats.audit_choice import choose_audit
-from np_lightning.stats.audit_plan import plan_audit
-from np_lightning.stats.calibrate import calibrate
-from np_lightning.stats.seeds import generator
+from np_lightning.stats.audits.choose import choose_audit
+from np_lightning.stats.audits.plan import plan_audit
+from np_lightning.stats.calibrating.calibrate import calibrate
+from np_lightning.stats.maths.seeds import generator
 
 Peer = Callable[[NDArray, NDArray, float, float], float]
 

@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
-from np_lightning.stats.calibrate import calibrate
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.calibrating.calibrate import calibrate
+from np_lightning.stats.messages.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.settings import RuleName
 
 Row = dict[str, Any]
 Evaluate = Callable[[Calibration], dict[str, float]]
@@ -43,7 +44,7 @@ def rule_row(
                 alpha=row["alpha"],
                 delta=row["delta"],
                 epsilon=row["epsilon"],
-                rule=rule,
+                rule=cast(RuleName, rule),
                 **arguments,
             )
     except CalibrationError:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats.noise import corrupt_labels
-from np_lightning.stats.split import split_indices
+from np_lightning.stats.maths.noise import corrupt_labels
+from np_lightning.stats.sampling.split import split_indices
 
 _SHAPE = np.linalg.cholesky(np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]]))
 _DEGREES_OF_FREEDOM = 4

@@ -23,8 +23,8 @@ from np_lightning.experiments.samples import (
     noisy_sample,
     split_and_corrupt,
 )
-from np_lightning.stats.seeds import generator
-from np_lightning.stats.split import split_indices
+from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.sampling.split import split_indices
 
 Settings = Mapping[str, Any]
 ADJUSTED_RULES = ("umbrella", "exact")

@@ -10,7 +10,8 @@ from np_lightning.heldout.sampling import held_out_indices
 from np_lightning.heldout.stability import random_items, redrawn_split, subset_identity
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.ranks import Ranks
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.messages.diagnostic import Diagnostic, as_diagnostics
+from np_lightning.stats.messages.errors import CalibrationError
 
 
 def _require_distinct(items: Items, ranks: Ranks) -> None:
@@ -42,7 +43,7 @@ def _require_same_subset(loader: Loader, ranks: Ranks) -> None:
 
 def check_held_out(
     loader: Loader, training: Loader | None, earlier_subset: list[Any] | None, ranks: Ranks
-) -> tuple[Items, list[str]]:
+) -> tuple[Items, list[Diagnostic]]:
     """Refuse a loader that voids the promise; else give its items, and warnings about them."""
     indices = held_out_indices(loader, ranks)
     items = visible_items(loader, indices)
@@ -51,5 +52,8 @@ def check_held_out(
     _require_same_subset(loader, ranks)
     if indices is None or not isinstance(loader, DataLoader):
         return items, []
-    notes = ranks.on_first(lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader))
-    return items, [*notes, *(loader.dataset.notes if isinstance(loader.dataset, SplitPart) else ())]
+    found = ranks.on_first(lambda: random_items(loader, indices) + redrawn_split(earlier_subset, loader))
+    return items, [
+        *found,
+        *as_diagnostics(loader.dataset.notes if isinstance(loader.dataset, SplitPart) else ()),
+    ]

@@ -20,11 +20,13 @@ from np_lightning.scoring.batches import (
     read_field,
 )
 from np_lightning.scoring.masks import is_mask
-from np_lightning.stats.binomial import Ints
-from np_lightning.stats.copies import content_key, copied_rows, digest, equal_rows, originals_of
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import to_numpy
-from np_lightning.stats.split_copies import classes_at_stake
+from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.inputs.labels import MISSING
+from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.problem.spelling import is_missing
+from np_lightning.stats.sampling.copies import content_key, copied_rows, digest, equal_rows, originals_of
+from np_lightning.stats.sampling.split_copies import classes_at_stake
 
 _MOST_FEATURES = 512  # larger inputs do not coincide by nature
 
@@ -74,6 +76,10 @@ def labels_and_originals(
 
 def _with_a_class_for_gaps(labels: NDArray) -> NDArray:
     """Missing labels are split as one more class, which the calibration can ignore."""
+    if labels.dtype == object and labels.ndim == 1:
+        gaps = np.array([is_missing(label) for label in labels.tolist()])
+        are_names = any(isinstance(label, str) for label in labels.tolist())
+        labels = np.array(np.where(gaps, MISSING if are_names else np.nan, labels).tolist())
     if labels.dtype.kind != "f" or labels.size > len(labels) or np.isnan(labels).all():
         return labels
     return np.where(np.isnan(labels), min(np.nanmin(labels), 0) - 1, labels)

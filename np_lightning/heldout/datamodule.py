@@ -1,8 +1,8 @@
 """The paper's split of one data set, as a data module."""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence, Sized
+from typing import Any, cast
 
 import lightning
 import numpy as np
@@ -10,18 +10,21 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from np_lightning.heldout.contents import labels_and_originals
 from np_lightning.runtime.randomness import same_random_state
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import as_labels, is_among, key_indices, protected_labels, to_numpy
-from np_lightning.stats.sampling_rates import SplitRates
-from np_lightning.stats.seeds import generator
-from np_lightning.stats.settings import notices_default_protected
-from np_lightning.stats.split import PAPER_SHARES, Split, split_indices
-from np_lightning.stats.split_copies import (
+from np_lightning.stats.inputs.arrays import as_labels, key_indices, to_numpy
+from np_lightning.stats.inputs.types import Keys, LabelsLike, OneOrMoreLabels
+from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.messages.diagnostic import Diagnostic
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.problem.rates import Rates
+from np_lightning.stats.sampling.split import PAPER_SHARES, Split, split_indices
+from np_lightning.stats.sampling.split_copies import (
     apart_from_training,
     classes_at_stake,
-    copies_note,
+    found_copies,
+    labelled_protected,
     split_apart_from_copies,
 )
+from np_lightning.stats.settings import notices_default_protected
 
 
 class SplitPart(Subset):
@@ -39,8 +42,8 @@ class SplitPart(Subset):
         held_out_shares: Any = None,
         protected: Any = 0,
         groups: Any = None,
-        sampling_rates: SplitRates | None = None,
-        notes: Sequence[str] = (),
+        sampling_rates: Rates | None = None,
+        notes: Sequence[Diagnostic | str] = (),
         subgroups: Any = None,
         labels: Any = None,
     ) -> None:
@@ -51,7 +54,7 @@ class SplitPart(Subset):
         )
         self.sampling_rates, self.notes = sampling_rates, notes
         self.transform, self.held_out_shares = transform, held_out_shares
-        self.protected = protected_labels(protected)
+        self.protected = protected
 
     def __getitem__(self, index: Any) -> Any:
         item = self.dataset[self.indices[index]]
@@ -96,23 +99,23 @@ class HeldOutDataModule(lightning.LightningDataModule):
         dataset: Dataset,
         *,
         batch_size: int = 64,
-        labels: Any = None,
+        labels: LabelsLike | None = None,
         train_transform: Callable | None = None,
         eval_transform: Callable | None = None,
-        protected: Any = 0,
+        protected: OneOrMoreLabels = 0,
         held_out: float | tuple[float, float] = PAPER_SHARES,
-        groups: Any = None,
+        groups: Keys | None = None,
         seed: int = 0,
-        subgroups: Any = None,
+        subgroups: Keys | None = None,
         find_copies: bool = True,
         **loader_options: Any,
     ) -> None:
         super().__init__()
         if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
             raise CalibrationError("HeldOutDataModule needs a map-style data set. Split a stream yourself.")
-        if labels is not None and len(labels) != len(dataset):
+        if labels is not None and len(cast(Sized, labels)) != len(dataset):
             raise CalibrationError(
-                f"There are {len(labels)} labels for {len(dataset)} items. Give one per item."
+                f"There are {len(cast(Sized, labels))} labels for {len(dataset)} items. Give one per item."
             )
         with same_random_state():
             labels, self._originals = labels_and_originals(dataset, labels, subgroups, find_copies)
@@ -140,10 +143,10 @@ class HeldOutDataModule(lightning.LightningDataModule):
         )
         if self._strata is not labels:
             split.sampling_rates = None
-        self._adopt(split, [copies_note(self._originals, labels)] if has_copies else [])
+        self._adopt(split, list(found_copies(self._originals, labels)) if has_copies else [])
         self.batch_size, self.loader_options = batch_size, loader_options
 
-    def _adopt(self, split: Split, notes: Sequence[str]) -> None:
+    def _adopt(self, split: Split, notes: Sequence[Diagnostic | str]) -> None:
         options, self.split, self.held_out_labels = self._split_options, split, self._labels[split.held_out]
         self.train_set = SplitPart(self._dataset, split.train.tolist(), self._transforms[0])
         self.held_out_set = SplitPart(
@@ -175,9 +178,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
             # It may have been trained on a split that took no notice of copies.
             plain = split_indices(self._strata, **self._split_options)
             if state_dict["split"] == split_digest(plain.train):
-                is_protected = is_among(
-                    as_labels(self._strata), protected_labels(self._split_options["protected"])
-                )
+                is_protected = labelled_protected(as_labels(self._strata), self._split_options["protected"])
                 self._adopt(
                     apart_from_training(plain, self._originals, is_protected), self.held_out_set.notes
                 )

@@ -12,15 +12,14 @@ from np_lightning.heldout.overlap import count_shared, each_loader, visible_item
 from np_lightning.heldout.stability import identity_in
 from np_lightning.runtime.compat import Loader, callbacks_of, classes, datamodule_of, given_loaders, overrides
 from np_lightning.runtime.ranks import Ranks
-from np_lightning.stats.errors import CalibrationError
-
-_HOLD_OUT_OTHERS = "Hold out separate items, through calibration_dataloader() or dataloader=...."
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
+from np_lightning.stats.messages.errors import CalibrationError
 
 
 @dataclass(frozen=True)
 class HeldOut:
     loader: Loader
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
 
 def held_out_of_run(
@@ -35,14 +34,11 @@ def held_out_of_run(
         return _only_loader(validation if own is None else own), validation
 
     loader, validation = ranks.on_each(look)
-    items, notes = check_held_out(loader, trainer.train_dataloader, earlier_subset, ranks)
+    items, diagnostics = check_held_out(loader, trainer.train_dataloader, earlier_subset, ranks)
     is_validation = any(loader is other for other in each_loader(validation))
     if choosers and (is_validation or count_shared(items, visible_items(validation))):
-        notes.append(
-            f"The held-out data is also the validation data that chose the model ({', '.join(choosers)}), so "
-            f"the type I error may be higher than promised. {_HOLD_OUT_OTHERS}"
-        )
-    return HeldOut(loader, tuple(notes))
+        diagnostics.append(diagnose("validation-chose-model", choosers=", ".join(choosers)))
+    return HeldOut(loader, tuple(diagnostics))
 
 
 def held_out_of_checkpoint(
@@ -51,7 +47,7 @@ def held_out_of_checkpoint(
     module: nn.Module,
     datamodule: LightningDataModule | None,
 ) -> HeldOut:
-    loader, training, notes = given, None, []
+    loader, training, diagnostics = given, None, []
     if given is None and datamodule is not None:
         datamodule.prepare_data()
         datamodule.setup("fit")
@@ -63,13 +59,10 @@ def held_out_of_checkpoint(
         loader = _dedicated_loader(datamodule, module)
     if loader is None and datamodule is not None and overrides(datamodule, "val_dataloader"):
         loader = datamodule.val_dataloader()
-        notes.append(
-            "The held-out data is the validation data. If that chose this checkpoint, the type I error may "
-            f"be higher than promised. {_HOLD_OUT_OTHERS}"
-        )
+        diagnostics.append(diagnose("validation-as-held-out"))
     loader = _only_loader(loader)
-    notes += check_held_out(loader, training, identity_in(checkpoint), Ranks())[1]
-    return HeldOut(loader, tuple(notes))
+    diagnostics += check_held_out(loader, training, identity_in(checkpoint), Ranks())[1]
+    return HeldOut(loader, tuple(diagnostics))
 
 
 def _only_loader(loaders: Loader | None) -> Loader:

@@ -8,7 +8,7 @@ from torch.utils import data
 
 from np_lightning.heldout.sampling import item_sampler, known_indices
 from np_lightning.runtime.compat import Loader, classes
-from np_lightning.stats.binomial import Ints
+from np_lightning.stats.maths.binomial import Ints
 
 Items = dict[Hashable, Ints]
 

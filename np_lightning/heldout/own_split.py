@@ -1,7 +1,6 @@
 """What a calibration takes over from a split that one of our data modules made."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,11 +10,18 @@ from torch.utils.data import DataLoader
 from np_lightning.heldout.datamodule import SplitPart
 from np_lightning.heldout.sampling import item_sampler, known_indices
 from np_lightning.runtime.compat import Loader
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import EACH_HEAD, Label, as_labels, is_left_at_default, known_labels
+from np_lightning.stats.inputs.arrays import as_labels
+from np_lightning.stats.inputs.labels import known_labels, protected_labels
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import arg
+from np_lightning.stats.problem.rates import Rates, are_even
+from np_lightning.stats.records.coding import Label
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.sampling_rates import are_even, then_split
-from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
+from np_lightning.stats.settings import MULTILABEL, PER_ITEM_KEYS, Settings, Unstated
+
+# Whole groups leave the classes that a label merges at slightly different rates.
+_HARMLESS_SPREAD, _MOST_SPREAD = 0.01, 0.25
 
 
 def _in_loader(keys: NDArray, loader: Loader) -> Any:
@@ -23,24 +29,29 @@ def _in_loader(keys: NDArray, loader: Loader) -> Any:
     return keys if indices is None else keys[indices]
 
 
-def _split_rates(loader: Loader, labels: Any, ignore: tuple[Label, ...]) -> Mapping[Label, float] | None:
-    """A split's rates, by the `labels` that the batches gave. None if those do not decide them."""
-    dataset: SplitPart = loader.dataset  # type: ignore[union-attr,assignment]
+def split_rates(
+    loader: Loader, labels: Any, ignore: tuple[Label, ...]
+) -> tuple[Rates | None, list[Diagnostic]]:
+    """The rates of one of our splits, by the `labels` that the batches gave, if those decide them."""
+    dataset = getattr(loader, "dataset", None)
+    if not isinstance(dataset, SplitPart) or not dataset.sampling_rates:
+        return None, []
     rates = dataset.sampling_rates
-    if not rates or labels is None or dataset.split_by is None or np.ndim(labels) != 1:
-        return rates
+    if dataset.split_by is None:
+        return rates, []
     split_by = as_labels(_in_loader(dataset.split_by, loader))
     read, known = known_labels(labels, ignore)
     if len(split_by) != len(read) or np.array_equal(split_by, read):
-        return rates
+        return rates, []
     counted = slice(None) if known is None else known
     by_label = defaultdict[Label, list[float]](list)
     for label, old in sorted(set(zip(read[counted].tolist(), split_by[counted].tolist(), strict=True))):
         by_label[label].append(rates[old])
-    # Whole groups leave the classes that a label merges at slightly different rates.
-    if any(max(own) > 1.25 * min(own) for own in by_label.values()):
-        return None
-    return {label: sum(own) / len(own) for label, own in by_label.items()}
+    spread = max(max(own) / min(own) for own in by_label.values()) - 1
+    if spread > _MOST_SPREAD:
+        return None, [diagnose("split-by-other-labels")]
+    merged = {label: sum(own) / len(own) for label, own in by_label.items()}
+    return merged, [diagnose("guessed-merged-rates", spread=spread)] if spread > _HARMLESS_SPREAD else []
 
 
 def has_several_classes(loader: Loader) -> bool:
@@ -49,23 +60,8 @@ def has_several_classes(loader: Loader) -> bool:
     return split_by is not None and bool(np.any(split_by != split_by[:1]))
 
 
-def split_doubts(loader: Loader, labels: Any, ignore: tuple[Label, ...]) -> list[str]:
-    dataset = getattr(loader, "dataset", None)
-    if (
-        not isinstance(dataset, SplitPart)
-        or not dataset.sampling_rates
-        or _split_rates(loader, labels, ignore)
-    ):
-        return []
-    return [
-        "The data was split by other labels than those that are calibrated, and at different rates, so the "
-        "held-out items are not drawn like future ones. Give the data module one held_out share, or these "
-        "as its labels=...."
-    ]
-
-
-def allow_for_split(loader: Loader, settings: Settings, labels: Any = None) -> Settings:
-    """Take over the groups and rates of one of our own splits; refuse one made for another rule or class."""
+def allow_for_split(loader: Loader, settings: Settings) -> Settings:
+    """Take over the groups and subgroups of one of our splits; refuse one made for another rule or class."""
     dataset = getattr(loader, "dataset", None)
     if not isinstance(dataset, SplitPart):
         return settings
@@ -73,7 +69,7 @@ def allow_for_split(loader: Loader, settings: Settings, labels: Any = None) -> S
         keys = getattr(dataset, name)
         if getattr(settings, name) is None and keys is not None and isinstance(loader, DataLoader):
             settings = settings._replace(**{name: _in_loader(keys, loader)})
-    if settings.protected == EACH_HEAD:
+    if settings.task == MULTILABEL:
         if dataset.sampling_rates and not are_even(dataset.sampling_rates):
             raise CalibrationError(
                 "The data was split by one label, which biases the other heads. Give the data module a row "
@@ -81,17 +77,12 @@ def allow_for_split(loader: Loader, settings: Settings, labels: Any = None) -> S
             )
         return settings
     find_rule(settings.rule).check_split(dataset.held_out_shares)
-    if settings.protected == (0,) != dataset.protected:
+    own, wanted = protected_labels(dataset.protected), protected_labels(settings.protected)
+    if wanted == (0,) != own:
         raise CalibrationError(
-            f"The data was split to protect {list(dataset.protected)}, but the calibration would protect "
-            "class 0. Pass the same protected=... to both."
+            f"The data was split to protect {list(own)}, but the calibration would protect class 0. Pass the "
+            f"same {arg('protected')} to both."
         )
-    rates = settings.sampling_rates
-    if of_split := _split_rates(loader, labels, settings.ignore):
-        rates = then_split(rates, of_split)
-    protected = (
-        dataset.protected
-        if settings.protected == dataset.protected and is_left_at_default(settings.protected)
-        else settings.protected
-    )
-    return settings._replace(protected=protected, sampling_rates=rates)
+    # Naming the class to either one confirms it.
+    is_unstated = isinstance(settings.protected, Unstated)
+    return settings._replace(protected=dataset.protected) if is_unstated and own == wanted else settings

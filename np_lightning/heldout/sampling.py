@@ -12,8 +12,8 @@ from np_lightning.runtime.compat import Loader, sampler_before_ddp
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.full_pass import RankBatches
-from np_lightning.stats.binomial import Ints
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.messages.errors import CalibrationError
 
 _FIX = "Give the held-out data a plain DataLoader."
 

@@ -11,15 +11,11 @@ from np_lightning.heldout.datamodule import split_digest
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batches import tensors_in
-from np_lightning.stats.binomial import Ints
-
-REDRAWN = (
-    "The held-out subset has other items than when this checkpoint was trained, so they may have been "
-    "trained on, which voids the promise. Seed the split, as in random_split(..., generator=...)."
-)
+from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 
 
-def random_items(loader: data.DataLoader, indices: Ints) -> list[str]:
+def random_items(loader: data.DataLoader, indices: Ints) -> list[Diagnostic]:
     """Warn if reading an item twice gives two inputs, as under training augmentation."""
 
     def tensors(index: int) -> list[torch.Tensor]:
@@ -41,10 +37,7 @@ def random_items(loader: data.DataLoader, indices: Ints) -> list[str]:
         )
         if all(torch.equal(*pair) for pair in pairs):
             return []
-    return [
-        "Held-out items change from one reading to the next, as under training augmentation. The threshold "
-        "then holds for augmented inputs, not for those that you serve. Give them the serving transform."
-    ]
+    return [diagnose("augmented-items")]
 
 
 def subset_identity(loader: Loader) -> list[Any] | None:
@@ -60,7 +53,9 @@ def identity_in(checkpoint: Mapping[str, Any]) -> list[Any] | None:
     return next((state.get("subset") for key, state in states if "NoisyNPCalibration" in str(key)), None)
 
 
-def redrawn_split(earlier: list[Any] | None, loader: Loader) -> list[str]:
+def redrawn_split(earlier: list[Any] | None, loader: Loader) -> list[Diagnostic]:
     """Warn of a subset with the same sizes as in training but other items, as from an unseeded split."""
     now = subset_identity(loader)
-    return [REDRAWN] if earlier and now and earlier[:2] == now[:2] and earlier != now else []
+    return (
+        [diagnose("split-redrawn")] if earlier and now and earlier[:2] == now[:2] and earlier != now else []
+    )

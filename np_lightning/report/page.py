@@ -13,11 +13,12 @@ from matplotlib.figure import Figure
 from np_lightning.files import PathLike, write_text
 from np_lightning.report.facts import facts, identity, subgroup_facts
 from np_lightning.report.plots import plot_milder_noise, plot_np_roc, plot_scores
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.roc import milder_noise
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
+from np_lightning.stats.results.roc import milder_noise
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.wording import describe
+from np_lightning.stats.text.heads import HOW_HEADS_DECIDE
+from np_lightning.stats.text.summary import describe
 
 
 def _picture(plot: Callable[[Calibration, Axes], Axes], calibration: Calibration) -> str:
@@ -54,9 +55,9 @@ def write_report(
             "by_head": {name: _picture(plot_scores, head) for name, head in heads.items()}
         }
         left_out = [name for name in calibration.head_names if name not in heads]
-        statements["Heads"] = statements["Heads"].partition("\n")[0] + (
-            f" These were left out, and have no promise: {', '.join(left_out)}." * bool(left_out)
-        )
+        statements["Heads"] = HOW_HEADS_DECIDE
+        if left_out:
+            statements["Heads"] += f" These were left out, and have no promise: {', '.join(left_out)}."
     else:
         heads, statements, shown = {"": calibration}, describe(calibration), _figures(calibration)
     statements.pop("Subgroups", None)
@@ -65,7 +66,7 @@ def write_report(
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         {"by_head": {}, "pictures": {}} | shown,
         title=title,
-        warnings=calibration.warnings,
+        warnings=list(map(str, calibration.diagnostics)),
         caution=caution,
         statements=statements,
         identity=identity(calibration, data),

@@ -7,11 +7,11 @@ from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.multilabel import require_one_head
-from np_lightning.stats.roc import milder_noise, np_roc
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import require_one_head
+from np_lightning.stats.results.roc import milder_noise, np_roc
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.wording import side_names
+from np_lightning.stats.text.summary import side_names
 
 _PROTECTED, _OTHER, _CHOSEN = "#0072b2", "#e69f00", "#222222"  # told apart under colour blindness too
 

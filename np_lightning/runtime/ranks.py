@@ -10,7 +10,7 @@ import torch.distributed as dist
 from lightning.pytorch import Trainer
 
 from np_lightning.runtime.compat import classes
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.messages.errors import CalibrationError
 
 T = TypeVar("T")
 _PIECE_BYTES = 2**25

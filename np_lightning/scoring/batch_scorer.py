@@ -9,30 +9,30 @@ from torch import Tensor, nn
 
 from np_lightning.runtime.compat import overrides
 from np_lightning.scoring.batches import fields_of, map_tensors, with_fields
+from np_lightning.scoring.calls import ModelCall
 from np_lightning.scoring.hooks import BATCH_HOOKS
 from np_lightning.scoring.masks import by_pixel
 from np_lightning.scoring.modes import PRECISIONS, autocast
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
-from np_lightning.scoring.routes import Route
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import Label
-from np_lightning.stats.scoring_record import ScoringPath
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.scoring import ScoringPath
 
 
 class BatchScorer:
-    """Calls a module by `route`. With `inference_mode`, one that fails in that mode goes on without it."""
+    """Calls a module by `call`. With `inference_mode`, one that fails in that mode goes on without it."""
 
     def __init__(
         self,
         module: nn.Module,
         precision: str,
         device: torch.device,
-        route: Route,
+        call: ModelCall,
         datamodule: LightningDataModule | None = None,
         inference_mode: bool = False,
     ) -> None:
         self.module, self.precision, self.device = module, precision, device
-        self.route, self.inference_mode = route, inference_mode
+        self.call, self.inference_mode = call, inference_mode
         # As in Lightning, a data module's hook wins over the model's.
         self.before, self.transfer, self.after = (
             next((getattr(owner, hook) for owner in (datamodule, module) if overrides(owner, hook)), None)
@@ -82,8 +82,8 @@ class BatchScorer:
 
     def _run(self, batch: Any) -> tuple[Tensor, Any]:
         with autocast(self.precision, self.device):
-            output, labels = self.route(self.module, batch), None
-        if self.route.takes == "score_fn":
+            output, labels = self.call(self.module, batch), None
+        if self.call.takes == "score_fn":
             if not isinstance(output, tuple | list) or len(output) != 2:
                 raise CalibrationError(
                     f"score_fn must return (scores, labels), not a {type(output).__name__}."

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from np_lightning.scoring.masks import NEEDS_WEIGHTS, is_mask
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import as_labels, to_numpy
-from np_lightning.stats.scoring_record import FieldKey
+from np_lightning.stats.inputs.arrays import as_cells, as_labels
+from np_lightning.stats.inputs.labels import which_are_known
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.scoring import FieldKey
 
 FieldSource = FieldKey | Callable[[Any], Any]
 
@@ -121,7 +123,7 @@ def outline(batch: Any) -> str:
 def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
     """The field or attribute with one of the usual names, or else the second of a tuple."""
     keys = list(fields_of(batch))
-    for names in (LABEL_FIELDS, _OTHER_SPELLINGS, _MASK_FIELDS * (masks and not is_positional(batch))):
+    for names in (LABEL_FIELDS, _OTHER_SPELLINGS, _MASK_FIELDS if masks and not is_positional(batch) else ()):
         found = [name for name in names if (name in keys if keys else getattr(batch, name, None) is not None)]
         if len(found) == 1:
             return found[0]
@@ -129,10 +131,11 @@ def find_label_field(batch: Any, masks: bool = False) -> FieldKey:
             break
     if is_positional(batch) and len(keys) >= 2:
         return keys[1]
-    amount = f"several fields that may be labels, {found}," if found else "no labels"
+    amount, advice = (
+        (f"several fields that may be labels, {found},", "") if found else ("no labels", WITHOUT_LABELS)
+    )
     raise CalibrationError(
-        f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}"
-        + WITHOUT_LABELS * (not found)
+        f"There are {amount} in the batch, which is {outline(batch)}. {NAME_THE_LABELS}{advice}"
     )
 
 
@@ -142,7 +145,9 @@ def is_input_alone(batch: Any) -> bool:
     return isinstance(fields[0] if len(fields) == 1 else batch, Tensor | np.ndarray)
 
 
-def flat_labels(labels: Any, masks: bool = False, heads: bool = False) -> Tensor | NDArray:
+def flat_labels(
+    labels: Any, masks: bool = False, heads: bool = False, ignore: tuple[Label, ...] = ()
+) -> Tensor | NDArray:
     """One label per item; or masks, if `masks` are allowed; or a row for the `heads`."""
     if heads:
         # A loader turns each item's list of labels into a list of columns.
@@ -164,7 +169,9 @@ def flat_labels(labels: Any, masks: bool = False, heads: bool = False) -> Tensor
     if labels is None:
         raise CalibrationError(f"The held-out batches have None for their labels. {NAME_THE_LABELS}")
     if not isinstance(labels, Tensor):
-        return as_labels(np.atleast_1d(to_numpy(labels)))
+        given, known = which_are_known(np.atleast_1d(as_cells(labels)), ignore)
+        checked = as_labels(given if known.all() else given[known])
+        return checked if known.all() else given.astype(object)
     if labels.ndim > 2 or labels.shape[1:].numel() != 1:
         raise CalibrationError(
             f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or one-hot "

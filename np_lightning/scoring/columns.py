@@ -5,7 +5,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from np_lightning.stats.labels import to_numpy
+from np_lightning.stats.inputs.arrays import to_numpy
 
 
 class Column:

@@ -7,60 +7,59 @@ import numpy as np
 
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import FieldSource, fields_of, named_fields
+from np_lightning.scoring.first_batch import field_holding
 from np_lightning.scoring.full_pass import Protected, ScoredItems
 from np_lightning.scoring.masks import few_per_item
+from np_lightning.scoring.options import OneLabel, ScoringOptions
 from np_lightning.scoring.outputs import output_kind, to_scores
-from np_lightning.scoring.probe import DEPENDS_ON_BATCH, PROBE_ITEMS, RANDOM_SCORES, Trials
-from np_lightning.scoring.reading import OneLabel, Reading, field_holding
-from np_lightning.scoring.unlabelled import DEPENDS_ON_LABELS
-from np_lightning.stats.binomial import Floats
-from np_lightning.stats.labels import to_numpy
-from np_lightning.stats.scoring_record import Scoring, ScoringPath
-from np_lightning.stats.wording import score_in_words
+from np_lightning.scoring.probe import PROBE_ITEMS, Trials
+from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
+from np_lightning.stats.records.scoring import LABELS_BY_FUNCTION, Scoring, ScoringPath, score_in_words
 
 STORED_SCORES = 32
 
 
 def describe_scoring(
     scorer: BatchScorer,
-    reading: Reading,
+    options: ScoringOptions,
     scored: ScoredItems,
     protected: Protected,
     given: Scoring,
     parameters: str,
-) -> tuple[Scoring, list[str]]:
+) -> tuple[Scoring, list[Diagnostic]]:
     """`given`, with the scoring path and its probe; and any warnings that the probe raises."""
     first, scores = scored.first, scored.scores[protected]
     assert first is not None and scored.sample is not None
-    route, n_items = first.route, len(first.labels)
-    output = "logits" if reading.heads else output_kind(first.logits[:4096])
+    call, n_items = first.call, len(first.labels)
+    output = "logits" if options.heads else output_kind(first.logits[:4096])
     batch = scored.sample.describe(first.raw)
     is_field = not callable(first.label_source) and first.label_source in fields_of(first.raw)
-    handles_labels = route.takes == "score_fn" or scorer.has_hooks
+    handles_labels = call.takes == "score_fn" or scorer.has_hooks
     opening = few_per_item(scores[:STORED_SCORES])
-    stored = max(
-        STORED_SCORES, 2 * first.logits.shape[1] * reading.heads
-    )  # enough to tell any two heads apart
+    # With heads, enough to tell any two apart.
+    stored = max(STORED_SCORES, 2 * first.logits.shape[1]) if options.heads else STORED_SCORES
     if scored.pixels is not None:
         opening = few_per_item(to_numpy(to_scores(first.logits, protected).reshape(n_items, 1, -1)))
     path = ScoringPath(
-        score=f"{score_in_words(scored.columns, protected, output)} of {route.name}",
+        score=f"{score_in_words(scored.columns, protected, output)} of {call.name}",
         labels=_labels_in_words(first.label_source),
-        method=route.method if isinstance(route.method, str) else "",
-        takes=route.takes,
-        withheld_field=route.label_field,
+        method=call.method if isinstance(call.method, str) else "",
+        takes=call.takes,
+        withheld_field=call.label_field,
         output=output,
-        label_field=route.label_field if is_field else field_holding(first.raw, first.labels),
+        label_field=call.label_field if is_field else field_holding(first.raw, first.labels),
         label_slot="zeros" if handles_labels else "nothing",
         batch=batch,
         batch_size=min(n_items, PROBE_ITEMS),
         first_scores=tuple(opening[:stored].tolist()),
-        key_fields=route.key_fields,
+        key_fields=call.key_fields,
         per_pixel=scored.pixels is not None,
         class_axis=first.class_axis,
         parameters=parameters,
-        scores_from=None if callable(reading.scores_from) else reading.scores_from,
-        labels_from=None if callable(reading.labels_from) else reading.labels_from,
+        scores_from=None if callable(options.scores_from) else options.scores_from,
+        labels_from=None if callable(options.labels_from) else options.labels_from,
     )
     finite = scores[np.isfinite(scores)]
     spread = float(np.ptp(np.quantile(finite, [0.1, 0.9]))) if len(finite) else 0.0
@@ -70,7 +69,7 @@ def describe_scoring(
 
     trials = Trials(score, spread, given.precision)
     named = named_fields(first.raw) is not None
-    path, probe = trials.examine(path, first.raw, handles_labels or named or route.takes != "usual")
+    path, probe = trials.examine(path, first.raw, handles_labels or named or call.takes != "usual")
     x = batch.parts[0] if batch.parts and not named else batch
     scoring = replace(
         given,
@@ -81,13 +80,17 @@ def describe_scoring(
         probe=() if probe is None else tuple(probe.tolist()),
         path=path,
     )
-    notes = [RANDOM_SCORES] * (not path.repeatable) + [DEPENDS_ON_LABELS] * (path.label_slot == "labels")
-    return scoring, notes + [DEPENDS_ON_BATCH] * (path.repeatable and trials.depends_on_batch)
+    signs = {
+        "random-scores": not path.repeatable,
+        "scores-depend-on-labels": path.label_slot == "labels",
+        "scores-depend-on-batch": path.repeatable and trials.depends_on_batch,
+    }
+    return scoring, [diagnose(code) for code, is_seen in signs.items() if is_seen]
 
 
 def _labels_in_words(source: FieldSource | None) -> str:
     if isinstance(source, OneLabel):
         return "nowhere, so every item counts as protected"
     if source is None or callable(source):
-        return "score_fn" if source is None else "the function labels_from"
+        return "score_fn" if source is None else LABELS_BY_FUNCTION
     return f"{'position' if isinstance(source, int) else 'field'} {source!r} of each batch"

@@ -16,14 +16,17 @@ from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import fields_of, is_positional, read_field, tensors_in
 from np_lightning.scoring.columns import Column
+from np_lightning.scoring.first_batch import FirstBatch, read_first_batch, rows_of
 from np_lightning.scoring.layout import InputSample
 from np_lightning.scoring.masks import is_mask, order_statistics
 from np_lightning.scoring.modes import evaluating
+from np_lightning.scoring.options import ScoringOptions
 from np_lightning.scoring.outputs import to_scores
-from np_lightning.scoring.reading import FirstBatch, Reading, read_first_batch, rows_of
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import Label, as_labels
-from np_lightning.stats.scoring_record import FieldKey
+from np_lightning.stats.inputs.arrays import as_labels
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.scoring import FieldKey
 
 Protected = tuple[Label, ...]
 Key = TypeVar("Key")
@@ -49,7 +52,7 @@ class ScoredItems:
         scores: For each choice of protected labels, since with many classes the score depends on it.
         columns: The width of the model's output, if that is more than one.
         spare_fields: A tuple's further fields that hold one number per item, and so might be labels.
-        keys: The `Reading.key_fields`.
+        keys: The `ScoringOptions.key_fields`.
         pixels: With masks, the `counts` of `MaskScores`. Then `scores` are its `edges`, and `labels` the
             classes.
         surplus: Whether there are more scores than items.
@@ -63,29 +66,29 @@ class ScoredItems:
     keys: dict[str, NDArray]
     pixels: dict[Protected, NDArray] | None
     surplus: bool
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     first: FirstBatch | None = None
     sample: InputSample | None = None
 
 
 @dataclass(frozen=True)
 class FullPass:
-    """One reading of the held-out data.
+    """One pass over the held-out data.
 
     Attributes:
-        settled: Whether the scorer's route is known to be the right one.
-        rehearsal: Read every label, but run the model as little as possible.
+        settled: Whether the scorer's call is known to be the right one.
+        dry_run: Read every label, but run the model as little as possible.
     """
 
     scorer: BatchScorer
-    reading: Reading
+    options: ScoringOptions
     protected: Sequence[Protected]
     settled: bool = False
-    rehearsal: bool = False
+    dry_run: bool = False
 
     def run(self, own: RankBatches, context: RunContext) -> ScoredItems:
         """The same items on every rank."""
-        title = "Checking held-out data" if self.rehearsal else "Calibrating"
+        title = "Checking held-out data" if self.dry_run else "Calibrating"
         hidden = not context.progress or context.ranks.rank > 0
         with (
             same_random_state(),
@@ -98,7 +101,7 @@ class FullPass:
         whole = self._join([share for share in shares if share is not None], own.shared_out)
         return replace(
             whole,
-            labels=whole.labels if self.reading.ignore or self.reading.heads else as_labels(whole.labels),
+            labels=whole.labels if self.options.ignore or self.options.heads else as_labels(whole.labels),
             first=part.first if part else None,
             sample=part.sample if part else None,
         )
@@ -109,12 +112,12 @@ class FullPass:
         labels, sample, first = Column(), InputSample(), None
         for raw in batches:
             if first is None:
-                first, batch = read_first_batch(self.scorer, self.reading, raw, self.settled)
+                first, batch = read_first_batch(self.scorer, self.options, raw, self.settled)
                 batch_labels, logits = first.labels, first.logits
-                key_sources = self.reading.key_sources(batch)
+                key_sources = self.options.key_sources(batch)
                 sample.start(first.raw, len(batch_labels))
             else:
-                if not self.rehearsal:
+                if not self.dry_run:
                     sample.add(raw)
                 batch = self.scorer.prepare(raw)
                 batch_labels, logits = self._read(batch, first)
@@ -124,11 +127,11 @@ class FullPass:
             if isinstance(batch_labels, Tensor) and is_mask(batch_labels):
                 labels.append(batch_labels.as_subclass(Tensor).unique())
                 for protected in self.protected:
-                    # A rehearsal needs only the counts.
+                    # A dry run needs only the counts.
                     by_pixel = (
                         torch.zeros(batch_labels.shape) if logits is None else to_scores(logits, protected)
                     )
-                    edges, counts = order_statistics(by_pixel, batch_labels, protected, self.reading.ignore)
+                    edges, counts = order_statistics(by_pixel, batch_labels, protected, self.options.ignore)
                     scores[protected].append(edges)
                     pixels[protected].append(counts)
                 continue
@@ -157,10 +160,10 @@ class FullPass:
     def _read(self, batch: Any, first: FirstBatch) -> tuple[Tensor | NDArray, Any]:
         if first.label_source is None:
             output, labels = self.scorer.run(batch)
-            labels = self.reading.labels_in(labels)
+            labels = self.options.labels_in(labels)
         else:
-            labels = self.reading.labels_in(read_field(batch, first.label_source))
-            if self.rehearsal:
+            labels = self.options.labels_in(read_field(batch, first.label_source))
+            if self.dry_run:
                 return labels, None
             output = self.scorer.run(batch)[0]
         return labels, rows_of(output, labels)
@@ -180,14 +183,10 @@ class FullPass:
                 keys=_joined([part.keys for part in parts]),
                 pixels=first.pixels and _joined([part.pixels or {} for part in parts]),
             )
-        if self.rehearsal or all(self._same_items(first, part) for part in parts[1:]):
+        if self.dry_run or all(self._same_items(first, part) for part in parts[1:]):
             return first
         # Shards cannot be told from randomised copies, and counting an item twice would void the promise.
-        note = (
-            f"Each process saw a different held-out stream, and only the first one's {len(first.labels)} "
-            "items were used. Use a map-style data set, or give every process the whole stream."
-        )
-        return replace(first, warnings=(note,))
+        return replace(first, diagnostics=(diagnose("streams-differ", items=len(first.labels)),))
 
     def _same_items(self, first: ScoredItems, second: ScoredItems) -> bool:
         one, other = (np.sort(part.scores[self.protected[0]], axis=None) for part in (first, second))
@@ -213,7 +212,7 @@ def _spare_fields(batch: Any, first: FirstBatch, n_items: int) -> dict[FieldKey,
     return {
         key: value.reshape(-1)
         for key, value in list(fields_of(batch).items())[1:]
-        if key not in (first.label_source, *first.route.key_fields)
+        if key not in (first.label_source, *first.call.key_fields)
         and isinstance(value, Tensor)
         and value.shape in ((n_items,), (n_items, 1))
     }

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from np_lightning.scoring.batches import fields_of, is_positional
-from np_lightning.stats.labels import to_numpy
-from np_lightning.stats.scoring_record import BatchPart
+from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.records.scoring import BatchPart
 
 POSITIONAL, NAMED = ("list", "tuple", "namedtuple"), ("dict", "dataclass")
 # A range per column keeps a small category, or a feature in other units, inside its own. It is taken from

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import Label
-from np_lightning.stats.masks import LEVELS, ranks
+from np_lightning.stats.inputs.masks import LEVELS, ranks
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.coding import Label
 
 NEEDS_WEIGHTS = (
     'For segmentation masks, use rule="weighted": pixels of one image are not independent, and it makes each '

@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from np_lightning.scoring.snapshot import caches, restored
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.messages.errors import CalibrationError
 
 # Precision: the type of the weights, and the type that autocast computes in.
 PRECISIONS: dict[str, tuple[torch.dtype, torch.dtype | None]] = {

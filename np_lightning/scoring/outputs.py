@@ -10,8 +10,9 @@ from scipy import special
 from torch import Tensor
 
 from np_lightning.scoring.batches import fields_of
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.labels import EACH_HEAD, Label, are_probabilities, to_numpy
+from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.coding import EACH_HEAD, Label, are_probabilities
 
 
 def output_tensor(output: Any) -> Tensor:

@@ -16,19 +16,10 @@ from numpy.typing import ArrayLike
 from np_lightning.scoring.batches import fields_of, map_tensors, spare_copy, with_fields
 from np_lightning.scoring.layout import assemble, make_up, without_values
 from np_lightning.scoring.unlabelled import INPUT_ROLES, slot_filler
-from np_lightning.stats.binomial import Floats
-from np_lightning.stats.scoring_record import BatchPart, Scoring, ScoringPath
+from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.records.scoring import BatchPart, Scoring, ScoringPath
 
 PROBE_ITEMS = 4
-RANDOM_SCORES = (
-    "The model scores the same input differently each time, even in eval mode. The promise then holds only "
-    "if it is just as random when served. Pass training=self.training to functional dropout."
-)
-DEPENDS_ON_BATCH = (
-    "An item's score depends on the other items in its batch, as when forward normalises by the batch, or "
-    "batch norm keeps no running statistics. The promise then fails for batches of another mix or size. Use "
-    "fixed statistics in eval mode."
-)
 
 # From a batch as a loader gives it, to its scores on the host.
 Score = Callable[[Any], Floats]

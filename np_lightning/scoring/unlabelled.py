@@ -1,6 +1,5 @@
 """Put inputs that have no labels into the form of batch that the calibration read."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,14 +8,11 @@ from torch import Tensor
 
 from np_lightning.scoring.batches import fields_of, is_positional, named_fields, with_fields
 from np_lightning.scoring.layout import NAMED, POSITIONAL, assemble, tensor_type
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.scoring_record import BatchPart, ScoringPath
+from np_lightning.stats.messages.diagnostic import diagnose, warn
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.scoring import BatchPart, ScoringPath
 
 INPUT_ROLES = ("required", "used", "possible")
-DEPENDS_ON_LABELS = (
-    "The scores depend on the labels, so the threshold does not hold for items that have none. Score "
-    "without them, through scores_from=..., and calibrate again."
-)
 
 
 def count_items(batch: Any) -> int:
@@ -78,7 +74,7 @@ def complete_batch(given: Any, path: ScoringPath, dtype: torch.dtype, is_batch: 
             path.label_slot if key == path.label_field else "zeros" if part.role == "handled" else "nothing"
         )
         if fields.get(key) is None and slot == "labels":
-            raise CalibrationError(DEPENDS_ON_LABELS)
+            raise CalibrationError(str(diagnose("scores-depend-on-labels")))
         if fields.get(key) is None and slot != "nothing":
             changed[key] = slot_filler(part, slot, fields | changed)
     if not is_own_container:
@@ -132,11 +128,9 @@ def _require_inputs(fields: dict[Any, Any], layout: BatchPart) -> None:
     missing = [part for part in needed if fields.get(part.key) is None]
     if not missing:
         return
-    message = (
-        f"The threshold was found on scores that use the fields {[part.key for part in needed]} of a "
-        f"{layout.kind}, but this input lacks {[part.key for part in missing]}. Pass them all."
-    )
+    keys = {"needed": [part.key for part in needed], "missing": [part.key for part in missing]}
+    lacking = diagnose("input-fields-missing", kind=layout.kind, **keys)
     # Leaving out an optional keyword, such as the mask of texts that have no padding, may be right.
     if layout.kind in POSITIONAL or any(part.role == "required" for part in missing):
-        raise CalibrationError(message)
-    warnings.warn(message, CalibrationWarning, stacklevel=2)
+        raise CalibrationError(str(lacking))
+    warn([lacking])

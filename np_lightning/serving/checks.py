@@ -7,9 +7,10 @@ import numpy as np
 from torch import nn
 
 from np_lightning.scoring.probe import Score, matches_format_1_probe, probe_scores, same_scores, tolerances
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, records_of
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration, records_of
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.storage.weights import parameters_digest
 
@@ -19,13 +20,12 @@ _DIFFERS = (
     "scores_from, or the data module's hooks must differ. Pass unsaved constructor arguments as "
     "init_args={{...}}, or an instance built as in training; or calibrate again."
 )
-_VERIFY = "Run classifier.verify(held_out_loader) once, wherever you have that data."
 
 
 def _spread(calibration: AnyCalibration) -> float:
     """The distance from the 10th to the 90th percentile of the scores, in the narrowest head."""
     spreads = []
-    for summary in (record.summary for record in records_of(calibration)):
+    for summary in (record.summary for record in records_of(calibration).values()):
         below = 1 - np.add(*summary.counts()) / (summary.n0 + summary.n1)
         spreads.append(float(np.ptp(np.array(summary.cutoffs)[np.searchsorted(below, [0.1, 0.9])])))
     return min(spreads)
@@ -33,7 +33,7 @@ def _spread(calibration: AnyCalibration) -> float:
 
 def check_on_loading(
     calibration: AnyCalibration, module: nn.Module, score: Score, run_forward: Score
-) -> list[str]:
+) -> list[Diagnostic]:
     """Refuse a scoring path that can be seen to differ, and give warnings where that cannot be seen."""
     scoring = calibration.scoring
     if scoring is None:  # calibrated on bare scores, so the user has just put the two together
@@ -44,17 +44,14 @@ def check_on_loading(
             raise CalibrationError(_DIFFERS.format(""))
         if scoring.probe and not scoring.datamodule_hooks:
             return []
-        return [f"This calibration is from a release that could not check such a model on loading. {_VERIFY}"]
+        return [diagnose("unchecked-format")]
 
     same_parameters = parameters_digest(module) == path.parameters
     if not scoring.probe:
         if not same_parameters:
             raise CalibrationError(_DIFFERS.format(" Some of its parameters have other values."))
-        unchecked = (
-            "No input could be made up that tells anything of this model, so only its weights were checked "
-            f"on loading, and not its code, settings or preprocessing. {_VERIFY}"
-        )
-        return [unchecked] if path.repeatable else []  # a random model's record has its own warning
+        # a random model's record has its own warning
+        return [diagnose("only-weights-checked")] if path.repeatable else []
     try:
         found = probe_scores(score, path)
     except Exception as error:
@@ -62,11 +59,7 @@ def check_on_loading(
         raise CalibrationError(_DIFFERS.format(cause)) from error
     if not same_scores(found, scoring.probe, _spread(calibration), scoring.precision):
         raise CalibrationError(_DIFFERS.format(""))
-    if same_parameters:
-        return []
-    return [
-        f"Some parameters differ from the calibrated ones, though made-up inputs score the same. {_VERIFY}"
-    ]
+    return [] if same_parameters else [diagnose("parameters-differ")]
 
 
 def verify_scores(

@@ -1,6 +1,5 @@
 """A model and its threshold, as one module that gives decisions."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -9,7 +8,9 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.plugins import CheckpointIO
+from numpy.typing import NDArray
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from np_lightning.files import PathLike
 from np_lightning.heldout.sampling import single_pass
@@ -18,20 +19,21 @@ from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import is_positional, named_fields
+from np_lightning.scoring.calls import ModelCall, ScoreFn, ScoresFrom, stored_call
 from np_lightning.scoring.hooks import has_batch_hooks, idle_trainer
 from np_lightning.scoring.masks import few_per_item
 from np_lightning.scoring.modes import PRECISIONS, autocast, evaluating, float_types
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
-from np_lightning.scoring.routes import Route, ScoreFn, ScoresFrom, stored_route
 from np_lightning.scoring.unlabelled import complete_batch, count_items
 from np_lightning.serving.checks import check_on_loading, verify_scores
-from np_lightning.stats.binomial import Floats
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import to_numpy
-from np_lightning.stats.multilabel import AnyCalibration
-from np_lightning.stats.scoring_record import Scoring
+from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.messages.diagnostic import warn
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.scoring import Scoring
+from np_lightning.stats.results.multilabel import AnyCalibration
 from np_lightning.storage.checkpoint_files import read_checkpoint
-from np_lightning.storage.entry import select, stored_calibrations
+from np_lightning.storage.entry import Selectors, select, stored_calibrations
 from np_lightning.storage.restore import restore_module
 
 
@@ -55,7 +57,7 @@ class NPClassifier(Module):
     ) -> None:
         super().__init__()
         self.model = model
-        self.calibration: Any = calibration
+        self.calibration = calibration
         self.scoring = calibration.scoring or Scoring()
         if self.scoring.datamodule_hooks and datamodule is None:
             raise CalibrationError(
@@ -66,9 +68,8 @@ class NPClassifier(Module):
         self.scorer()
         self.eval()
         with same_random_state():
-            notes = check_on_loading(calibration, model, self._host_scores, self._forward_scores)
-        for note in notes:
-            warnings.warn(note, CalibrationWarning, stacklevel=2)
+            diagnostics = check_on_loading(calibration, model, self._host_scores, self._forward_scores)
+        warn(diagnostics)
 
     @classmethod
     def from_checkpoint(
@@ -82,7 +83,7 @@ class NPClassifier(Module):
         init_args: Mapping[str, Any] | None = None,
         weights_only: bool = True,
         checkpoint_io: CheckpointIO | None = None,
-        **which: Any,
+        **which: Unpack[Selectors],
     ) -> "NPClassifier":
         """Load weights and threshold together.
 
@@ -109,21 +110,21 @@ class NPClassifier(Module):
                 "with the precision that you serve in."
             )
         device = next((weight.device for weight in self.model.parameters()), self.device)
-        return BatchScorer(self.model, precision, device, self._route(), self.hooks_from)
+        return BatchScorer(self.model, precision, device, self._call(), self.hooks_from)
 
-    def _route(self) -> Route:
+    def _call(self) -> ModelCall:
         if self.calibration.scoring is not None:
-            return stored_route(self.scoring, self.score_fn, self.scores_from)
+            return stored_call(self.scoring, self.score_fn, self.scores_from)
         if self.score_fn is not None:
-            return Route(self.score_fn, "score_fn")
+            return ModelCall(self.score_fn, "score_fn")
         whole = callable(self.scores_from) or self.scores_from == "predict_step"
-        return Route(self.scores_from or "forward", "batch" if whole else "usual")
+        return ModelCall(self.scores_from or "forward", "batch" if whole else "usual")
 
     @contextmanager
     def serving(self) -> Iterator[BatchScorer]:
         """The scorer, with the model in the state that it needs."""
         scorer = self.scorer()
-        with evaluating(self.model, idle_trainer(self.model, self.hooks_from, scorer.route.method)):
+        with evaluating(self.model, idle_trainer(self.model, self.hooks_from, scorer.call.method)):
             yield scorer
 
     def score(self, x: Any) -> Tensor:
@@ -177,7 +178,7 @@ class NPClassifier(Module):
             logits = by_item(output_tensor(self.model(x.to(scorer.device))), len(x))
         return to_numpy(to_scores(logits, self.calibration.coding.protected))
 
-    def decide(self, scores: Tensor) -> Any:
+    def decide(self, scores: Tensor) -> Tensor | NDArray:
         """A tensor of the user's labels; an array, if they are text."""
         if any(isinstance(answer, str) for answer in self.calibration.coding.decisions):
             return self.calibration.decide(scores, lambda kept, *answers: np.where(to_numpy(kept), *answers))

@@ -20,10 +20,10 @@ from np_lightning.scoring.batches import (
 )
 from np_lightning.scoring.unlabelled import INPUT_ROLES
 from np_lightning.serving.classifier import NPClassifier
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.multilabel import MultilabelCalibration
-from np_lightning.stats.scoring_record import ScoringPath
-from np_lightning.stats.wording import side_names
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.scoring import ScoringPath
+from np_lightning.stats.results.multilabel import MultilabelCalibration
+from np_lightning.stats.text.summary import side_names
 from np_lightning.storage.entry import KEY
 
 FORMATS = (".onnx", ".pt2")

@@ -1,1 +1,1 @@
-"""The noise model, the rules, their checks and the `Calibration` record, on NumPy and SciPy alone."""
+"""The statistics, on NumPy and SciPy alone. docs/development.md leads through these folders."""

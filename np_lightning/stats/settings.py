@@ -1,4 +1,4 @@
-"""The settings of a calibration, declared once for every way in.
+"""The settings of a calibration as a user gives them, declared once for every way in.
 
 The command line makes its flags from them, and `--help` must answer at once. So this imports next to
 nothing, not even dataclasses.
@@ -6,17 +6,21 @@ nothing, not even dataclasses.
 
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Annotated, Any, NamedTuple, TypeVar, cast
+from typing import Annotated, Any, Final, Literal, NamedTuple, TypeVar, cast, get_args
 
-from np_lightning.stats.rules import RULES
-
-
-class _Default(int):
-    """Equal to its number, but told from one that the user typed."""
-
-
-DEFAULT_PROTECTED = _Default(0)
+RuleName = Literal["umbrella", "original", "exact", "audited", "weighted"]
+RULES: tuple[RuleName, ...] = get_args(RuleName)
+PLANNED_RULE: Final = "weighted"
+MULTILABEL: Final = "multilabel"
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Unstated(int):
+    """A default that shows as its number in a signature. The reader notes that the user did not type it."""
+
+
+DEFAULT_PROTECTED = Unstated(0)
+_Default = Unstated  # its name in pickles of version 0.1.0
 
 
 def spells_out_default(config: Mapping[str, Any]) -> bool:
@@ -54,38 +58,39 @@ def number_or_several(text: str) -> float | dict[str, float]:
 
 
 class Settings(NamedTuple):
-    """The arguments of `calibrate`, which documents them. `validation.read_settings` makes a checked one."""
+    """The arguments of `calibrate` and `calibrate_multilabel`, unchecked. `inputs.spec` reads them.
+
+    Pickled callbacks hold the fields by position, so new ones go last.
+    """
 
     alpha: Annotated[
-        float, flag("the bound on the share of protected items that are missed", type=number_or_several)
+        Any, flag("the bound on the share of protected items that are missed", type=number_or_several)
     ]
-    delta: Annotated[float, flag("the accepted chance that the bound fails")]
+    delta: Annotated[float, flag("the accepted chance that the bound fails", type=float)]
     m0: Annotated[
         Any, flag("share of truly protected items among those labelled so", type=number_or_several)
     ] = 1.0
     m1: Annotated[Any, flag("their share among the other items", type=number_or_several)] = 0.0
-    epsilon: Annotated[float, flag("slack taken off alpha")] = 0.0
-    rule: Annotated[str, flag("how the threshold is chosen", choices=RULES)] = "umbrella"
-    seed: Annotated[int, flag("for the umbrella rule's split")] = 0
-    # The command line reads these in the light of the table or checkpoint.
+    epsilon: Annotated[Any, flag("slack taken off alpha", type=float)] = 0.0
+    rule: Annotated[Any, flag("how the threshold is chosen", choices=RULES)] = "umbrella"
+    seed: Annotated[int, flag("for the umbrella rule's split", type=int)] = 0
     protected: Any = DEFAULT_PROTECTED
-    audit: Mapping[int, Any] | None = None
+    audit: Any = None
     higher: Any = None
     ignore: Any = None
     groups: Any = None
     subgroups: Any = None
-    sampling_rates: Mapping[Any, float] | None = None
+    sampling_rates: Any = None
+    task: str | None = None
+    head_names: Any = None
+    leave_out: Any = None
+    joint: bool = True
 
 
 PER_ITEM_KEYS = ("groups", "subgroups")  # a batch's field, or a table's column, may hold them
 DEFAULTS = Settings._field_defaults
 FLAGS = {
-    name: {"type": kind.__origin__, **kind.__metadata__[0]}
+    name: kind.__metadata__[0]
     for name, kind in Settings.__annotations__.items()
     if hasattr(kind, "__metadata__")
 }
-
-
-def settings_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings among a function's `locals()`, or an object's attributes."""
-    return {name: arguments[name] for name in Settings._fields if name in arguments}

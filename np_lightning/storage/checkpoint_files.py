@@ -18,8 +18,9 @@ from torch.optim.swa_utils import SWALR
 
 from np_lightning.files import PathLike, atomic_path, file_to_replace
 from np_lightning.runtime.compat import classes
-from np_lightning.runtime.other_loops import RECIPE
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.messages.about_models import OTHER_LOOPS
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import arg
 
 
 def writes_later(checkpoint_io: CheckpointIO | None) -> bool:
@@ -50,7 +51,7 @@ def read_checkpoint(
     plugin = _custom(checkpoint_io)
     checkpoint = _load_with(plugin, path, weights_only) if plugin else _load(path, weights_only)
     if not isinstance(checkpoint, dict) or "state_dict" not in checkpoint:
-        raise CalibrationError(f"{path} is not a Lightning checkpoint: it has no state_dict. {RECIPE}")
+        raise CalibrationError(f"{path} is not a Lightning checkpoint: it has no state_dict. {OTHER_LOOPS}")
     return checkpoint
 
 
@@ -79,7 +80,7 @@ def _load(path: PathLike, weights_only: bool) -> Any:
         raise FileNotFoundError(f"There is no checkpoint file at {path}.")
     with filesystem.open(inner, "rb") as stream:
         if _is_safetensors(stream.read(10)):
-            raise CalibrationError(f"{path} is a safetensors file, which holds weights alone. {RECIPE}")
+            raise CalibrationError(f"{path} is a safetensors file, which holds weights alone. {OTHER_LOOPS}")
         stream.seek(0)
         try:
             return _unpickle(stream, weights_only)
@@ -87,7 +88,7 @@ def _load(path: PathLike, weights_only: bool) -> Any:
             if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
                 raise CalibrationError(
                     f"{path} holds Python objects, and loading them could run code. If you trust the file, "
-                    "pass weights_only=False."
+                    f"pass {arg('weights_only', False)}."
                 ) from error
             # torch seeks before the start of a file that is too short, which is EINVAL.
             unreachable = isinstance(error, OSError) and error.errno != errno.EINVAL

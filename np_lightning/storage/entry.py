@@ -3,25 +3,51 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal, TypedDict, overload
 
 from lightning.pytorch.plugins import CheckpointIO
+from typing_extensions import Unpack
 
 from np_lightning.files import PathLike
-from np_lightning.stats.calibration_file import load_json
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.multilabel import AnyCalibration, calibration_from_dict, setting_of
-from np_lightning.stats.provenance import with_provenance
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import function
+from np_lightning.stats.records.stored_form import as_stored
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.json_file import load_json
+from np_lightning.stats.results.multilabel import (
+    AnyCalibration,
+    MultilabelCalibration,
+    calibration_from_dict,
+    setting_of,
+)
+from np_lightning.stats.settings import RuleName
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.weights import fingerprint
 
 KEY = "np_calibration"
-_SELECTORS = ("name", "alpha", "delta", "rule", "m0", "m1")
-HOW_TO_CALIBRATE = "np_lightning.calibrate_checkpoint(path, model, dataloader, alpha=..., delta=...)"
+
+
+class Selectors(TypedDict, total=False):
+    """What chooses among a checkpoint's calibrations."""
+
+    name: str | None
+    alpha: float | None
+    delta: float | None
+    rule: RuleName | None
+    m0: float | None
+    m1: float | None
+
+
+_SELECTORS = (*Selectors.__annotations__, "task")
+
+
+class _Loading(Selectors, total=False):
+    weights_only: bool
+    checkpoint_io: CheckpointIO | None
 
 
 def make_entry(calibrations: Sequence[AnyCalibration], weights: str) -> dict[str, Any]:
-    first, *others = map(with_provenance, calibrations)
+    first, *others = (as_stored(own, "provenance", "request") for own in calibrations)
     return {**first, "fingerprint": weights, "others": others}
 
 
@@ -43,13 +69,13 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[A
     if KEY not in checkpoint:
         raise CalibrationError(
             f"{path} has no calibration: it was saved during training, with weights_only=True after it, or "
-            f"without the callback. Add one with {HOW_TO_CALIBRATE}."
+            f"without the callback. Add one with {function('calibrate_checkpoint')}."
         )
     calibrations = list(map(calibration_from_dict, _records(checkpoint[KEY])))
     if checkpoint[KEY].get("fingerprint") != fingerprint(checkpoint["state_dict"]):
         raise CalibrationError(
             f"The weights in {path} do not match the fingerprint of those that were calibrated, so the "
-            f"threshold does not hold for them. Calibrate again with {HOW_TO_CALIBRATE}."
+            f"threshold does not hold for them. Calibrate again with {function('calibrate_checkpoint')}."
         )
     return calibrations
 
@@ -78,16 +104,27 @@ def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) ->
     return matches[0]
 
 
+@overload
+def load_calibration(
+    path: PathLike, *, task: Literal["single"], **options: Unpack[_Loading]
+) -> Calibration: ...
+@overload
+def load_calibration(
+    path: PathLike, *, task: Literal["multilabel"], **options: Unpack[_Loading]
+) -> MultilabelCalibration: ...
+@overload
+def load_calibration(path: PathLike, **options: Unpack[_Loading]) -> AnyCalibration: ...
 def load_calibration(
     path: PathLike, *, weights_only: bool = True, checkpoint_io: CheckpointIO | None = None, **which: Any
-) -> Any:
+) -> AnyCalibration:
     """The `Calibration`, or `MultilabelCalibration`, stored for a checkpoint's weights.
 
     Args:
         path: A local path or an fsspec URL; or a local .json file, as `calibrate --out` writes.
         weights_only: Passed to `torch.load`. Turn it off only for files that you trust.
         checkpoint_io: The `CheckpointIO` plugin that wrote the file, if it is not a plain torch file.
-        which: `name`, `alpha`, `delta`, `rule`, `m0` or `m1`, to choose among several calibrations.
+        which: `name`, `alpha`, `delta`, `rule`, `m0` or `m1`, to choose among several calibrations. `task`
+            is "single" or "multilabel"; it also tells a type checker which of the two the result is.
     """
     if checkpoint_io is None and os.fspath(path).lower().endswith(".json") and os.path.isfile(path):
         return select([load_json(path)], which)

@@ -14,7 +14,7 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import nn
 
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.storage.weights import load_weights, plain_name
 
 

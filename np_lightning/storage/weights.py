@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from np_lightning.runtime.compat import overrides
 from np_lightning.scoring.snapshot import caches, restored
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.messages.errors import CalibrationError
 
 
 def plain_name(name: str) -> str:

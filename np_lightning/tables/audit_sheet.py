@@ -13,11 +13,12 @@ import numpy as np
 import pyarrow as pa
 
 from np_lightning.files import PathLike
-from np_lightning.stats.spelling import fold, normalise_label
-from np_lightning.stats.stored_form import from_plain, to_plain
-from np_lightning.stats.weighting.design import AuditDesign, PlannedAudit
+from np_lightning.stats.problem.label_map import ignored_among
+from np_lightning.stats.problem.spelling import fold, matching, typed_label
+from np_lightning.stats.records.audit_design import AuditDesign, PlannedAudit
+from np_lightning.stats.records.stored_form import from_plain, to_plain
 from np_lightning.tables.buffers import raw_bytes
-from np_lightning.tables.cells import TableError
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
@@ -95,9 +96,14 @@ def _positions(table: Table, n_items: int, key_of: Callable[[int], str], keys: l
 
 
 def read_audit_sheet(
-    path: PathLike, n_items: int, identify: Identify, classes: Mapping[Any, Any], encoding: str | None = None
+    path: PathLike,
+    n_items: int,
+    identify: Identify,
+    classes: Mapping[Any, Any],
+    ignore: Sequence[Any] = (),
+    encoding: str | None = None,
 ) -> Mapping[int, Any]:
-    """The audit, with None for rows left blank. `classes` maps each allowed answer to its label."""
+    """The audit, with None for a blank or an answer in `ignore`. `classes` has each other one's label."""
     table = read_table(path, [ANSWER], as_text=True, encoding=encoding)
     keys = [fold(key) for key in table.text(KEY)] if table.has(KEY) else []
     is_planned = table.has(DESIGN) or any(key.startswith("p") for key in keys)
@@ -136,12 +142,19 @@ def read_audit_sheet(
         raise TableError(
             f"{path}: the column {ANSWER!r} is empty. Fill in each item's true label, and save the sheet."
         )
-    answers = [normalise_label(answer) for answer in as_text(table.column(ANSWER)).to_pylist()]
-    strays = np.array([answer not in classes for answer in answers]) & ~blank
+    spellings, codes = table.spellings(ANSWER)
+    answers = list(map(typed_label, spellings))
+    ignored = ignored_among(answers, ignore, classes)
+    found = [
+        None if own in ignored else [classes[name] for name in matching(own, classes)] for own in answers
+    ]
+    strays = np.array([own is not None and len(set(own)) != 1 for own in found])[codes] & ~blank
     if strays.any():
-        raise table.fault(ANSWER, strays, f"is not one of the labels, {list(classes)[:20]}.")
+        problem = f"is not one of the labels, {list(classes)[:20]}. Leave it blank if nobody can tell."
+        raise table.fault(ANSWER, strays, problem)
+    labels = [own[0] if own else None for own in found]
     audit = {
-        p: None if skipped else classes[answer]
-        for p, answer, skipped in zip(positions, answers, blank, strict=True)
+        at: None if is_blank else labels[code]
+        for at, code, is_blank in zip(positions, codes, blank, strict=True)
     }
     return audit if design is None else PlannedAudit(design, audit)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats.spelling import NUMBER, fold
+from np_lightning.stats.problem.spelling import NUMBER, fold
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from np_lightning.stats.spelling import tidy
-from np_lightning.tables.cells import TableError
+from np_lightning.stats.problem.spelling import tidy
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.table import column_positions
 
 SEARCHED_ROWS = 100

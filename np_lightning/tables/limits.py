@@ -3,7 +3,7 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from np_lightning.tables.cells import TableError
+from np_lightning.tables.errors import TableError
 
 MAX_BYTES = 2**30
 MAX_PARQUET_ROWS = 50_000_000

@@ -21,10 +21,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from np_lightning.files import PathLike
-from np_lightning.stats.spelling import tidy
+from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
 from np_lightning.tables.buffers import end_in_a_digit
-from np_lightning.tables.cells import TableError
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.formats import kinds, typed
 from np_lightning.tables.formats.delimited import as_utf8, read_delimited
 from np_lightning.tables.formats.workbook import read_xlsx

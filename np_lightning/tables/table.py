@@ -1,7 +1,7 @@
 """A table that has been read, and its columns as numbers, labels or text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any
@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from np_lightning.stats.spelling import NUMBER, fold, normalise_label, tidy
+from np_lightning.stats.problem.label_map import ignored_among
+from np_lightning.stats.problem.spelling import NUMBER, fold, label_key, spells_missing, tidy, typed_label
 from np_lightning.tables.buffers import as_array, raw_bytes
-from np_lightning.tables.cells import TableError, is_missing
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.text import as_text
 
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
@@ -199,18 +200,25 @@ class Table:
         if usual:
             style.marks_seen[column] = usual
 
-    def labels(self, name: str, ignore: Sequence[Any] = ()) -> NDArray:
-        """Integers, or text in lower case.
+    def labels(self, name: str, ignore: Sequence[Any] = (), classes: Collection[Any] = ()) -> NDArray:
+        """Integers, or names. Those in `ignore` may be of either kind, or missing-value codes.
 
-        Those in `ignore` may be of either kind, or missing-value codes.
+        Cells are typed by hand, so a name takes its commonest spelling, unless it is one of the `classes`.
         """
         spellings, codes = self.spellings(name)
-        labels = [normalise_label(spelling) for spelling in spellings]
+        labels, usual = list(map(typed_label, spellings)), dict[Any, Any]()
+        for code in np.argsort(-np.bincount(codes), kind="stable"):
+            own = labels[code]
+            labels[code] = own if own in classes else usual.setdefault(label_key(own), own)
+            if labels[code] != own and not spells_missing(own):
+                self.style.notes.append(
+                    f"the label {own!r} is read as {labels[code]!r}. If they differ, name them apart."
+                )
         gaps = _missing(spellings)
-        # Any one code for a missing value stands for them all, since a blank is hard to type.
-        for code in filter(is_missing, ignore):
+        for code in filter(spells_missing, ignore):
             labels = [code if is_gap else label for label, is_gap in zip(labels, gaps, strict=True)]
-        counted = np.array([label not in ignore for label in labels])[codes]
+        ignored = ignored_among(set(labels), ignore, classes)
+        counted = np.array([label not in ignored for label in labels])[codes]
         self._require_values(name, gaps[codes] & counted, ", leave such rows out with --ignore NA")
         soft = (
             np.array([isinstance(label, str) and bool(NUMBER.fullmatch(label)) for label in labels])[codes]
@@ -227,12 +235,6 @@ class Table:
             raise self.fault(name, rarer, problem)
         return np.array(labels, dtype=object if len(set(map(type, labels))) > 1 else None)[codes]
 
-    def spelling(self, name: str, label: Any) -> str:
-        """The commonest way in which the table writes a label."""
-        spellings, codes = self.spellings(name)
-        by_count = np.argsort(-np.bincount(codes), kind="stable")
-        return next(tidy(spellings[code]) for code in by_count if normalise_label(spellings[code]) == label)
-
 
 def _floats(cells: pa.Array) -> NDArray[np.float64]:
     pointed = pc.replace_substring(cells, ",", ".") if b"," in raw_bytes(cells) else cells
@@ -241,4 +243,4 @@ def _floats(cells: pa.Array) -> NDArray[np.float64]:
 
 def _missing(spellings: list[str]) -> NDArray[np.bool_]:
     signs = {"-", "\u2013"} if "+" in map(tidy, spellings) else set()  # as a test's result is written
-    return np.array([is_missing(text) and tidy(text) not in signs for text in spellings], dtype=bool)
+    return np.array([spells_missing(text) and tidy(text) not in signs for text in spellings], dtype=bool)

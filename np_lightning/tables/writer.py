@@ -16,9 +16,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from np_lightning.files import PathLike, atomic_path, require_extra
-from np_lightning.stats.spelling import NUMBER
+from np_lightning.stats.problem.spelling import NUMBER
 from np_lightning.tables.buffers import raw_bytes
-from np_lightning.tables.cells import TableError
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.formats.workbook import shown
 from np_lightning.tables.table import Style, Table
 from np_lightning.tables.text import as_text, cell_text, python_array

@@ -1,34 +1,42 @@
 """The callback: it decides when to calibrate, and leaves the work to its neighbours."""
 
-import warnings
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, Generic, Literal, cast, overload
 
 from lightning.pytorch import LightningModule, Trainer
+from typing_extensions import TypeVar, Unpack
 
 from np_lightning.heldout.find import held_out_of_run
 from np_lightning.heldout.stability import subset_identity
 from np_lightning.runtime.compat import Callback, Loader, callbacks_of, is_fast_dev_run
 from np_lightning.runtime.context import RunContext
-from np_lightning.runtime.other_loops import RECIPE
 from np_lightning.runtime.ranks import Ranks, require_whole_model
-from np_lightning.scoring.reading import Reading
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.heads import read_task
-from np_lightning.stats.settings import notices_default_protected, settings_among
-from np_lightning.stats.weighting.design import PlannedAudit
+from np_lightning.scoring.options import ScoringOptions
+from np_lightning.stats.inputs.types import NoiseLevel, PerHead
+from np_lightning.stats.messages.about_models import OTHER_LOOPS
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.audit_design import PlannedAudit
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
+from np_lightning.stats.settings import RuleName, Settings, notices_default_protected
 from np_lightning.storage.checkpoint_files import writes_later
 from np_lightning.storage.weights import fingerprint, saved_weights
 from np_lightning.training import kept_files, reporting
+from np_lightning.training.arguments import CallbackArguments
 from np_lightning.training.calibrator import Calibrator
-from np_lightning.training.end_of_run import EndOfRun, Request, stamp
-from np_lightning.training.mailbox import Mailbox
+from np_lightning.training.end_of_run import EndOfRun, Job, stamp
+from np_lightning.training.naming import state_details
+from np_lightning.training.old_callbacks import upgraded_callback
 from np_lightning.training.run_results import RunResults
+from np_lightning.training.spawn import SpawnRelay
 from np_lightning.training.weights_watch import WeightsWatch
 
+Result = TypeVar("Result", bound=AnyCalibration, default=Calibration)
 
-class NoisyNPCalibration(Callback):
+
+class NoisyNPCalibration(Callback, Generic[Result]):
     """After training, pick a threshold on held-out data and store it in the checkpoints.
 
     The true type I error then exceeds `alpha` with probability at most `delta`.
@@ -70,7 +78,32 @@ class NoisyNPCalibration(Callback):
     True
     """
 
-    @notices_default_protected
+    @overload
+    def __init__(
+        self: "NoisyNPCalibration[Calibration]",
+        alpha: float,
+        delta: float,
+        m0: NoiseLevel = 1.0,
+        m1: NoiseLevel = 0.0,
+        *,
+        task: None = None,
+        **arguments: Unpack[CallbackArguments],
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self: "NoisyNPCalibration[MultilabelCalibration]",
+        alpha: PerHead[float],
+        delta: float,
+        m0: PerHead[NoiseLevel] = 1.0,
+        m1: PerHead[NoiseLevel] = 0.0,
+        *,
+        task: Literal["multilabel"],
+        **arguments: Unpack[CallbackArguments],
+    ) -> None: ...
+
+    # LightningCLI parses configs by these annotations, so they are the plain types that YAML can hold.
+    @notices_default_protected  # type: ignore[misc]
     def __init__(
         self,
         alpha: float | list[float] | dict[Any, float],
@@ -79,7 +112,7 @@ class NoisyNPCalibration(Callback):
         m1: float | list[Any] | dict[Any, Any] = 0.0,
         *,
         epsilon: float = 0.0,
-        rule: str = "umbrella",
+        rule: RuleName = "umbrella",
         protected: Any = 0,
         seed: int = 0,
         audit: dict[int, Any] | None = None,
@@ -88,7 +121,7 @@ class NoisyNPCalibration(Callback):
         groups: Any = None,
         subgroups: Any = None,
         sampling_rates: dict[Any, float] | None = None,
-        task: str | None = None,
+        task: Literal["multilabel"] | None = None,
         head_names: list[str] | None = None,
         leave_out: list[int | str] | None = None,
         joint: bool = True,
@@ -101,36 +134,53 @@ class NoisyNPCalibration(Callback):
         name: str | None = None,
         verbose: bool = True,
     ) -> None:
-        arguments = locals()
-        reading = Reading(score_fn, scores_from, labels_from)
+        settings = Settings(
+            alpha=alpha,
+            delta=delta,
+            m0=m0,
+            m1=m1,
+            epsilon=epsilon,
+            rule=rule,
+            seed=seed,
+            protected=protected,
+            audit=audit,
+            higher=higher,
+            ignore=ignore,
+            groups=groups,
+            subgroups=subgroups,
+            sampling_rates=sampling_rates,
+            task=task,
+            head_names=head_names,
+            leave_out=leave_out,
+            joint=joint,
+        )
         self._calibrator = Calibrator.of(
-            settings_among(arguments), reading, precision, name, read_task(arguments)
+            settings, ScoringOptions(score_fn, scores_from, labels_from), precision, name
         )
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
-        self._run, self._mailbox = RunResults(), Mailbox()
+        self._run = RunResults()
+        self._relay = SpawnRelay()
         self._files_seen: dict[str, None] = {}
         self._subset: list[Any] | None = None
         self._trained = self._finished = False
-        self._forewarned: list[str] = []
+        self._forewarned: list[Diagnostic] = []
         self._watch = WeightsWatch()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state if "_relay" in state else upgraded_callback(state))
+
     @property
-    def calibration(self) -> Any:
+    def calibration(self) -> Result | None:
         """The `Calibration`, or `MultilabelCalibration`, of the weights that the last `fit` ended with."""
         if self._watch.changed():
-            message = (
-                "callback.calibration is for the weights that fit ended with, but the model has had others "
-                "since, as when the best checkpoint is loaded. For those of a file, use "
-                "np_lightning.load_calibration(path)."
-            )
-            warnings.warn(message, CalibrationWarning, stacklevel=2)
-        return self._results().by_weights.get(self._run.final or "")
+            warn([diagnose("weights-changed-since")])
+        return cast(Result | None, self._results().by_weights.get(self._run.final or ""))
 
     @property
     def state_key(self) -> str:
-        settings = self._calibrator.settings
-        details = (settings.m0, settings.m1, settings.epsilon, settings.protected, settings.seed)
-        return f"{type(self).__qualname__}({self._calibrator.label}, {details})"
+        return (
+            f"{type(self).__qualname__}({self._calibrator.label}, {state_details(self._calibrator.settings)})"
+        )
 
     def state_dict(self) -> dict[str, Any]:
         state = {"files": list(self._files_seen), "subset": self._subset}
@@ -142,7 +192,7 @@ class NoisyNPCalibration(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         require_whole_model(trainer)
-        self._mailbox.deliver(self._run, in_any_process=True)
+        self._relay.receive(self._run, in_any_process=True)
         if stage != "fit":
             return
         ours = _ours(trainer)
@@ -154,16 +204,16 @@ class NoisyNPCalibration(Callback):
         self._run, self._files_seen, self._trained, self._finished = RunResults(), {}, False, False
         self._watch = WeightsWatch()
         self._subset = self._subset if trainer.global_step else None
-        self._mailbox.send(self._run)  # so that the parent forgets an earlier run's results too
+        self._relay.send(self._run)  # so that the parent forgets an earlier run's results too
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         held_out = held_out_of_run(trainer, self._dataloader, self._subset)
         self._subset = self._subset or subset_identity(held_out.loader)
-        self._calibrator, doubts = self._calibrator.rehearse(
+        self._calibrator, diagnostics = self._calibrator.dry_run(
             pl_module, held_out.loader, RunContext.of(trainer)
         )
-        self._forewarned = [*held_out.warnings, *doubts]
-        reporting.warn(trainer, self._forewarned)  # while there is time to stop
+        self._forewarned = [*held_out.diagnostics, *diagnostics]
+        reporting.warn_once(trainer, self._forewarned)  # while there is time to stop
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
@@ -191,26 +241,24 @@ class NoisyNPCalibration(Callback):
         self._calibrate(trainer, with_files=True)
         self._finished = True
         if self.calibration is None:
-            reporting.warn(trainer, ["fast_dev_run checked the held-out data, but calibrated nothing."])
+            reporting.warn_once(trainer, [diagnose("fast-dev-run")])
             return
         reporting.log_calibration(trainer, self.calibration, self._prefix(trainer))
         if self._verbose and trainer.is_global_zero:
             reporting.print_summary(
                 self.calibration, [path for path, done in self._run.written.items() if done]
             )
-        notes = [note for result in self._run.by_weights.values() for note in result.warnings]
-        reporting.warn(trainer, [note for note in notes if note not in self._forewarned])
+        found = [own for result in self._run.by_weights.values() for own in result.diagnostics]
+        reporting.warn_once(trainer, [own for own in found if own not in self._forewarned])
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit" and self._finished and self._run.final:
             self._run.final = Ranks.of(trainer).on_first(lambda: fingerprint(pl_module.state_dict()))
             if self._run.final not in self._run.by_weights:
-                reporting.warn(
-                    trainer, ["The weights changed in on_fit_end, so callback.calibration is None."]
-                )
+                reporting.warn_once(trainer, [diagnose("weights-changed-at-end")])
             self._watch = WeightsWatch(pl_module)
             if trainer.local_rank == 0:
-                self._mailbox.send(self._run)
+                self._relay.send(self._run)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -239,30 +287,28 @@ class NoisyNPCalibration(Callback):
 
     def on_after_setup(self, **_: Any) -> None:
         """Fabric's hook."""
-        warnings.warn(
-            f"Under Fabric this callback calibrates nothing. {RECIPE}", CalibrationWarning, stacklevel=2
-        )
+        warn([diagnose("fabric")])
 
     def on_init_end(self, *_: Any, **__: Any) -> None:
         """The first hook that Hugging Face's Trainer calls."""
-        raise CalibrationError(f"NoisyNPCalibration is a callback for Lightning's Trainer. {RECIPE}")
+        raise CalibrationError(f"NoisyNPCalibration is a callback for Lightning's Trainer. {OTHER_LOOPS}")
 
     def _calibrate(self, trainer: Trainer, with_files: bool) -> None:
         ours = _ours(trainer)
         if self is ours[0] and not is_fast_dev_run(trainer):  # for all, so that they share the work
-            EndOfRun(trainer, [callback._request(trainer) for callback in ours]).calibrate(with_files)
+            EndOfRun(trainer, [callback._job(trainer) for callback in ours]).calibrate(with_files)
 
-    def _request(self, trainer: Trainer) -> Request:
+    def _job(self, trainer: Trainer) -> Job:
         paths = [*kept_files.best_and_last(trainer), *kept_files.newest_if_uploaded(trainer)]
         if self._all_checkpoints:
             paths += [*self._files_seen, *kept_files.all_tracked(trainer)]
         if not self._trained and trainer.ckpt_path:
             paths.append(str(trainer.ckpt_path))
         held_out = cache(lambda: held_out_of_run(trainer, self._dataloader, self._subset))
-        return Request(self._calibrator, self._dataloader, held_out, paths, self._run)
+        return Job(self._calibrator, self._dataloader, held_out, paths, self._run)
 
     def _results(self) -> RunResults:
-        self._mailbox.deliver(self._run)
+        self._relay.receive(self._run)
         return self._run
 
     def _prefix(self, trainer: Trainer) -> str:

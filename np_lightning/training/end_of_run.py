@@ -13,20 +13,21 @@ from lightning.pytorch import Trainer
 from np_lightning.heldout.find import HeldOut
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.context import RunContext
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.multilabel import AnyCalibration
+from np_lightning.stats.messages.diagnostic import diagnose
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.results.multilabel import AnyCalibration
 from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
 from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry
 from np_lightning.storage.weights import cpu_copy, fingerprint
 from np_lightning.training import kept_files, reporting
 from np_lightning.training.calibrator import Calibrator
-from np_lightning.training.naming import dropped_note
+from np_lightning.training.naming import dropped
 from np_lightning.training.rescue import rescue
 from np_lightning.training.run_results import RunResults
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class Job:
     """One callback's calibration of `paths`, on the loader that it was `given`, or else the run's."""
 
     calibrator: Calibrator
@@ -35,13 +36,13 @@ class Request:
     paths: Sequence[str]
     results: RunResults
 
-    def shares_pass_with(self, other: "Request") -> bool:
+    def shares_pass_with(self, other: "Job") -> bool:
         return self.given is other.given and self.calibrator.scores_like(other.calibrator)
 
 
 class EndOfRun:
-    def __init__(self, trainer: Trainer, requests: Sequence[Request]) -> None:
-        self.trainer, self.requests, self.context = trainer, requests, RunContext.of(trainer)
+    def __init__(self, trainer: Trainer, jobs: Sequence[Job]) -> None:
+        self.trainer, self.jobs, self.context = trainer, jobs, RunContext.of(trainer)
         self.ranks, self.module = self.context.ranks, trainer.lightning_module
         # One that fails does not keep the others from their calibrations.
         self.failures: list[tuple[str, Exception]] = []
@@ -65,23 +66,23 @@ class EndOfRun:
                 return None
             return self.ranks.share_tensors(lambda: {"state_dict": cpu_copy(self.module.state_dict())})
 
-        self._calibrate_weights(self.requests, weights, rank_0_weights, "")
-        for request in self.requests:
-            request.results.final = weights if weights in request.results.by_weights else None
+        self._calibrate_weights(self.jobs, weights, rank_0_weights, "")
+        for job in self.jobs:
+            job.results.final = weights if weights in job.results.by_weights else None
 
     def _calibrate_weights(
         self,
-        requests: Sequence[Request],
+        jobs: Sequence[Job],
         weights: str,
         fetch: Callable[[], Mapping[str, Any] | None],
         place: str,
     ) -> None:
-        waiting = [request for request in requests if weights not in request.results.by_weights]
+        waiting = [job for job in jobs if weights not in job.results.by_weights]
         checkpoint = fetch() if waiting else None
         while waiting:
-            together = [request for request in waiting if request.shares_pass_with(waiting[0])]
-            waiting = [request for request in waiting if request not in together]
-            protected = list(dict.fromkeys(request.calibrator.settings.protected for request in together))
+            together = [job for job in waiting if job.shares_pass_with(waiting[0])]
+            waiting = [job for job in waiting if job not in together]
+            protected = list(dict.fromkeys(job.calibrator.protected for job in together))
             try:
                 held_out = together[0].held_out()
                 scored = together[0].calibrator.score(
@@ -90,26 +91,24 @@ class EndOfRun:
             except Exception as error:
                 self.failures.append((place, error))
                 continue
-            for request in together:
+            for job in together:
                 try:
-                    request.results.by_weights[weights] = request.calibrator.calibrate(
-                        scored, held_out, self.context
-                    )
+                    job.results.by_weights[weights] = job.calibrator.calibrate(scored, held_out, self.context)
                 except Exception as error:
                     self.failures.append((place, error))
 
     def _calibrate_files(self) -> None:
-        wanted = self.ranks.on_first(lambda: [[resolve(path) for path in r.paths] for r in self.requests])
+        wanted = self.ranks.on_first(lambda: [[resolve(path) for path in r.paths] for r in self.jobs])
         paths = self.ranks.on_first(lambda: kept_files.oldest_first({path for own in wanted for path in own}))
         for path in paths:
-            requests = [r for r, own in zip(self.requests, wanted, strict=True) if path in own]
-            if any(path not in request.results.written for request in requests):
+            jobs = [r for r, own in zip(self.jobs, wanted, strict=True) if path in own]
+            if any(path not in job.results.written for job in jobs):
                 try:
-                    self._calibrate_file(path, requests)
+                    self._calibrate_file(path, jobs)
                 except Exception as error:
                     self.failures.append((f"For {path}: ", error))
 
-    def _calibrate_file(self, path: str, requests: Sequence[Request]) -> None:
+    def _calibrate_file(self, path: str, jobs: Sequence[Job]) -> None:
         plugin = self.trainer.strategy.checkpoint_io
         checkpoint: dict[str, Any] = {}
 
@@ -120,7 +119,7 @@ class EndOfRun:
                 )
             except FileNotFoundError:  # unless it is still tracked, a better one has replaced it
                 if path in map(resolve, kept_files.all_tracked(self.trainer)):
-                    reporting.warn(self.trainer, [f"The checkpoint {path} is gone, so it got no threshold."])
+                    reporting.warn_once(self.trainer, [diagnose("checkpoint-gone", path=path)])
                 return None
             return fingerprint(checkpoint["state_dict"])
 
@@ -129,19 +128,19 @@ class EndOfRun:
 
         def write(weights: str) -> None:
             earlier = earlier_calibrations(checkpoint)  # as in a finished run's file, when it is resumed
-            if written := stamp(checkpoint, weights, [request.results for request in self.requests]):
+            if written := stamp(checkpoint, weights, [job.results for job in self.jobs]):
                 write_checkpoint(checkpoint, path, plugin)
                 kept_files.offer_to_loggers(self.trainer, path)
-                reporting.warn(self.trainer, dropped_note(earlier, written))
+                reporting.warn_once(self.trainer, dropped(earlier, written))
 
         weights = self.ranks.on_first(read)
         if weights is not None:
             self._calibrate_weights(
-                requests, weights, lambda: self.ranks.share_tensors(without_optimizer), f"For {path}: "
+                jobs, weights, lambda: self.ranks.share_tensors(without_optimizer), f"For {path}: "
             )
             self.ranks.on_first(lambda: write(weights))
-        for request in requests:
-            request.results.written[path] = weights is not None and weights in request.results.by_weights
+        for job in jobs:
+            job.results.written[path] = weights is not None and weights in job.results.by_weights
 
 
 def stamp(

@@ -1,6 +1,6 @@
 """Type I and II errors as torchmetrics metrics, optionally corrected for label noise."""
 
-import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -8,12 +8,18 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
-from np_lightning.stats.calibration import Calibration
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import are_probabilities, protected_labels, to_numpy
-from np_lightning.stats.multilabel import require_one_head
-from np_lightning.stats.noise import check_claimed_levels, type1_weight, type2_weight
-from np_lightning.stats.scale import ScaleWatch
+from np_lightning.stats.diagnostics.labels import unseen_labels
+from np_lightning.stats.diagnostics.scale import ScaleWatch
+from np_lightning.stats.inputs.arrays import as_labels, to_numpy
+from np_lightning.stats.inputs.labels import protected_labels, which_are_known
+from np_lightning.stats.inputs.types import OneOrMoreLabels
+from np_lightning.stats.maths.noise import check_claimed_levels, type1_weight, type2_weight
+from np_lightning.stats.messages.diagnostic import Diagnostic, warn
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.problem.label_map import LabelMap, distinct
+from np_lightning.stats.records.coding import are_probabilities
+from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.results.multilabel import require_one_head
 
 
 class _ErrorRate(Metric):
@@ -25,6 +31,7 @@ class _ErrorRate(Metric):
     items: Tensor
     released: Tensor
     calibration: Calibration | None = None
+    _raised: frozenset[str] = frozenset()
 
     def __init__(
         self,
@@ -32,7 +39,7 @@ class _ErrorRate(Metric):
         *,
         m0: float = 1.0,
         m1: float = 0.0,
-        protected: Any = 0,
+        protected: OneOrMoreLabels = 0,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -40,7 +47,6 @@ class _ErrorRate(Metric):
         self.m0, self.m1 = check_claimed_levels(m0, m1)
         self.calibration = threshold if isinstance(threshold, Calibration) else None
         self._watch: ScaleWatch | None = None
-        self._warned = False
         if isinstance(threshold, Calibration):
             self.threshold, self.protected = threshold.threshold, threshold.coding.protected
             self.mirrored = threshold.coding.mirrored
@@ -56,17 +62,30 @@ class _ErrorRate(Metric):
         labels = labels.reshape(-1)
         logits = by_item(output_tensor(scores), len(labels))
         scores = to_scores(logits, self.protected)
-        if scores.isnan().any() or (labels.is_floating_point() and (labels != labels.round()).any()):
+        known = self._known(labels)
+        if scores.isnan().any() or (labels.is_floating_point() and (labels != labels.round())[known].any()):
             raise CalibrationError("Scores must not be NaN, and labels must be hard classes.")
         scores = self._on_the_thresholds_scale(logits, scores)
         mirrored = self.mirrored and logits.shape[1] <= 2
         released = scores < self.threshold if mirrored else scores > self.threshold
         is_protected = torch.stack([labels.eq(int(label)) for label in self.protected]).any(0)
-        groups = torch.stack([is_protected, ~is_protected])
-        for label in self.calibration.ignore if self.calibration else ():
-            groups &= True if isinstance(label, str) else labels.ne(label)
+        groups = torch.stack([is_protected, ~is_protected]) & known
         self.items += groups.sum(1)
         self.released += (groups & released).sum(1)
+
+    def _known(self, labels: Tensor) -> Tensor:
+        """Which labels count, as a calibration reads them."""
+        if self.calibration is None:
+            return torch.ones_like(labels, dtype=torch.bool)
+        label_map = LabelMap.of(self.calibration)
+        given, known = which_are_known(labels, label_map.ignore)
+        self._warn_once(unseen_labels(label_map, distinct(as_labels(given[known]))))
+        return torch.as_tensor(known, device=labels.device)
+
+    def _warn_once(self, diagnostics: Iterable[Diagnostic]) -> None:
+        new = [own for own in diagnostics if own.code not in self._raised]
+        self._raised = self._raised | {own.code for own in new}
+        warn(new, stacklevel=3)
 
     def _on_the_thresholds_scale(self, logits: Tensor, scores: Tensor) -> Tensor:
         calibration, width = self.calibration, logits.shape[1]
@@ -80,10 +99,7 @@ class _ErrorRate(Metric):
         self._watch = self._watch or ScaleWatch(
             calibration, width == 1 and calibration.coding.columns is not None
         )
-        note = self._watch.add(to_numpy(scores)).warning()
-        if note and not self._warned:
-            self._warned = True
-            warnings.warn(note, CalibrationWarning, stacklevel=2)
+        self._warn_once(self._watch.add(to_numpy(scores)).diagnostics())
         return scores
 
     @staticmethod

@@ -1,20 +1,37 @@
 """What tells a calibration from the others of its run or checkpoint."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.heads import MULTILABEL, value_for_each
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.settings import DEFAULTS
+from np_lightning.stats.inputs.per_head import SINGLE, per_head
+from np_lightning.stats.inputs.spec import read_spec
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.coding import EACH_HEAD
+from np_lightning.stats.results.multilabel import AnyCalibration, records_of
+from np_lightning.stats.results.request import request_of
+from np_lightning.stats.settings import DEFAULTS, MULTILABEL, Settings
 
 
 def label_for(name: str | None, has_heads: bool, rule: Any, alpha: Any, delta: float) -> str:
     """With heads, `rule` and `alpha` may have a value for each."""
     kind = f"{MULTILABEL}_{_shown(rule)}" if has_heads else rule
     return name or f"{kind}_alpha{_shown(alpha)}_delta{delta:g}"
+
+
+def state_details(settings: Settings) -> tuple[Any, ...]:
+    """For the callback's `state_key`, under which checkpoints hold its state. So its form never changes."""
+    if settings.task:
+        return settings.m0, settings.m1, settings.epsilon, EACH_HEAD, settings.seed
+    spec = read_spec(settings, SINGLE, None)[0]
+    asked = spec.arguments()
+    m0, m1 = (
+        {name.strip().casefold(): value for name, value in own.items()} if isinstance(own, dict) else own
+        for own in (asked["m0"], asked["m1"])
+    )
+    return m0, m1, asked["epsilon"], spec.protected, spec.seed
 
 
 def _shown(setting: Any) -> str:
@@ -26,26 +43,18 @@ def _shown(setting: Any) -> str:
 
 
 def label_of(calibration: AnyCalibration) -> str:
-    if not isinstance(calibration, MultilabelCalibration):
-        return label_for(calibration.name, False, calibration.rule, calibration.alpha, calibration.delta)
-    rule, alpha = (
-        {name: getattr(head, key) for name, head in calibration.calibrated().items()}
-        for key in ("rule", "alpha")
-    )
-    return label_for(calibration.name, True, rule, alpha, calibration.delta)
+    asked = request_of(calibration).settings
+    return label_for(calibration.name, "task" in asked, asked["rule"], asked["alpha"], calibration.delta)
 
 
 def is_made_by(calibration: AnyCalibration, arguments: Mapping[str, Any]) -> bool:
     """Whether it has their name, or else their rule, alpha and delta."""
     if arguments.get("name") or calibration.name:
         return arguments.get("name") == calibration.name
-    names: tuple[str, ...] = ("",)
-    heads: list[Any] = [calibration]
-    if isinstance(calibration, MultilabelCalibration):
-        names, heads = calibration.head_names, list(calibration)
+    names, heads = zip(*calibration.by_head().items(), strict=True)
     given, left_out = {**DEFAULTS, **arguments}, {at for at, head in enumerate(heads) if head is None}
     try:
-        wanted = {key: value_for_each(given.get(key), key, names, left_out) for key in ("rule", "alpha")}
+        wanted = {key: per_head(given.get(key), key, names, left_out) for key in ("rule", "alpha")}
     except CalibrationError:  # they are for other heads
         return False
     return calibration.delta == given.get("delta") and all(
@@ -55,28 +64,23 @@ def is_made_by(calibration: AnyCalibration, arguments: Mapping[str, Any]) -> boo
     )
 
 
-def displaced_note(kept: Sequence[AnyCalibration], new: AnyCalibration) -> list[str]:
+def displaced(kept: Sequence[AnyCalibration], new: AnyCalibration) -> Iterator[Diagnostic]:
     """For one that was to be kept, and is about something else than the `new` one with its label."""
-
-    def subject(calibration: AnyCalibration) -> str:
-        path = calibration.scoring.path if calibration.scoring else None
-        if isinstance(calibration, MultilabelCalibration):
-            return f"had the heads {list(calibration.calibrated())}"
-        return f"protected {list(calibration.coding.protected)}" + (f" by {path.score}" if path else "")
-
-    return [
-        f"This replaces the calibration that {subject(old)}, since it has the same rule, alpha and delta. To "
-        "keep both, give one a name=...."
-        for old in kept
-        if not new.name and label_of(old) == label_of(new) and not subject(new).startswith(subject(old))
-    ]
+    for old in kept:
+        if new.name or label_of(old) != label_of(new):
+            continue
+        heads, protected = list(records_of(old)), list(old.coding.protected)
+        score, new_score = (
+            own.scoring.path.score if own.scoring and own.scoring.path else None for own in (old, new)
+        )
+        if heads != list(records_of(new)):
+            yield diagnose("calibration-replaced", subject=f"had the heads {heads}")
+        elif protected and (old.coding.protected != new.coding.protected or score not in (None, new_score)):
+            yield diagnose("calibration-replaced", subject=f"protected {protected} by {score or 'its score'}")
 
 
-def dropped_note(stored: Sequence[AnyCalibration], written: Sequence[AnyCalibration]) -> list[str]:
+def dropped(stored: Sequence[AnyCalibration], written: Sequence[AnyCalibration]) -> Iterator[Diagnostic]:
     """A lone calibration is replaced as a matter of course. One of several was added on purpose."""
-    dropped = [label for label in map(label_of, stored) if label not in map(label_of, written)]
-    note = (
-        f"The checkpoint also held the calibrations {dropped}, which are gone now. To keep them, add each "
-        "in Python, with calibrate_checkpoint(..., keep=True)."
-    )
-    return [note] if dropped and len(stored) > 1 else []
+    labels = [label for label in map(label_of, stored) if label not in map(label_of, written)]
+    if labels and len(stored) > 1:
+        yield diagnose("calibrations-dropped", labels=labels)

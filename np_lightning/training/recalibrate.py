@@ -1,14 +1,13 @@
 """Calibrate a checkpoint that already exists."""
 
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.plugins import CheckpointIO
 from torch import nn
+from typing_extensions import Unpack
 
 from np_lightning.files import PathLike
 from np_lightning.heldout.find import held_out_of_checkpoint
@@ -16,22 +15,42 @@ from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.runtime.compat import Loader, is_datamodule
 from np_lightning.runtime.context import RunContext, default_device
 from np_lightning.scoring.batches import FieldSource
+from np_lightning.scoring.calls import ScoreFn, ScoresFrom
 from np_lightning.scoring.hooks import idle_trainer
-from np_lightning.scoring.reading import Reading
-from np_lightning.scoring.routes import ScoreFn, ScoresFrom
-from np_lightning.stats.errors import CalibrationWarning
-from np_lightning.stats.heads import read_task
-from np_lightning.stats.settings import settings_among
+from np_lightning.scoring.options import ScoringOptions
+from np_lightning.stats.inputs.types import HeadKeys
+from np_lightning.stats.messages.diagnostic import warn
+from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
+from np_lightning.stats.settings import Settings
 from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
 from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry, stored_calibrations
 from np_lightning.storage.restore import restore_module
 from np_lightning.storage.weights import fingerprint
+from np_lightning.training.arguments import CheckpointArguments
 from np_lightning.training.calibrator import Calibrator
 from np_lightning.training.carry_over import carried_over, predecessors, protected_in
-from np_lightning.training.forgotten import forgotten_settings, other_scores
-from np_lightning.training.naming import displaced_note, dropped_note, label_of
+from np_lightning.training.changes import dropped_arguments, other_items
+from np_lightning.training.naming import displaced, dropped, label_of
 
 
+@overload
+def calibrate_checkpoint(
+    path: PathLike,
+    model: nn.Module | type[LightningModule],
+    dataloader: Loader | LightningDataModule | None = None,
+    *,
+    task: Literal["multilabel"],
+    **arguments: Unpack[CheckpointArguments],
+) -> MultilabelCalibration: ...
+@overload
+def calibrate_checkpoint(
+    path: PathLike,
+    model: nn.Module | type[LightningModule],
+    dataloader: Loader | LightningDataModule | None = None,
+    *,
+    task: None = None,
+    **arguments: Unpack[CheckpointArguments],
+) -> AnyCalibration: ...
 def calibrate_checkpoint(
     path: PathLike,
     model: nn.Module | type[LightningModule],
@@ -46,16 +65,16 @@ def calibrate_checkpoint(
     score_fn: ScoreFn | None = None,
     precision: str | None = None,
     name: str | None = None,
-    task: str | None = None,
+    task: Literal["multilabel"] | None = None,
     head_names: Sequence[str] | None = None,
-    leave_out: Any = None,
+    leave_out: HeadKeys | None = None,
     joint: bool = True,
     progress: bool = False,
     init_args: Mapping[str, Any] | None = None,
     weights_only: bool = True,
     checkpoint_io: CheckpointIO | None = None,
     **settings: Any,
-) -> Any:
+) -> AnyCalibration:
     """Calibrate a checkpoint's weights on held-out data, without training, and store the result in it.
 
     Args:
@@ -72,39 +91,45 @@ def calibrate_checkpoint(
     if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
-    about_heads = {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
-    about_batches = {"score_fn": score_fn, "scores_from": scores_from, "labels_from": labels_from}
-    given: dict[str, Any] = {"name": name, "precision": precision} | about_heads | about_batches | settings
+    settings |= {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
+    given: dict[str, Any] = {
+        "name": name,
+        "precision": precision,
+        "score_fn": score_fn,
+        "scores_from": scores_from,
+        "labels_from": labels_from,
+    } | settings
     earlier = earlier_calibrations(checkpoint)
     before = predecessors(earlier, given)
-    carried, notes = carried_over(before, given)
+    carried, diagnostics = carried_over(before, given)
     if not earlier and not task:
         settings = protected_in(checkpoint.get(KEY)) | settings
     given |= carried
-    reading = Reading(score_fn, given["scores_from"], given["labels_from"])
-    calibrator = Calibrator.of(settings | settings_among(carried), reading, precision, name, read_task(given))
+    options = ScoringOptions(score_fn, given["scores_from"], given["labels_from"])
+    settings |= {key: value for key, value in carried.items() if key in Settings._fields}
+    calibrator = Calibrator.of(Settings(**settings), options, precision, name)
     weights = fingerprint(checkpoint["state_dict"])
     stored = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
     context = RunContext(
         torch.device(device or default_device()),
-        trainer=idle_trainer(module, datamodule, reading.scores_from),
+        trainer=idle_trainer(module, datamodule, options.scores_from),
         datamodule=datamodule,
         progress=progress,
     )
 
     held_out = held_out_of_checkpoint(checkpoint, dataloader, module, datamodule)
     allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
-    scored = calibrator.score(module, held_out.loader, context, [calibrator.settings.protected])
+    scored = calibrator.score(module, held_out.loader, context, [calibrator.protected])
     calibration = calibrator.calibrate(scored, held_out, context)
-    notes += forgotten_settings(before, calibration, given)
-    notes += other_scores(before, calibration, given, is_found_anew=dataloader is None)
-    calibration = replace(calibration, warnings=(*calibration.warnings, *notes))
+    diagnostics += dropped_arguments(before, calibration, given)
+    if dataloader is None:
+        diagnostics += other_items(before, calibration)
+    calibration = calibration.with_diagnostics(diagnostics)
     written = [*(c for c in stored if label_of(c) != label_of(calibration)), calibration]
     checkpoint[KEY] = make_entry(written, weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
     if out is None or resolve(out) == resolve(path):
-        for loss in [*dropped_note(earlier, written), *displaced_note(stored, calibration)]:
-            warnings.warn(loss, CalibrationWarning, stacklevel=2)
+        warn([*dropped(earlier, written), *displaced(stored, calibration)])
     calibration.raise_warnings()
     return calibration

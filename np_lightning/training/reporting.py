@@ -1,6 +1,5 @@
 """Tell the user and the loggers about a calibration, and about its errors on test data."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -9,11 +8,21 @@ from lightning.pytorch import Trainer
 from np_lightning.heldout.overlap import each_loader
 from np_lightning.runtime.compat import given_loaders
 from np_lightning.runtime.context import RunContext
-from np_lightning.scoring.routes import stored_route
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.masks import MaskScores, mask_errors
-from np_lightning.stats.multilabel import AnyCalibration, MultilabelCalibration, setting_of
-from np_lightning.stats.scoring_record import Scoring
+from np_lightning.scoring.calls import stored_call
+from np_lightning.scoring.full_pass import ScoredItems
+from np_lightning.stats.inputs.masks import MaskScores, mask_errors
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.scoring import Scoring
+from np_lightning.stats.results.calibration import errors_by_head
+from np_lightning.stats.results.multilabel import (
+    AnyCalibration,
+    MultilabelCalibration,
+    records_of,
+    setting_of,
+)
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import KEY, select, stored_calibrations
 from np_lightning.storage.weights import fingerprint
@@ -23,15 +32,16 @@ from np_lightning.training.naming import is_made_by
 _LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
 
 
-def warn(trainer: Trainer, messages: Iterable[str]) -> None:
-    for message in dict.fromkeys(messages) if trainer.is_global_zero else ():
-        warnings.warn(message, CalibrationWarning, stacklevel=2)
+def warn_once(trainer: Trainer, diagnostics: Iterable[Diagnostic]) -> None:
+    """In the first process alone."""
+    if trainer.is_global_zero:
+        warn(diagnostics, stacklevel=3)
 
 
 def log_calibration(trainer: Trainer, calibration: AnyCalibration, prefix: str) -> None:
     values = {
-        f"{prefix}{head}/{key}": float(getattr(own, key))
-        for head, own in _by_head(calibration).items()
+        f"{_folder(prefix, head)}/{key}": float(getattr(own, key))
+        for head, own in records_of(calibration).items()
         for key in _LOGGED
         if getattr(own, key) is not None
     }
@@ -39,10 +49,8 @@ def log_calibration(trainer: Trainer, calibration: AnyCalibration, prefix: str) 
         logger.log_metrics(values, trainer.global_step)
 
 
-def _by_head(calibration: AnyCalibration) -> dict[str, AnyCalibration]:
-    if isinstance(calibration, MultilabelCalibration):
-        return {f"/{name}": head for name, head in calibration.calibrated().items()}
-    return {"": calibration}
+def _folder(prefix: str, head: HeadName) -> str:
+    return prefix if head is None else f"{prefix}/{head}"
 
 
 def print_summary(calibration: AnyCalibration, files: Iterable[str]) -> None:
@@ -61,10 +69,10 @@ def calibration_under_test(
     except CalibrationError:
         if weights not in known:
             raise
-    stored = [c for c in stored if isinstance(c, MultilabelCalibration) == (calibrator.heads is not None)]
+    stored = [c for c in stored if isinstance(c, MultilabelCalibration) == calibrator.options.heads]
     wanted = {key: getattr(calibrator.settings, key) for key in ("alpha", "delta", "rule")}
     wanted = {"name": calibrator.name} | wanted
-    own = [c for c in stored if is_made_by(c, wanted)] or stored * is_alone
+    own = [c for c in stored if is_made_by(c, wanted)] or (stored if is_alone else [])
     if len(own) == 1:
         return own[0]
     if weights in known:
@@ -98,29 +106,33 @@ def log_test_errors(
             lambda: calibration_under_test(trainer, calibrator, known, is_alone)
         )
         scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
-        route = stored_route(scoring, calibrator.reading.score_fn, calibrator.reading.scores_from)
+        call = stored_call(scoring, calibrator.options.score_fn, calibrator.options.scores_from)
         settings = calibrator.settings._replace(protected=protected)
-        ignore = (*calibrator.reading.ignore, *setting_of(calibration, "ignore"))
-        reading = replace(calibrator.reading, key_fields=(), ignore=ignore)  # test data need no groups
-        if scoring.path and reading.labels_from is None and reading.score_fn is None:
-            reading = replace(reading, labels_from=scoring.path.labels_from)
+        ignore = (*calibrator.options.ignore, *setting_of(calibration, "ignore"))
+        options = replace(calibrator.options, key_fields=(), ignore=ignore)  # test data need no groups
+        if scoring.path and options.labels_from is None and options.score_fn is None:
+            options = replace(options, labels_from=scoring.path.labels_from)
         calibrator = replace(
-            calibrator, settings=settings, reading=reading, rehearsed=(scoring.precision, route)
+            calibrator, settings=settings, options=options, settled=(scoring.precision, call)
         )
-        results = [calibrator.score_only(module, loader, context) for loader in loaders]
+        results = [
+            _errors(calibration, calibrator.score_only(module, loader, context), ignore) for loader in loaders
+        ]
     except CalibrationError as error:
-        warn(trainer, [f"No type I and II errors are logged. {error}"])
+        warn_once(trainer, [diagnose("test-errors-not-logged", cause=str(error))])
         return
-    for index, scored in enumerate(results):
+    for index, by_head in enumerate(results):
         suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""
-        scores = scored.scores[protected]
-        if isinstance(calibration, MultilabelCalibration):
-            by_head = {f"/{name}": own for name, own in calibration.errors(scores, scored.labels).items()}
-        elif scored.pixels is None:
-            by_head = {"": calibration.errors(scores, scored.labels)}
-        else:
-            masks = MaskScores(scores, scored.pixels[protected])
-            by_head = {"": mask_errors(masks, calibration.threshold, calibration.coding.mirrored)}
         for head, errors in by_head.items():
             for key, error_rate in errors.items():
-                module.log(f"{prefix}{head}/test_{key}{suffix}", error_rate, sync_dist=True)
+                module.log(f"{_folder(prefix, head)}/test_{key}{suffix}", error_rate, sync_dist=True)
+
+
+def _errors(
+    calibration: AnyCalibration, scored: ScoredItems, ignore: tuple[Label, ...]
+) -> dict[HeadName, dict[str, float]]:
+    [(protected, scores)] = scored.scores.items()
+    if scored.pixels is None:
+        return errors_by_head(calibration.by_head(), scores, scored.labels, ignore)
+    masks, record = MaskScores(scores, scored.pixels[protected]), records_of(calibration)[None]
+    return {None: mask_errors(masks, record.threshold, record.coding.mirrored)}

@@ -8,8 +8,8 @@ from contextlib import suppress
 from lightning.pytorch import Trainer
 
 from np_lightning.runtime.ranks import Ranks
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.storage.entry import HOW_TO_CALIBRATE
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import function
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.kept_files import best_and_last
 
@@ -31,7 +31,8 @@ def rescue(trainer: Trainer, cause: str, trained: str | None) -> CalibrationErro
             where += "\nBut the module's own loading code failed, so its extra state may be a checkpoint's."
         break
     return CalibrationError(
-        f"Calibration failed after training. {cause}\n{where}\nFinish with {HOW_TO_CALIBRATE}."
+        f"Calibration failed after training. {cause}\n{where}\nFinish with "
+        f"{function('calibrate_checkpoint')}."
     )
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from np_lightning.stats.multilabel import AnyCalibration
+from np_lightning.stats.results.multilabel import AnyCalibration
 
 
 @dataclass

@@ -21,7 +21,7 @@ def in_serving_state(
     precision: str,
     context: RunContext,
     checkpoint: Mapping[str, Any] | None = None,
-    rehearsal: bool = False,
+    dry_run: bool = False,
 ) -> Iterator[None]:
     """With `checkpoint`'s weights, if given. A rank that cannot get there, or back, fails all of them."""
     dtype = PRECISIONS[precision][0]
@@ -30,7 +30,7 @@ def in_serving_state(
         def enter() -> None:
             stack.enter_context(same_random_state())
             stack.enter_context(on_device(module, context.device))
-            if rehearsal and context.trainer and isinstance(context.trainer.model, DistributedDataParallel):
+            if dry_run and context.trainer and isinstance(context.trainer.model, DistributedDataParallel):
                 stack.enter_context(stand_in_parameters(module, dtype))
             stack.enter_context(weights_as(module, dtype))
             if checkpoint is not None:

@@ -3,8 +3,8 @@
 import numpy as np
 from torch.utils.data import DataLoader
 
-from np_lightning.stats.noise import corrupt_labels
-from np_lightning.stats.split import PAPER_SHARES, Split, split_indices
+from np_lightning.stats.maths.noise import corrupt_labels
+from np_lightning.stats.sampling.split import PAPER_SHARES, Split, split_indices
 from np_lightning.vision.cifar10_files import load_cifar10
 from np_lightning.vision.splits import SplitImages
 

@@ -13,16 +13,17 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from np_lightning.heldout.datamodule import split_digest
-from np_lightning.stats.binomial import at_least
-from np_lightning.stats.copies import content_key, originals_of
-from np_lightning.stats.queries import missing_codes, near_spellings
-from np_lightning.stats.sampling_rates import SplitRates
-from np_lightning.stats.spelling import normalise_label
-from np_lightning.stats.split import Split, split_indices
-from np_lightning.stats.split_copies import (
+from np_lightning.stats.diagnostics.labels import missing_codes, near_spellings
+from np_lightning.stats.maths.binomial import at_least
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
+from np_lightning.stats.problem.rates import fixed_count_rates
+from np_lightning.stats.problem.spelling import label_key
+from np_lightning.stats.sampling.copies import content_key, originals_of
+from np_lightning.stats.sampling.split import Split, split_indices
+from np_lightning.stats.sampling.split_copies import (
     apart_from_training,
     classes_at_stake,
-    copies_note,
+    found_copies,
     one_of_each,
     split_apart_from_copies,
 )
@@ -162,26 +163,23 @@ class ImageFolderDataModule(SplitImages):
         self.groups, self._paths, self._depth = listing.groups, paths, depth
         self._originals = originals_of(keys)
         self.subgroups = (
-            [str(normalise_label(name)) for name in listing.classes]
+            [str(label_key(name)) for name in listing.classes]
             if self.each_class and len(self.protected) > 1
             else listing.subgroups
         )
         split, notes = self._split(labels, listing)
-        self.notes = [*notes, *listing.warnings, *depth.doubts(), *self._doubts(listing)]
+        self.notes = [*notes, *listing.diagnostics, *depth.diagnostics(), *self._check_classes(listing)]
         self.adopt(images if fits else _OnDisk(paths, size, depth), labels, listing.names, split)
 
-    def _doubts(self, listing: Listing) -> Iterator[str]:
-        counts = Counter(map(normalise_label, listing.classes))
+    def _check_classes(self, listing: Listing) -> Iterator[Diagnostic]:
+        counts = Counter(map(label_key, listing.classes))
         yield from near_spellings(counts)
-        for name in missing_codes(counts, set(map(normalise_label, self.protected))):
-            yield (
-                f"The class {name!r} ({counts[name]:,} images) looks like a code for a missing label, and "
-                f"counts as not protected. Leave those images out with --data.ignore={name}."
-            )
+        for name in missing_codes(counts, set(map(label_key, self.protected))):
+            yield diagnose("class-like-missing", name=name, count=counts[name])
         if len(self.columns) > 2 and not self.table:
-            yield "--data.group_column needs --data.table, so the images are taken as independent."
+            yield diagnose("group-column-unused")
 
-    def _split(self, labels: NDArray[np.int64], listing: Listing) -> tuple[Split, list[str]]:
+    def _split(self, labels: NDArray[np.int64], listing: Listing) -> tuple[Split, list[Diagnostic]]:
         if listing.is_validation is None:
             at_stake = classes_at_stake(labels, self.subgroups)
             split, has_copies = split_apart_from_copies(
@@ -196,10 +194,9 @@ class ImageFolderDataModule(SplitImages):
             distinct = np.append(trained, split.held_out)
             self.held_out = _shares_in_validation(labels[distinct], is_validation[distinct])
             if self.held_out[0] > self.held_out[1]:
-                split.sampling_rates = SplitRates(enumerate(self.held_out))
+                split.sampling_rates = fixed_count_rates((0, 1), self.held_out)
             has_copies = len(split.held_out) < 0.98 * len(given.held_out)
-        is_given = listing.is_validation is not None
-        return split, [copies_note(self._originals, labels, listing.names, is_given)] if has_copies else []
+        return split, list(found_copies(self._originals, labels, listing.names)) if has_copies else []
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state_dict != self.state_dict():  # it may have been trained with copies astray
@@ -213,9 +210,9 @@ class ImageFolderDataModule(SplitImages):
         return read_image(self._paths[index], self._depth)
 
     def _binary_labels(self, classes: list[str]) -> NDArray[np.int64]:
-        keys = {name: normalise_label(name) for name in dict.fromkeys(classes)}
+        keys = {name: label_key(name) for name in dict.fromkeys(classes)}
         spelled = {key: name for name, key in reversed(keys.items())}
-        wanted = [normalise_label(name) for name in self.protected]
+        wanted = [label_key(name) for name in self.protected]
         known = ", ".join(sorted(spelled.values())[:50])
         for name, key in zip(self.protected, wanted, strict=True):
             if key not in spelled:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from np_lightning.files import PathLike
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 
 EXTENSIONS = frozenset(
     [".jpg", ".jpeg", ".jfif", ".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".ppm", ".pgm"]
@@ -54,13 +55,12 @@ class PassedOver:
         kinds = ", ".join(
             f"{count:,} with {extension}" for extension, count in self.extensions.most_common(6)
         )
-        return [
-            f"{self.extensions.total():,} files were passed over, as not images that can be read: {kinds}."
-        ] * bool(kinds)
+        note = f"{self.extensions.total():,} files were passed over, as not images that can be read: {kinds}."
+        return [note] if kinds else []
 
-    def warnings(self) -> list[str]:
+    def diagnostics(self) -> list[Diagnostic]:
         return [
-            f"{count:,} images were passed over, such as {self.examples[what]}, which is {what}."
+            diagnose("images-passed-over", count=count, example=str(self.examples[what]), what=what)
             for what, count in self.pictures.items()
         ]
 

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from np_lightning.files import PathLike
-from np_lightning.stats.errors import CalibrationWarning
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
+from np_lightning.stats.messages.phrasing import arg, named
 from np_lightning.vision.image_files import other_format
 
 MAX_PIXELS = 64_000_000
@@ -30,7 +31,9 @@ class BitDepth:
 
     def __init__(self, bits: int | None = None) -> None:
         if bits is not None and bits not in range(8, 17):
-            raise ValueError(f"bit_depth must be from 8 to 16, such as 12 for many scanners; not {bits}.")
+            raise ValueError(
+                f"{named('bit_depth')} must be from 8 to 16, such as 12 for many scanners; not {bits}."
+            )
         self.bits, self.wide = bits, 0
         self.dark = Counter[int]()  # by their brightest value
 
@@ -40,7 +43,7 @@ class BitDepth:
             levels = np.where(levels == _WHITE, 2**bits - 1, levels)
             top = int(levels.max())
         if top >= 2**bits:
-            raise ValueError(f"it has values up to {top}, more than bit_depth={bits} allows")
+            raise ValueError(f"it has values up to {top}, more than {arg('bit_depth', bits)} allows")
         self.wide += 1
         if top == 2**bits - 1:  # it says nothing of the picture's own range
             top = int(levels.max(where=levels < top, initial=0))
@@ -49,7 +52,7 @@ class BitDepth:
         levels = 2**bits - 1 - levels if white_is_zero else levels
         return (np.round(levels / 257) if bits == 16 else levels >> (bits - 8)).astype(np.uint8)
 
-    def doubts(self) -> list[str]:
+    def diagnostics(self) -> list[Diagnostic]:
         dark, are_few, bits = self.dark, 2 * self.dark.total() <= self.wide, self.bits or 16
         if are_few:  # they may be from another scanner, and then are darker still
             dark = Counter({top: n for top, n in dark.items() if top < 2 ** (bits - 4)})
@@ -57,17 +60,10 @@ class BitDepth:
         if self.bits == 16 or dark.total() <= (0.25 if self.bits else 0.05) * self.wide:
             return []
         likely = max(8, max(dark).bit_length() + max(dark).bit_length() % 2)
-        fix = (
-            f"save those {2 ** max(bits - likely, 1)} times as bright, or set"
-            if are_few
-            else f"set bit_depth={likely}, or"
-        )
-        return [
-            f"{dark.total():,} of the {self.wide:,} images with more than 8 bits have no value above "
-            f"{max(dark)}, so they are read as nearly black, and a model that saw them otherwise "
-            f"will miss what they show. Their bit depth seems to be {likely}: {fix} "
-            "bit_depth=16 to confirm that they are this dark."
-        ]
+        figures = {"dark": dark.total(), "wide": self.wide, "top": max(dark), "likely": likely, "full": 16}
+        if are_few:
+            return [diagnose("some-dark-images", factor=2 ** max(bits - likely, 1), **figures)]
+        return [diagnose("dark-images", **figures)]
 
 
 def read_image(path: PathLike, bit_depth: int | BitDepth | None = None) -> Tensor:
@@ -92,8 +88,8 @@ def read_image(path: PathLike, bit_depth: int | BitDepth | None = None) -> Tenso
         raise UnreadableImage(f"{path}: {cause}") from None
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise UnreadableImage(f"{path}: {getattr(error, 'strerror', None) or error}") from None
-    for doubt in () if depth is bit_depth else depth.doubts():
-        warnings.warn(doubt, CalibrationWarning, stacklevel=2)
+    if depth is not bit_depth:
+        warn(depth.diagnostics())
     return torch.from_numpy(pixels).permute(2, 0, 1)
 
 

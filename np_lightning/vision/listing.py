@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from np_lightning.stats.spelling import normalise_label
-from np_lightning.tables.cells import is_missing
+from np_lightning.stats.messages.diagnostic import Diagnostic
+from np_lightning.stats.problem.spelling import label_key, spells_missing
 from np_lightning.vision.image_files import PassedOver, find_images
 
 _TRAINING, _VALIDATION, _TEST = {"train", "training"}, {"val", "valid", "validation"}, {"test", "testing"}
@@ -28,14 +28,12 @@ class Listing:
     groups: list[str] | None = None
     subgroups: list[str] | None = None
     is_validation: list[bool] | None = None
-    warnings: Sequence[str] = ()
+    diagnostics: Sequence[Diagnostic] = ()
 
     def without(self, classes: Sequence[str | int]) -> "Listing":
-        ignored = set(map(normalise_label, classes))
-        found = list(map(normalise_label, self.classes)) if ignored else []
-        if absent := [
-            name for name in classes if normalise_label(name) not in found and not is_missing(name)
-        ]:
+        ignored = set(map(label_key, classes))
+        found = list(map(label_key, self.classes)) if ignored else []
+        if absent := [name for name in classes if label_key(name) not in found and not spells_missing(name)]:
             _LOG.warning(
                 "Note: no image has the class %s, which was to be ignored. Check its spelling.", absent
             )
@@ -65,7 +63,7 @@ def list_folder(root: str) -> Listing:
             f"{len(loose)} images, such as {loose[0]}, are in no subfolder" if loose else "it has no images"
         )
         problem = f"{root} must have a subfolder of images per class, but {detail}."
-        raise ValueError(" ".join([problem, *passed_over.warnings()]))
+        raise ValueError(" ".join([problem, *map(str, passed_over.diagnostics())]))
     tops = {path.parts[0].casefold() for path in found}
     used = [path for path in found if path.parts[0].casefold() not in _TEST]
     is_nested = all(len(path.parts) > 2 for path in used)  # else "train" is a class, as among vehicles
@@ -79,7 +77,7 @@ def list_folder(root: str) -> Listing:
         [path.as_posix() for path in found],
         [path.parts[int(in_parts)] for path in found],
         is_validation=is_validation if any(is_validation) else None,
-        warnings=passed_over.warnings(),
+        diagnostics=passed_over.diagnostics(),
     )
 
 
@@ -95,7 +93,7 @@ def list_table(
 
     table = read_table(file, columns, as_text=True)
     # Any one code for a missing value stands for them all.
-    if any(map(is_missing, ignore)) and (gaps := table.missing(columns[1])).any():
+    if any(map(spells_missing, ignore)) and (gaps := table.missing(columns[1])).any():
         _LOG.warning("Note: %d images without a label are left out.", gaps.sum())
         table = table.take(np.flatnonzero(~gaps))
     names, classes, *groups = map(table.text, columns)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from np_lightning.runtime.compat import datamodule_of
-from np_lightning.stats.noise import flip_rates
+from np_lightning.stats.maths.noise import flip_rates
 from np_lightning.vision.augment import augment
 from np_lightning.vision.images import BitDepth
 from np_lightning.vision.networks import COMPACT, build_network

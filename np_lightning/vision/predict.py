@@ -1,6 +1,5 @@
 """Score image files with a calibrated checkpoint."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
@@ -9,9 +8,11 @@ import torch
 
 from np_lightning.files import PathLike
 from np_lightning.serving.classifier import NPClassifier
-from np_lightning.stats.errors import CalibrationError, CalibrationWarning
-from np_lightning.stats.labels import as_scores
-from np_lightning.stats.wording import side_names
+from np_lightning.stats.inputs.arrays import as_scores
+from np_lightning.stats.messages.diagnostic import diagnose, warn
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.results.multilabel import records_of
+from np_lightning.stats.text.summary import side_names
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import select, stored_calibrations
 from np_lightning.vision.image_files import PassedOver, find_images
@@ -47,7 +48,7 @@ def predict_images(
 ) -> Iterator[tuple[str, float, str]]:
     """Path, score and decision, a batch at a time. Unreadable files raise at the end, all named together."""
     size = int(classifier.model.image_size)  # type: ignore[arg-type]
-    protected, other = side_names(classifier.calibration)
+    protected, other = side_names(records_of(classifier.calibration)[None])
     problems: list[str] = []
     depth = BitDepth(bit_depth or getattr(classifier.model, "bit_depth", None))
 
@@ -69,9 +70,8 @@ def predict_images(
                 score,
                 protected if decision == classifier.calibration.coding.decisions[0] else other,
             )
-    for doubt in depth.doubts():
-        warnings.warn(doubt, CalibrationWarning, stacklevel=2)
+    warn(depth.diagnostics())
     if problems and skip_unreadable:
-        warnings.warn(str(unreadable_error(problems)), stacklevel=2)
+        warn([diagnose("images-unreadable", cause=str(unreadable_error(problems)))])
     elif problems:
         raise unreadable_error(problems)

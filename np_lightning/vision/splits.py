@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from np_lightning.heldout.datamodule import SplitPart, require_same_split, split_digest, training_loader
-from np_lightning.stats.split import Split
+from np_lightning.stats.messages.diagnostic import Diagnostic
+from np_lightning.stats.sampling.split import Split
 
 
 class LabelledImages(Dataset):
@@ -47,7 +48,7 @@ class SplitImages(lightning.LightningDataModule):
     groups: Sequence[str] | None = None
     subgroups: list[str] | None = None
     bit_depth: int | None = None
-    notes: Sequence[str] = ()
+    notes: Sequence[Diagnostic] = ()
 
     def __init__(self, batch_size: int, seed: int | None, num_workers: int = 0) -> None:
         super().__init__()

@@ -40,7 +40,7 @@ def test_heads_from_table_to_decisions_and_verdict():
     TABLE.assign(score_b=SCORES[:, 1] - 0.7).to_csv("new.csv", index=False)
     status, out, _ = run("evaluate", "c.json", "new.csv")
     assert (status, "BROKEN for b" in out) == (3, True)
-    assert "drop them from --heads" in refusal(
+    assert "--heads without a, b" in refusal(
         "calibrate", "t.csv", "--heads", "a,b", "--alpha", 0.001, "--delta", 0.1
     )
 

@@ -113,7 +113,7 @@ def test_an_aimed_audit_of_a_checkpoint(trained):
 def test_evaluate_goes_by_the_class_names_of_a_checkpoint(names, tmp_path):
     root, protected = make_folder(tmp_path / "i", dict.fromkeys(names, 50), size=16), names[:2]
     classes = ("--data.protected", f"[{','.join(protected)}]", "--data.decision_names", "[car,other]")
-    model = result(*FOLDER, "--data.root", root, *classes, warns="chance")["checkpoint"]
+    model = result(*FOLDER, "--data.root", root, *classes, warns="chance-level.*")["checkpoint"]
     assert f"The bound is on {' and '.join(protected)} pooled" in " ".join(ok("inspect", model).split())
     ok("predict", model, root, "--out", "p.csv")
     decided = pd.read_csv("p.csv").assign(

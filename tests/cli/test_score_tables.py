@@ -79,7 +79,7 @@ def test_named_columns_and_classes_through_to_decisions():
         "VEHICLE",
         "--out",
         "c.json",
-        warns="Higher scores were taken to mean",
+        warns="guessed-direction",
     )
     decided = pd.read_csv(io.StringIO(ok("predict", "c.json", "n.csv")), dtype=str)
     wanted = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1).predict(SCORES)
@@ -127,7 +127,7 @@ def test_audit_sheets_that_cannot_be_trusted():
     assert "is empty" in refusal(*command[:-1], "audit.csv")
     sheet.assign(true_label=[None] * 3 + sheet["true_label"].tolist()[3:]).to_csv("a.csv")
     assert "3 of the audit's 300 items were left blank" in run(*command)[2]
-    assert "left blank" in result(*command, warns=f"left blank|{NOISE_MODEL}")["warnings"][0]
+    assert result(*command, warns=f"audit-blanks|{NOISE_MODEL}")["diagnostics"][0]["code"] == "audit-blanks"
     for edited, message in [
         (sheet[3:], "3 of the sheet's 300 rows were deleted"),
         (pd.concat([sheet, sheet[:1]]), "twice"),

@@ -269,5 +269,5 @@ def test_a_small_file_that_unpacks_to_gigabytes_is_refused_within_one(file, writ
 
 
 def test_running_out_of_memory_gets_one_message(monkeypatch):
-    monkeypatch.setattr("np_lightning.cli.calibrate.ScoreTable", lambda _: bytearray(2**60))
+    monkeypatch.setattr("np_lightning.cli.calibrate.HeldOutTable", lambda *_: bytearray(2**60))
     assert "not enough memory" in refusal("calibrate", "s.csv", *EXACT)

@@ -10,6 +10,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 import np_lightning as npl
+from tests.expect import warns
 from tests.training.toys import QUIET
 
 # These packages warn of much that is not ours to mend; our own warnings stay errors.
@@ -178,7 +179,7 @@ def test_chemprop():
         data.build_dataloader(held_out, shuffle=False),
         epochs=4,
     )
-    with pytest.warns(npl.CalibrationWarning, match="verify"):
+    with warns("only-weights-checked"):
         classifier = npl.NPClassifier.from_checkpoint(path, models.MPNN, weights_only=False)
     classifier.verify(data.build_dataloader(held_out, shuffle=False))
     unlabelled = data.build_dataloader(molecules(300, labelled=False)[0], batch_size=300, shuffle=False)
@@ -208,7 +209,7 @@ def test_torchgeo():
             super().__init__(Tiles, batch_size=32)
 
     task, (x, y) = ClassificationTask(model="test_resnet", num_classes=2, lr=0.003), tiles["val"]
-    with pytest.warns(npl.CalibrationWarning, match="plateau scheduler"):  # it watches the validation data
+    with warns("validation-chose-model"):  # it watches the validation data
         path = train(task, datamodule=Tiling())
     classifier = npl.NPClassifier.from_checkpoint(path, ClassificationTask, datamodule=Tiling())
     check(classifier, {"image": 100 + 30 * x}, task(x).softmax(1), y)
@@ -240,9 +241,7 @@ def test_pytorch_tabular():
         trainer_config=TrainerConfig(max_epochs=6, progress_bar="none"),
     )
     held_out = table(400)
-    with pytest.warns(
-        npl.CalibrationWarning, match="chose the model"
-    ):  # its early stopping watches that data
+    with warns("validation-chose-model"):  # its early stopping watches that data
         tabular.fit(table(400), held_out, callbacks=[npl.NoisyNPCalibration(**TARGET)])
     path = tabular.trainer.checkpoint_callback.best_model_path
     logits = tabular.predict(held_out, ret_logits=True).filter(like="logits").to_numpy()
@@ -281,7 +280,7 @@ def test_torch_geometric():
     module, (held_out, y) = Graphs(), graphs(300)
     data = LightningDataset(graphs(600)[0], held_out, batch_size=32)
     path = train(module, data)
-    with pytest.warns(npl.CalibrationWarning, match="verify"):
+    with warns("only-weights-checked"):
         classifier = npl.NPClassifier.from_checkpoint(path, Graphs)
     classifier.verify(data.val_dataloader())
     batch = Batch.from_data_list([Data(graph.x, graph.edge_index) for graph in held_out])

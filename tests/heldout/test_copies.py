@@ -14,13 +14,13 @@ from sklearn.naive_bayes import GaussianNB
 from torch.utils.data import ConcatDataset, Subset, TensorDataset
 
 import np_lightning as npl
-from np_lightning.stats.copies import copied_rows
+from np_lightning.stats.sampling.copies import copied_rows
 from np_lightning.vision.folder import ImageFolderDataModule
 from tests.draws import sampling_error
-from tests.expect import TIES, may_warn
+from tests.expect import TIES, may_warn, warns
 from tests.pictures import make_folder
 
-COPIES = "are copies of others"
+COPIES = "copies"
 
 
 def population(rng, n0, n1):
@@ -101,7 +101,7 @@ def test_the_data_module_holds_out_distinct_items_that_were_not_trained_on(shape
     held_out = rows[data.split.held_out].tolist()
     assert len(set(held_out)) == len(held_out) > 200
     assert not set(held_out) & set(rows[data.split.train])
-    assert COPIES in data.held_out_set.notes[0]
+    assert data.held_out_set.notes[0].code == "copies"
     assert not npl.HeldOutDataModule(plain).held_out_set.notes
 
 
@@ -118,7 +118,7 @@ def test_an_image_saved_three_times_stays_on_one_side(tmp_path):
     )
     assert len(set(held_out)) == len(held_out) == 36
     assert not set(held_out) & set(train)
-    assert COPIES in " ".join(data.notes)
+    assert "copies" in [note.code for note in data.notes]
 
 
 def patients(rng, n):
@@ -132,14 +132,14 @@ def patients(rng, n):
 
 
 @pytest.mark.parametrize("kind", ["two decimals", "one decimal", "with an income", "with flags"])
-@may_warn("than chance")
+@may_warn("chance-level", "chance-level-at-threshold")
 def test_an_oversampled_class_is_seen_in_a_rounded_table(kind):
     rng = np.random.default_rng(0)
     x, y = patients(rng, 2500)[kind], (np.arange(2500) < 300).astype(int)
     assert np.array_equal(copied_rows(x, y), np.arange(2500))
     source = np.append(np.arange(2500), rng.integers(300, size=1900))
     model = npl.NoisyNPClassifier(GaussianNB(), alpha=0.2, delta=0.2, protected=1, rule="exact")
-    with pytest.warns(npl.CalibrationWarning, match="are copies of others"):
+    with warns("copies"):
         held_out = model.fit(x[source], y[source]).held_out_
     data = npl.HeldOutDataModule(TensorDataset(torch.tensor(x[source]), torch.tensor(y[source])))
     for rows in (held_out, data.split.held_out):
@@ -162,7 +162,7 @@ def test_a_copy_under_the_other_label_leaves_the_item_protected(protected):
         TensorDataset(torch.cat([x, x[:100]]), torch.cat([y, 1 - y[:100]])), protected=protected
     )
     assert set(data.held_out_labels[data.split.held_out % 400 < 100].tolist()) == {protected}
-    assert "100 have another label" in data.held_out_set.notes[0]
+    assert data.held_out_set.notes[1].figures == {"count": 100}
 
 
 @pytest.mark.parametrize("defaults", [[12], [300], [40, 30, 20]])

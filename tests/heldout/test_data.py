@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 import np_lightning as npl
 from tests.draws import has_warning
-from tests.expect import may_warn
+from tests.expect import may_warn, others_may_warn
 from tests.training.toys import (
     SETTINGS,
     Net,
@@ -156,7 +156,7 @@ class Hooks:
 
 
 @pytest.mark.parametrize("owner", ["model", "datamodule"])
-@may_warn("You have overridden", category="UserWarning")
+@others_may_warn("You have overridden", category="UserWarning")
 def test_transfer_hooks_run_without_training_augmentation_here_and_in_serving(owner):
     class HookedNet(Hooks, Net):
         pass
@@ -306,7 +306,7 @@ def test_the_split_and_the_callback_must_protect_the_same_class():
         trainer(callback(dataloader=None)).fit(Net(), datamodule=npl.HeldOutDataModule(WHOLE, protected=1))
 
 
-@may_warn("as under training augmentation", "same input differently")
+@may_warn("augmented-items", "random-scores")
 def test_warns_of_augmented_held_out_items_and_random_models():
     class Jittery(Net):
         def forward(self, x):
@@ -315,12 +315,12 @@ def test_warns_of_augmented_held_out_items_and_random_models():
     datamodule = npl.HeldOutDataModule(WHOLE, eval_transform=lambda x: x + torch.rand(4) / 10)
     calibrating = callback(dataloader=datamodule.calibration_dataloader())
     fit(calibrating, model=Jittery())
-    assert has_warning(calibrating.calibration, "as under training augmentation")
-    assert has_warning(calibrating.calibration, "same input differently")
+    assert has_warning(calibrating.calibration, "augmented-items")
+    assert has_warning(calibrating.calibration, "random-scores")
 
 
 @pytest.mark.parametrize("seed", [0, 1])
-@may_warn("Seed the split")
+@may_warn("split-redrawn", "other-held-out-items")
 def test_warns_of_a_split_that_was_drawn_again(seed):
     def held_out(seed):
         return DataLoader(data.random_split(ITEMS, [300, 101], torch.Generator().manual_seed(seed))[0], 50)
@@ -329,4 +329,4 @@ def test_warns_of_a_split_that_was_drawn_again(seed):
     again = npl.calibrate_checkpoint(path, Net, held_out(seed), **SETTINGS)
     resumed = callback(dataloader=held_out(seed))
     fit(resumed, ckpt_path=path, max_epochs=4)
-    assert has_warning(again, "Seed the split") == has_warning(resumed.calibration, "Seed the split") == seed
+    assert has_warning(again, "split-redrawn") == has_warning(resumed.calibration, "split-redrawn") == seed

@@ -9,6 +9,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 import np_lightning as npl
+from tests.expect import warns
 from tests.training.test_groups_and_masks import Segmenter, scans
 from tests.training.toys import Net, points, trainer
 
@@ -59,7 +60,7 @@ def test_the_splits_rates_follow_the_labels_that_are_read():
         {0: 0.2, 1: 0.8}
     )
     unrelated = npl.HeldOutDataModule(TensorDataset(X, torch.arange(900) % 2, Y), held_out=(0.8, 0.2))
-    with pytest.warns(npl.CalibrationWarning, match="split by other labels"):
+    with warns("split-by-other-labels"):
         calibrated(unrelated, Recoded(), **options)
 
 
@@ -110,7 +111,7 @@ def test_an_autoencoder_needs_no_labels(items):
     with pytest.raises(npl.CalibrationError, match="no labels in the batch"):
         wrapped = DataLoader(TensorDataset(X, Y), 300, collate_fn=lambda rows: [{"rows": rows}])
         calibrated(data, model, rule="original", dataloader=wrapped)
-    with pytest.warns(npl.CalibrationWarning, match="wrong for a reconstruction"):
+    with warns("output-like-reconstruction"):
         calibrated(data, Reconstructing(), rule="original")
     run = trainer(npl.NoisyNPCalibration(**TARGET, rule="original"), max_epochs=1)
     run.fit(model, datamodule=data)
@@ -143,7 +144,7 @@ def test_masks_that_were_split_by_a_label_per_image():
     data = npl.HeldOutDataModule(
         TensorDataset(images, masks), labels=is_large, protected=1, held_out=(0.7, 0.2)
     )
-    with pytest.warns(npl.CalibrationWarning, match="split by other labels"):
+    with warns("split-by-other-labels"):
         calibrated(data, Segmenter(), **options)
     data = npl.HeldOutDataModule(TensorDataset(images, masks), labels=masks.sum((1, 2)) > 0, protected=1)
     assert not calibrated(data, Segmenter(), **options).warnings
@@ -179,7 +180,7 @@ class Encoder(L.LightningModule):
 
 def test_named_inputs_without_labels_and_an_embedding_for_an_output():
     data, model = npl.HeldOutDataModule([{"image": row} for row in X]), Encoder()
-    with pytest.warns(npl.CalibrationWarning, match="wrong for an embedding"):
+    with warns("output-like-embedding"):
         calibrated(data, model, rule="original")
     found = calibrated(data, model, rule="original", scores_from="distance")
     wanted = npl.calibrate(
@@ -189,3 +190,31 @@ def test_named_inputs_without_labels_and_an_embedding_for_an_output():
     for items in ([{"image": row, "path": "a.png"} for row in X], TensorDataset(X, X)):
         with pytest.raises(npl.CalibrationError, match="a loader of the inputs alone"):
             calibrated(data, model, rule="original", dataloader=DataLoader(items, 64))
+
+
+def test_the_splits_rates_are_applied_once_however_they_are_passed_on():
+    data = npl.HeldOutDataModule(TensorDataset(X, Y))
+    for rates in (None, data.sampling_rates, dict(data.sampling_rates)):
+        found = calibrated(data, rule="weighted", sampling_rates=rates)
+        assert dict(found.weighting.sampling_rates) == pytest.approx({0: 2 / 3, 1: 1 / 2})
+    with pytest.raises(npl.CalibrationError, match="equal those of the split"):
+        calibrated(
+            data,
+            rule="weighted",
+            sampling_rates={key: float(rate) for key, rate in data.sampling_rates.items()},
+        )
+
+
+def test_rates_that_are_merged_are_said_to_be():
+    finer = Y + Y * (torch.arange(900) // 30 % 2)
+    data = npl.HeldOutDataModule(TensorDataset(X, Y), labels=finer, groups=np.arange(900) // 30)
+    first, second = (data.sampling_rates[label] for label in (1, 2))
+    with warns("guessed-merged-rates"):
+        found = calibrated(data, rule="weighted")
+    assert dict(found.weighting.sampling_rates)[1] == pytest.approx((first + second) / 2)
+
+
+def test_missing_names_are_split_too():
+    names = [None if at < 100 else ["cat", "dog"][label] for at, label in enumerate(Y.tolist())]
+    data = npl.HeldOutDataModule(TensorDataset(X, Y), labels=names, protected="cat")
+    assert np.sum(data.split.held_out < 100) == 50

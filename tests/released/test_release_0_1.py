@@ -66,7 +66,7 @@ def test_calibration_files_and_the_audit_sheet(rule):
         ("hooks", {"datamodule": results.Doubling()}),
     ],
 )
-@may_warn("could not check such a model")
+@may_warn("unchecked-format")
 def test_checkpoints_of_the_callback(name, options):
     path, x = STORED / f"{name}.ckpt", toys.X + 0.01
     classifier = npl.NPClassifier.from_checkpoint(path, toys.Net, **options)

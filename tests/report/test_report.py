@@ -25,7 +25,7 @@ AUDIT = {position: TRUE[position] for position in range(0, 1200, 3)}
         (SCORES * 0, {}, 2),
     ],
 )
-@may_warn(PICKED, TIES, CHANCE)
+@may_warn(PICKED, TIES, *CHANCE)
 def test_page_is_offline_and_keeps_names_as_text(scores, options, pictures):
     calibration = npl.calibrate(scores, LABELS, alpha=0.1, delta=0.1, **options)
     named = replace(calibration, class_names=("<script>a</script>", r"$\oops$"), warnings=("<b>mind</b>",))

@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 import np_lightning as npl
-from tests.expect import may_warn
+from tests.expect import may_warn, warns
 from tests.scoring import shapes
 from tests.training.toys import (
     QUIET,
@@ -29,7 +29,7 @@ from tests.training.toys import (
     val_loader,
 )
 
-UNCHECKED = "No input could be made up"
+UNCHECKED = "only-weights-checked"
 Sides = namedtuple("Sides", "right left y")
 Named = namedtuple("Named", "x site label")
 
@@ -168,7 +168,7 @@ def test_scores_that_depend_on_the_labels_are_not_served():
     def leaks(module, batch):
         return module(batch[0])[:, 1] + batch[1], batch[1]
 
-    with pytest.warns(npl.CalibrationWarning, match="depend on the labels"):
+    with warns("scores-depend-on-labels"):
         path = saved(score_fn=leaks)
     with pytest.raises(ValueError, match="depend on the labels"):
         npl.NPClassifier.from_checkpoint(path, Net, score_fn=leaks)(X)
@@ -182,7 +182,7 @@ def test_an_input_that_the_scores_used_cannot_be_left_out():
             npl.NPClassifier.from_checkpoint(path, shapes.Masked)(short)
     named = batches(lambda *batch: dict(zip(("x", "y", "mask"), shapes.masked(*batch), strict=True)))
     classifier = npl.NPClassifier.from_checkpoint(saved(shapes.Masked(), dataloader=named), shapes.Masked)
-    with pytest.warns(npl.CalibrationWarning, match="lacks .'mask'"):
+    with warns("input-fields-missing", missing=["mask"]):
         classifier({"x": x})
 
 
@@ -300,7 +300,7 @@ def test_released_ways_to_call_a_classifier():
         torch.testing.assert_close(scores, scores_of(read(path)["state_dict"]).float())
 
 
-@may_warn("another precision")
+@may_warn("trained-in-other-precision")
 @pytest.mark.parametrize("precision", ["32-true", "bf16-true"])
 def test_a_cache_that_the_module_rebuilds_stays_in_step(precision):
     class Caching(Net):

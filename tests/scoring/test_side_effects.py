@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import np_lightning as npl
+from tests.expect import warns
 from tests.training.toys import Net, X, callback, fit, loader, saved
 
 
@@ -37,7 +38,6 @@ def test_our_calls_of_predict_step_leave_no_predictions_behind(scores_from):
     "convert",
     [
         lambda p: p.tolist(),
-        lambda p: (100 * p).round(decimals=1),
         lambda p: [{"p": round(value, 3), "id": 7} for value in p.tolist()],
         lambda p: {"p": p.numpy()},
         lambda p: (p.numpy(), ["a"] * len(p)),
@@ -52,8 +52,21 @@ def test_a_predict_step_is_compared_in_any_form(convert):
 
     assert not npl.load_calibration(saved(Serving())).warnings
     Serving.temperature = 3
-    with pytest.warns(npl.CalibrationWarning, match="predict_step does not give the scores"):
+    with warns("predict-step-differs"):
         saved(Serving())
+
+
+def test_a_predict_step_on_a_scale_of_its_own_must_rank_the_items_alike():
+    class InPerCent(Net):
+        shift = 0
+
+        def predict_step(self, batch, _):
+            return (100 * self(batch[0] + self.shift).softmax(1)[:, 1]).round(decimals=1)
+
+    assert not npl.load_calibration(saved(InPerCent())).warnings
+    InPerCent.shift = 1
+    with warns("predict-step-differs"):
+        saved(InPerCent())
 
 
 @pytest.mark.parametrize("axis", [0, (0, 1)])
@@ -62,5 +75,5 @@ def test_scores_that_depend_on_the_rest_of_the_batch(axis):
         def forward(self, x):
             return self.net((x - x.mean(axis)) / x.std(axis))
 
-    with pytest.warns(npl.CalibrationWarning, match="depends on the other items in its batch"):
+    with warns("scores-depend-on-batch"):
         saved(Normalising(), dataloader=loader(batch_size=60))

@@ -49,7 +49,7 @@ def test_a_score_fn_that_reads_labels_and_predictions_afterwards():
     assert all(not tensor.any() for tensor in torch.export.load("m.pt2").example_inputs[0])
 
 
-@may_warn("No input could be made up")
+@may_warn("only-weights-checked")
 def test_objects_are_refused():
     path = saved(shapes.GraphNet(), dataloader=batches(shapes.Graphs))
     with pytest.raises(ValueError, match=r"Only tensors.*NPClassifier"):

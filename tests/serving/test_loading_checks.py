@@ -13,7 +13,7 @@ from torch import nn
 
 import np_lightning as npl
 from np_lightning.scoring.layout import InputSample, make_up
-from tests.expect import may_warn
+from tests.expect import may_warn, warns
 from tests.scoring import shapes
 from tests.training.toys import (
     SETTINGS,
@@ -51,7 +51,7 @@ class Adapter(Net):
         del checkpoint["state_dict"]["base.weight"]
 
 
-@may_warn("tie at the threshold")
+@may_warn("ties")
 @pytest.mark.parametrize(
     "make", [lambda x, y: (x, y), lambda x, y: {"input_ids": x.byte().long(), "labels": y}]
 )
@@ -120,7 +120,7 @@ def test_a_data_modules_statistics_also_under_slurm(monkeypatch):
 def test_where_no_input_can_be_made_up_it_says_so_and_verify_decides():
     held_out = batches(shapes.Graphs)
     path = saved(shapes.GraphNet(), dataloader=held_out)
-    with pytest.warns(npl.CalibrationWarning, match="No input could be made up.*verify"):
+    with warns("only-weights-checked"):
         classifier = npl.NPClassifier.from_checkpoint(path, shapes.GraphNet)
     classifier.verify(batches(lambda x, _: shapes.Graphs(x), batch_size=7))
     with pytest.raises(ValueError, match="not the held-out items"):
@@ -213,5 +213,5 @@ def test_the_calibration_of_the_final_weights_is_not_taken_for_the_best_ones():
     model = fit(calibrating, saver, val=loader(X + 1)).lightning_module
     final = calibrating.calibration
     model.load_state_dict(read(saver.best_model_path)["state_dict"])
-    with pytest.warns(npl.CalibrationWarning, match="load_calibration"):
+    with warns("weights-changed-since"):
         assert calibrating.calibration == final

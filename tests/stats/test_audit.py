@@ -85,20 +85,20 @@ def test_audited_rule_is_the_original_rule_on_the_true_labels():
     assert audited(scores, labels, true, "audited").threshold == floor.threshold
 
 
-@may_warn(OVERSTATED, NOISE_MODEL, CLAIM, PICKED, "left blank")
+@may_warn(OVERSTATED, NOISE_MODEL, CLAIM, PICKED, "audit-blanks")
 def test_warnings():
     rng = np.random.default_rng(4)
-    assert has_warning(
-        audited(*hard_items_mislabelled(rng), "umbrella", 800), "contradicts class-conditional"
-    )
+    assert has_warning(audited(*hard_items_mislabelled(rng), "umbrella", 800), NOISE_MODEL)
     scores, labels, true = draw(rng, 1500, 1500)
     assert audited(scores, labels, true, "umbrella", m0=0.95, m1=0.05).warnings == ()
-    assert has_warning(audited(scores, labels, true, "umbrella", m0=0.8, m1=0.05), "claim overstates")
+    assert has_warning(
+        audited(scores, labels, true, "umbrella", m0=0.8, m1=0.05), CLAIM, verdict="overstates"
+    )
     by_score = {position: true[position] for position in np.argsort(scores)[:300]}
-    assert has_warning(npl.calibrate(scores, labels, audit=by_score, **TARGET), "picked by score")
+    assert has_warning(npl.calibrate(scores, labels, audit=by_score, **TARGET), "audit-picked-by-score")
     partly = {**{position: true[position] for position in range(0, 3000, 10)}, 5: None, 7: float("nan")}
     assert has_warning(
-        npl.calibrate(scores, labels, audit=partly, **TARGET), "2 of the audit's 302 items were left blank"
+        npl.calibrate(scores, labels, audit=partly, **TARGET), "audit-blanks", blank=2, asked=302
     )
 
 

@@ -8,10 +8,10 @@ from sklearn.linear_model import LogisticRegression
 
 import np_lightning as npl
 from np_lightning.report import write_report
-from np_lightning.stats.weighting.design import pilot_units
+from np_lightning.stats.records.audit_design import pilot_units
 from tests.commands import TARGET as FLAGS
 from tests.commands import refusal, result, run
-from tests.expect import may_warn
+from tests.expect import may_warn, warns
 from tests.stats.test_weighted_rule import TARGET, WEIGHTED, patients, population
 
 SCORES, LABELS, TRUE = population(np.random.default_rng(1), 4000, "hard items")
@@ -89,7 +89,7 @@ def test_answers_in_any_form():
             PLAN.answer(answers)
 
 
-@may_warn("Higher scores were taken")
+@may_warn("guessed-direction")
 def test_mirrored_named_and_ignored_labels():
     wanted = npl.calibrate(SCORES, LABELS, **WEIGHTED, audit=AUDIT).threshold
     names = np.array(["sick", "healthy", "?"])
@@ -147,7 +147,7 @@ def test_the_estimator_passes_on_its_groups():
     scores, true, group = patients(np.random.default_rng(0), 100, 5)
     model = npl.NoisyNPClassifier(LogisticRegression(), **WEIGHTED).fit(scores[:, None], true, groups=group)
     assert model.calibration_.weighting.groups == len(set(group[model.held_out_]))
-    with pytest.warns(npl.CalibrationWarning, match='rule="weighted"'):
+    with warns("groups-ignored"):
         model.set_params(rule="exact").fit(scores[:, None], true, groups=group)
 
 

@@ -31,6 +31,7 @@ def test_every_public_name_resolves():
     assert all(getattr(npl, name).__name__ == name for name in npl.__all__)
 
 
+@may_warn("guessed-row-order")
 def test_accepts_lists_series_and_tensors():
     import torch
 
@@ -69,16 +70,16 @@ def test_protected_one_mirrors_the_rule_ties_included(rule):
     ("names", "sign", "turned"),
     [(["ill", "well"], 1, False), (["tumour", "benign"], -1, False), (["tumour", "benign"], 1, True)],
 )
-@may_warn("Higher scores were taken to mean")
+@may_warn("guessed-direction")
 def test_text_labels(names, sign, turned):
     c = npl.calibrate(sign * SCORES, pd.Series(np.array(names)[LABELS]), protected=names[0], **SETTINGS)
     assert np.array_equal(c.predict(sign * SCORES), np.array(names)[BASE.predict(SCORES)])
-    assert has_warning(c, "Higher scores were taken to mean 'benign'") == turned
+    assert has_warning(c, "guessed-direction", label="benign") == turned
 
 
 def test_text_labels_are_turned_only_beyond_doubt():
     scores, labels = example(60, 60)
-    with pytest.raises(ValueError, match="`higher`"):
+    with pytest.raises(ValueError, match="higher="):
         npl.calibrate(-scores, np.array(["a", "b"])[labels], protected="a", **SETTINGS)
 
 
@@ -122,7 +123,7 @@ def test_several_classes(protected):
         ({"protected": 2}, r"labels found are \[0, 1\]"),
         ({"protected": []}, "protected"),
         ({"protected": [0, 1]}, "other class is missing"),
-        ({"alpha": 0.005}, "there are 600 .* at least 920.*rule='exact'"),
+        ({"alpha": 0.005}, "there are 600 .* at least 920.*rule=.exact"),
         ({"scores": np.where(np.arange(1100) == 7, np.nan, SCORES)}, "1 NaN .* position 7"),
         ({"scores": np.where(np.arange(1100) == 7, np.inf, SCORES)}, "1 infinite"),
         ({"scores": SCORES[1:]}, "1099 scores but 1100 labels"),
@@ -145,8 +146,8 @@ def test_bad_input(change, message):
     ("alpha", "delta", "n"), [(0.05, 0.05, 59), (0.1, 0.1, 22), (0.1, 0.81, 2), (0.5, 0.125, 3)]
 )
 @pytest.mark.parametrize("rule", ["umbrella", "original", "exact"])
-@may_warn(CHANCE)
-@may_warn(MAJORITY, "For a confidence")
+@may_warn(*CHANCE)
+@may_warn(MAJORITY, "delta-like-confidence")
 def test_min_sample_size_is_the_smallest_that_works(alpha, delta, n, rule):
     n *= 2 if rule == "umbrella" else 1
     assert npl.min_sample_size(alpha, delta, rule) == n

@@ -8,9 +8,9 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import np_lightning as npl
-from np_lightning.stats.sequential import anytime_p_value
+from np_lightning.stats.maths.sequential import anytime_p_value
 from tests.draws import draw, example, sampling_error
-from tests.expect import PICKED, may_warn
+from tests.expect import PICKED, may_warn, warns
 
 SCORES, LABELS = example(2000, 2000, m0=1, m1=0)
 STORED = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="exact")
@@ -35,7 +35,7 @@ def test_the_chance_of_ever_raising_a_false_alarm_is_within_the_risk():
 
 
 @may_warn(PICKED)
-@may_warn("The promise is per item", "less noise than")
+@may_warn("groups-not-promised", "noise-hides-misses")
 @pytest.mark.parametrize("labelled", ["rightly", "at known levels", "with an audit", "in groups"])
 @pytest.mark.slow_but("rightly")
 def test_repeated_looks(labelled):
@@ -100,7 +100,7 @@ def test_a_verdict_that_known_noise_would_explain_is_queried():
         *draw(rng, 5000, 5000, 0.9)[:2], alpha=0.1, delta=0.1, m0=0.9, m1=0.05, rule="exact"
     )
     scores, labels, _ = draw(rng, 3000, 3000, 0.9)
-    with pytest.warns(npl.CalibrationWarning, match="pass m0=0.9, or an audit"):
+    with warns("noise-may-explain-verdict", m0=0.9):
         npl.evaluate(stored, scores, labels)
     corrected = npl.evaluate(stored, scores, labels, m0=0.9, m1=0.05)
     assert not corrected.broken
@@ -141,7 +141,7 @@ def test_the_verdict_names_the_subgroup_or_head():
     [
         ({"labels": LABELS[1:]}, "3999 labels"),
         ({"labels": LABELS + 1}, "not among the calibration's"),
-        ({"labels": LABELS.astype(str)}, "not among the calibration's"),
+        ({"labels": np.where(LABELS, "well", "ill")}, "not among the calibration's"),
         ({"audit": {0: 1}}, "pass those too"),
         ({"labels": LABELS, "m0": 0.4}, "pass an audit"),
         (
@@ -157,7 +157,7 @@ def test_the_verdict_names_the_subgroup_or_head():
         ),
     ],
 )
-@may_warn("The promise is per item")
+@may_warn("groups-not-promised")
 def test_refusals(arguments, message):
     with pytest.raises(npl.CalibrationError, match=message):
         npl.evaluate(STORED, SCORES, **arguments)
@@ -173,7 +173,7 @@ def test_many_small_subgroups_do_not_hide_a_failure_of_them_all():
 
 def test_overstated_noise_is_not_allowed_to_hide_misses():
     scores, labels = new_items(np.random.default_rng(0), 6000, 0.23)
-    with pytest.warns(npl.CalibrationWarning, match=r"less noise than m0=0.8 .* it is 2\d"):
+    with warns("noise-hides-misses", m0=0.8, raw=pytest.approx(0.25, abs=0.05)):
         npl.evaluate(STORED, scores, labels, m0=0.8, m1=0.05)
 
 
@@ -194,7 +194,7 @@ def test_sampling_rates_are_undone_or_asked_for():
     labels = np.where((scores > STORED.threshold) & (rng.random(20_000) < 0.85), 1, true)
     kept = rng.random(20_000) < np.where(labels, 0.1, 1)
     arguments = {"scores": scores[kept], "labels": labels[kept], "audit": dict(enumerate(true[kept]))}
-    with pytest.warns(npl.CalibrationWarning, match="Pass `sampling_rates`"):
+    with warns("rates-missing"):
         assert not npl.evaluate(stored, **arguments).broken
     found = npl.evaluate(stored, **arguments, sampling_rates=rates)
     assert found.broken
@@ -203,7 +203,7 @@ def test_sampling_rates_are_undone_or_asked_for():
 
 def test_another_quantity_than_the_promised_one_is_queried_or_refused():
     groups = np.arange(4000) // 4
-    with pytest.warns(npl.CalibrationWarning, match="The promise is per item"):
+    with warns("groups-not-promised"):
         npl.evaluate(STORED, SCORES, LABELS, groups=groups)
     by_group = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="weighted", groups=groups)
     with pytest.raises(npl.CalibrationError, match="audit of single items"):
@@ -232,7 +232,7 @@ def test_an_aimed_audit_is_not_read_as_a_sample_of_the_noise():
     )
     assert stored.audit.levels()[0] < 0.7
     scores, labels, true = draw(rng, 1200, 2800, 0.82, 0.04, 3)
-    with pytest.warns(npl.CalibrationWarning, match="explain the verdict: pass an audit of them"):
+    with warns("unaudited-verdict"):
         assert not npl.evaluate(stored, scores, labels).moved
     assert npl.evaluate(stored, scores + (true == 0), labels).broken  # and without that excuse
     assert not npl.evaluate(stored, scores[true == 0]).moved
@@ -242,7 +242,7 @@ def test_an_aimed_audit_is_not_read_as_a_sample_of_the_noise():
 def test_labels_that_are_coded_the_other_way_are_named():
     labels = np.arange(2000) % 2
     scores = np.random.default_rng(0).normal(2 * labels)
-    with pytest.warns(npl.CalibrationWarning, match="labels are coded alike"):
+    with warns("scores-reversed"):
         npl.evaluate(npl.calibrate(scores, labels, alpha=0.1, delta=0.1), scores, 1 - labels)
 
 
@@ -255,14 +255,14 @@ def test_labels_that_follow_the_decisions_are_said_to_hide_misses():
     scores, true = new_items(rng, 6000, 0.3)
     for share_of_the_rest in (0, 0.1, 0.5):
         reviewed = (scores <= STORED.threshold) | (rng.random(6000) < share_of_the_rest)
-        with pytest.warns(npl.CalibrationWarning, match="100% of the items .* that hides misses"):
+        with warns("labelled-by-score", flagged=1):
             found = npl.evaluate(STORED, scores, np.where(reviewed, true, -1), ignore=-1)
         assert found.type1 < 0.2
         assert f"{np.sum(~reviewed):,} of 6,000 left out" in words(found)
         assert "All items" not in words(found)
     labels = np.where((scores <= STORED.threshold) | (rng.random(6000) < 0.1), true, -1)
     for sign, options in ((1, {}), (-1, {"higher": 0})):
-        with pytest.warns(npl.CalibrationWarning, match="that hides misses"):
+        with warns("labelled-by-score"):
             npl.calibrate(sign * scores, labels, alpha=0.1, delta=0.1, ignore=-1, **options)
 
 
@@ -281,7 +281,7 @@ def test_labels_that_are_missing_by_chance_or_far_from_the_threshold_get_no_warn
 def test_an_audit_must_grow_with_the_data():
     scores, true = new_items(np.random.default_rng(0), 6000, 0.05)
     early = {at: true[at] for at in npl.choose_audit(true[:2000], 400, "audited")}
-    with pytest.warns(npl.CalibrationWarning, match="nothing about the later ones"):
+    with warns("audit-of-early-items"):
         npl.evaluate(STORED, scores, true, audit=early)
     later = {2000 + at: true[2000 + at] for at in npl.choose_audit(true[2000:], 800, "audited")}
     assert not npl.evaluate(STORED, scores, true, audit=early | later).warnings
@@ -324,7 +324,7 @@ def test_labels_may_be_an_image_models_class_names():
 
 def test_rows_in_another_order_are_named_as_a_cause():
     rng = np.random.default_rng(0)
-    with pytest.warns(npl.CalibrationWarning, match="Check that both are in the same order"):
+    with warns("scores-unrelated"):
         assert npl.evaluate(STORED, rng.permutation(SCORES), LABELS).broken
     by_group = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="weighted", groups=np.arange(4000))
     true = (rng.random(20_000) > 0.005).astype(int)
@@ -341,5 +341,5 @@ def test_rows_in_another_order_are_named_as_a_cause():
 def test_labels_in_the_place_of_the_scores_are_named():
     for protected in (0, 1):
         stored = npl.calibrate(1 / (1 + np.exp(-SCORES)), LABELS, alpha=0.1, delta=0.1, protected=protected)
-        with pytest.warns(npl.CalibrationWarning, match="Each score equals its item's label"):
+        with warns("scores-are-labels"):
             npl.evaluate(stored, LABELS, LABELS)

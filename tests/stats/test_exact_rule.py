@@ -109,7 +109,7 @@ def test_equals_the_original_rule_on_clean_labels(n0, digits):
         (50_000, 50_000, (0.95, 0.05), None, 1, 0, 300),
     ],
 )
-@may_warn(CHANCE, OVERSTATED, TIES)
+@may_warn(*CHANCE, OVERSTATED, TIES)
 @may_warn(MAJORITY)
 @pytest.mark.slow_but("noise0", "noise1-", "noise9")
 def test_violation_rate(n0, n1, noise, claim, shift, step, repeats):

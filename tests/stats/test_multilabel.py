@@ -1,6 +1,7 @@
 """A threshold per head."""
 
 import pickle
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -108,7 +109,7 @@ def test_one_audit_may_hold_a_row_of_true_labels_per_item():
     ("change", "message"),
     [
         ({"labels": LABELS[:, 0]}, "a column per head"),
-        ({"labels": LABELS[:, :2]}, "scores have shape"),
+        ({"labels": LABELS[:, :2]}, "There are 2 heads, but the scores have 3"),
         ({"labels": LABELS - (np.arange(3000) == 5)[:, None] * 9}, "ignore="),
         ({"alpha": [0.1, 0.1]}, "2 values, but there are 3 heads"),
         ({"alpha": {0: 0.1}}, "no value for the heads"),
@@ -132,6 +133,7 @@ def test_an_edited_set_is_refused():
             npl.MultilabelCalibration.from_dict(stored | edit)
 
 
+@may_warn("guessed-audit-index")
 def test_a_heads_audit_may_be_a_series_on_the_labels_index():
     frame = pd.DataFrame(LABELS, columns=NAMES, index=np.random.default_rng(0).permutation(3000))
     positions, options = npl.choose_audit(LABELS[:, 0], 900, "audited"), EXACT | {"rule": {"mass": "audited"}}
@@ -139,7 +141,9 @@ def test_a_heads_audit_may_be_a_series_on_the_labels_index():
         npl.calibrate_multilabel(SCORES, frame, audit={"mass": audit}, **options)
         for audit in (frame["mass"].iloc[positions], {at: LABELS[at, 0] for at in positions})
     )
-    assert by_index == by_position
+    assert by_index["mass"].audit == by_position["mass"].audit
+    assert by_index.thresholds == by_position.thresholds
+    assert [(own.code, own.head) for own in by_index.diagnostics] == [("guessed-audit-index", "mass")]
 
 
 @pytest.mark.parametrize("pattern", ["score_{}", "P({})", "{} logit"])
@@ -201,6 +205,7 @@ def test_one_table_may_hold_scores_labels_and_more(labelled):
         STORED.predict(frame_of(SHIFTED, "{}_prob").join(frame_of(SHIFTED, "{}_logit")))
 
 
+@may_warn("guessed-head-columns")
 def test_no_other_columns_of_a_table_pass_for_the_scores_or_the_labels():
     numbered = frame_of(SHIFTED, "p{}", range(1, 4))
     for labelled in ("{}", "label_{}"):
@@ -233,6 +238,7 @@ def test_separators_in_column_names_do_not_matter(space):
         assert np.array_equal(STORED.predict(frame.iloc[:, list(order)]), STORED.predict(SHIFTED))
 
 
+@may_warn("guessed-head-columns")
 def test_shortened_names_are_taken_in_their_own_order_alone():
     frame = frame_of(SHIFTED, "prob_{}", ["effusion", "opacity", "oedema"])
     assert np.array_equal(STORED.predict(frame), STORED.predict(SHIFTED))
@@ -256,6 +262,7 @@ def test_a_head_that_was_left_out_needs_no_columns():
     assert npl.evaluate(heads, table, table) == npl.evaluate(heads, SHIFTED, LABELS)
 
 
+@may_warn("guessed-audit-index")
 def test_an_audit_keeps_to_the_index_of_a_table_with_further_columns():
     table = frame_of(LABELS, "{}").assign(id=0).set_axis(np.random.default_rng(0).permutation(3000))
     positions = npl.choose_audit(LABELS[:, 0], 900, "audited")
@@ -263,7 +270,7 @@ def test_an_audit_keeps_to_the_index_of_a_table_with_further_columns():
         npl.evaluate(STORED, SHIFTED, table, audit={0: audit})
         for audit in (table[CHEST[0]].iloc[positions], {at: LABELS[at, 0] for at in positions})
     )
-    assert by_index == by_position
+    assert replace(by_index.parts[CHEST[0]], warnings=()) == by_position.parts[CHEST[0]]
 
 
 def test_an_arrow_table_is_read_like_a_data_frame():

@@ -6,6 +6,7 @@ import pytest
 from sklearn.naive_bayes import GaussianNB
 
 import np_lightning as npl
+from tests.expect import warns
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 RNG = np.random.default_rng(0)
@@ -27,7 +28,7 @@ def test_keys_on_another_index_are_refused():
     ):
         with pytest.raises(npl.CalibrationError, match="another index"):
             call()
-    with pytest.warns(npl.CalibrationWarning, match="another index"):
+    with warns("guessed-row-order"):
         npl.NoisyNPClassifier(GaussianNB(), **TARGET).fit(
             shuffled[["score"]], given[1], subgroups=FRAME["site"]
         )
@@ -54,11 +55,11 @@ def test_heads_find_their_score_columns_in_any_order():
 def test_new_labels_and_subgroups_in_another_spelling():
     names = np.where(LABELS, np.where(np.arange(3000) % 4 == 1, "benign", "normal"), "tumour")
     calibration = npl.calibrate(FRAME["score"], names, **TARGET, protected="tumour", subgroups=FRAME["site"])
-    with pytest.warns(npl.CalibrationWarning, match=r"labels \['tumor'\] were not among"):
+    with warns("unseen-labels", labels=["tumor"]):
         npl.evaluate(calibration, FRAME["score"], np.where(LABELS, names, "tumor"), subgroups=FRAME["site"])
-    with pytest.warns(npl.CalibrationWarning, match=r"No item is in the promised subgroups \['n', 's'\]"):
+    with warns("subgroups-renamed", absent=["n", "s"]):
         npl.evaluate(calibration, FRAME["score"], names, subgroups=np.repeat([0, 1], 1500))
-    with pytest.warns(npl.CalibrationWarning, match=r"labels \[-1\] were not among"):
+    with warns("unseen-labels", labels=[-1]):
         npl.calibrate(FRAME["score"], LABELS, **TARGET).errors(FRAME["score"], np.append(LABELS[1:], -1))
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import np_lightning as npl
-from np_lightning.stats.roc import milder_noise
+from np_lightning.stats.results.roc import milder_noise
 from tests.draws import draw, example, sampling_error
 from tests.expect import NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn
 

@@ -8,6 +8,7 @@ from scipy.special import expit, softmax
 
 import np_lightning as npl
 from tests.draws import draw, example
+from tests.expect import may_warn, warns
 
 EXACT = {"alpha": 0.1, "delta": 0.1, "rule": "exact"}
 SCORES, LABELS = example(2000, 2000, m0=1, m1=0)
@@ -23,7 +24,7 @@ def test_a_stray_label_is_named_and_can_be_ignored(code):
     with pytest.raises(npl.CalibrationError, match=rf"label {code} .*position 5.*ignore=") as refused:
         npl.calibrate(SCORES, labels, protected=1, **EXACT)
     assert "wrong way" not in str(refused.value)
-    with pytest.warns(npl.CalibrationWarning, match="missing value"):
+    with warns("stray-labels"):
         npl.calibrate(SCORES, labels, protected=0, **EXACT)
     found = npl.calibrate(SCORES, labels, protected=1, ignore=code, **EXACT)
     without = npl.calibrate(np.delete(SCORES, 5), np.delete(LABELS, 5), protected=1, **EXACT)
@@ -43,7 +44,7 @@ def test_the_summary_lists_classes_counts_and_decisions():
 @pytest.mark.parametrize("other", ["tumor", "Tumour", "tumour ", "tumuor"])
 def test_near_spellings_are_queried(other):
     labels = np.where(LABELS == 1, "normal", np.where(np.arange(4000) % 10, "tumour", other))
-    with pytest.warns(npl.CalibrationWarning, match="spell them alike"):
+    with warns("near-spellings"):
         npl.calibrate(SCORES, labels, protected="tumour", **EXACT)
 
 
@@ -66,14 +67,14 @@ def test_ordinary_classes_are_not_queried(names):
 
 def test_a_default_that_protects_the_large_majority_is_queried_until_confirmed():
     scores, labels = example(1900, 100, m0=1, m1=0)
-    with pytest.warns(npl.CalibrationWarning, match="0 by default, and it is 95%"):
+    with warns("default-protected", label=0, share=0.95):
         by_default = npl.calibrate(scores, labels, **EXACT)
     assert npl.calibrate(scores, labels, protected=0, **EXACT).threshold == by_default.threshold
 
 
 @pytest.mark.parametrize(("name", "meaning"), [("alpha", "recall"), ("delta", "confidence")])
 def test_a_target_that_looks_like_its_complement_is_queried(name, meaning):
-    with pytest.warns(npl.CalibrationWarning, match=f"{meaning} of 95%, use {name}=0.05"):
+    with warns(f"{name}-like-{meaning}", complement=pytest.approx(0.05)):
         npl.calibrate(SCORES, LABELS, **EXACT | {name: 0.95})
 
 
@@ -95,9 +96,9 @@ PROBABILITIES = expit(SCORES - 1)
 def test_another_scale_is_noticed(calibrated, served):
     calibration = npl.calibrate(calibrated, LABELS, **EXACT)
     calibration.predict(calibrated)
-    with pytest.warns(npl.CalibrationWarning, match="another scale"):
+    with warns("other-scale"):
         calibration.predict(served)
-    with pytest.warns(npl.CalibrationWarning, match="another scale"):
+    with warns("other-scale"):
         npl.TypeIError(calibration)(torch.tensor(served), torch.tensor(LABELS))
 
 
@@ -106,7 +107,7 @@ def test_columns_of_probabilities_are_no_logits():
         npl.calibrate(LOGITS, LABELS, **EXACT).predict(softmax(LOGITS, 1))
 
 
-@pytest.mark.filterwarnings("ignore:.*tie at")
+@may_warn("ties")
 @pytest.mark.parametrize("shape", [lambda s: s, expit, np.exp, np.sinh, lambda s: s / 10 + 0.4])
 def test_new_scores_on_the_same_scale_raise_no_alarm(shape):
     rng = np.random.default_rng(0)
@@ -128,16 +129,20 @@ def test_an_audit_series_is_aligned_on_the_labels_index(index):
     options = {"alpha": 0.1, "delta": 0.1, "rule": "audited"}
     wanted = npl.calibrate(scores, labels, audit={at: true[at] for at in positions}, **options)
     for audit in (frame["true"].iloc[positions], pd.Series(true[positions], index=positions)):
-        assert npl.calibrate(frame["score"], frame["label"], audit=audit, **options) == wanted
+        with npl.accept_warnings("guessed-audit-index"):
+            found = npl.calibrate(frame["score"], frame["label"], audit=audit, **options)
+        assert (found.threshold, found.audit) == (wanted.threshold, wanted.audit)
+        assert len(found.diagnostics) == (set(index) == set(range(1200)))  # only then are there two readings
 
 
 def test_an_index_that_cannot_be_aligned_is_doubted_or_refused():
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)
     positions = npl.choose_audit(labels, 400, rule="audited")
     audit = pd.Series(true, index=np.random.default_rng(0).permutation(1200)).iloc[positions]
-    with pytest.warns(npl.CalibrationWarning) as caught:
+    with pytest.raises(npl.CalibrationError, match="cannot be told"):
         npl.calibrate(scores, labels, audit=audit, alpha=0.1, delta=0.1, rule="audited")
-    assert any("little to do with the labels" in str(warning.message) for warning in caught)
+    with warns("audit-unrelated"), npl.accept_warnings("chance-level", "chance-level-at-threshold"):
+        npl.calibrate(scores, labels, audit=dict(audit), alpha=0.1, delta=0.1, rule="audited")
     with pytest.raises(npl.CalibrationError, match="cannot be told"):
         npl.calibrate(
             scores, pd.Series(labels, index=[0] * 1200), audit=audit.set_axis(audit.index + 5000), **EXACT
@@ -148,7 +153,7 @@ def test_pandas_missing_values_are_blanks_or_named():
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)
     audit = pd.Series(true, dtype="Int64").iloc[npl.choose_audit(labels, 400, rule="audited")].copy()
     audit.iloc[0] = pd.NA
-    with pytest.warns(npl.CalibrationWarning, match="1 of the audit's 400 items were left blank"):
+    with warns("audit-blanks", blank=1, asked=400):
         npl.calibrate(scores, labels, audit=audit, alpha=0.1, delta=0.1, rule="audited")
     for kind, name in (("Int64", "labels"), ("Float64", "scores")):
         given = {"scores": scores, "labels": labels}

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 
 import np_lightning as npl
 from tests.draws import draw, has_warning, sampling_error
-from tests.expect import CHANCE, CLAIM, NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn
+from tests.expect import CHANCE, CLAIM, NOISE_MODEL, OVERSTATED, PICKED, UNRELIABLE, may_warn, warns
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 EXACT = {**TARGET, "rule": "exact"}
@@ -88,7 +88,7 @@ def test_it_is_the_most_cautious_of_the_separate_thresholds(protected):
 
 def test_pooled_noise_levels_are_not_applied():
     scores, labels, _, site = sites(np.random.default_rng(0))
-    with pytest.warns(npl.CalibrationWarning, match="pooled m0 and m1 were not applied"):
+    with warns("pooled-levels-unused"):
         pooled = npl.calibrate(scores, labels, subgroups=site, m0=0.93, m1=0.02, **EXACT)
     assert pooled.threshold == npl.calibrate(scores, labels, subgroups=site, **EXACT).threshold
     assert (pooled.m0, pooled.m1) == (1, 0)
@@ -106,16 +106,16 @@ def test_each_of_several_protected_classes(rule):
     assert pooled.threshold < each.threshold
 
 
-@may_warn(CHANCE, UNRELIABLE, "wrong way")
+@may_warn(*CHANCE, UNRELIABLE, "wrong-direction")
 def test_refusals_and_warnings_name_the_subgroup():
     scores, labels, true, site = sites(np.random.default_rng(0))
     for options, message in [
         ({"subgroups": np.where(np.arange(3000) % 200, site, "tiny")}, "subgroup 'tiny': Too few"),
         ({"subgroups": site[1:]}, "one key per item"),
-        ({"subgroups": np.arange(3000)}, "use `groups`"),
+        ({"subgroups": np.arange(3000)}, "use groups="),
         ({"subgroups": site, "m0": {"nord": 0.9}}, r"levels for \['nord'\]"),
         ({"subgroups": site, "m0": M0, "m1": 0.02}, "give both by subgroup"),
-        ({"m0": M0}, "need `subgroups`"),
+        ({"m0": M0}, "need subgroups="),
         ({"subgroups": labels, "audit": dict(enumerate(true))}, "follow the labels"),
     ]:
         with pytest.raises(npl.CalibrationError, match=message):
@@ -123,7 +123,7 @@ def test_refusals_and_warnings_name_the_subgroup():
     with pytest.raises(npl.CalibrationError, match="wrong way"):
         npl.calibrate(-scores, labels, subgroups=site, **EXACT)
     turned = npl.calibrate(np.where(site == "east", -scores, scores), labels, subgroups=site, **EXACT)
-    assert has_warning(turned, "In 'east': The scores point the wrong way")
+    assert ("wrong-direction", "east") in [(own.code, own.subgroup) for own in turned.diagnostics]
 
 
 def test_the_estimator_takes_subgroups_by_row():
@@ -165,12 +165,13 @@ def test_a_subgroup_without_known_labels_is_not_passed_over():
         npl.calibrate(scores, labels, subgroups=np.array(["a", "b"])[labels], **EXACT)
 
 
-@may_warn(PICKED, CHANCE)
+@may_warn(PICKED, *CHANCE)
 def test_a_uniform_audit_is_judged_as_a_whole():
     for seed in range(10):
         scores, labels, _ = draw(np.random.default_rng(seed), 3400, 600, 1, 0)
         audit = {at: labels[at] for at in npl.choose_audit(labels, 800, "audited", seed)}
         options = {"rule": "audited", "audit": audit, "protected": 0, "seed": seed}
         assert not has_warning(
-            npl.calibrate(scores, labels, subgroups=np.arange(4000) % 8, **TARGET, **options), "uniform"
+            npl.calibrate(scores, labels, subgroups=np.arange(4000) % 8, **TARGET, **options),
+            "audit-drawn-by-label",
         )

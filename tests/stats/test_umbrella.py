@@ -44,7 +44,7 @@ scores = st.one_of(st.integers(-3, 3).map(float), st.floats(-3, 3))
     m1=st.floats(0, 0.45),
     epsilon=st.sampled_from([0, 1e-4, 0.14]),
 )
-@may_warn(TIES, CHANCE, UNRELIABLE, OVERSTATED, "point the wrong way")
+@may_warn(TIES, *CHANCE, UNRELIABLE, OVERSTATED, "wrong-direction")
 def test_equals_literal_algorithm(t, e0, e1, shift, **settings):
     e1 = [score + shift for score in e1]
     expected = literal_algorithm_1(t, e0, e1, **settings)

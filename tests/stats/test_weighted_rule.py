@@ -10,12 +10,12 @@ from scipy import stats
 from scipy.special import expit, ndtr
 
 import np_lightning as npl
-from np_lightning.stats.weighting.design import pilot_units
-from np_lightning.stats.weighting.gaffke import p_value
-from np_lightning.stats.weighting.search import lowest_safe_threshold
-from np_lightning.stats.weighting.units import Groups, Items
+from np_lightning.stats.records.audit_design import pilot_units
+from np_lightning.stats.rules.weighted.gaffke import p_value
+from np_lightning.stats.rules.weighted.search import lowest_safe_threshold
+from np_lightning.stats.rules.weighted.units import Groups, Items
 from tests.draws import example, has_warning, sampling_error
-from tests.expect import CHANCE, PICKED, TIES, may_warn
+from tests.expect import CHANCE, PICKED, TIES, may_warn, warns
 
 TARGET = {"alpha": 0.1, "delta": 0.1}
 WEIGHTED = {**TARGET, "rule": "weighted"}
@@ -230,7 +230,7 @@ def test_patients(correlation, most_type2):
     assert "groups, which count equally" in " ".join(str(found[0]).split())
 
 
-@may_warn("drawn without the groups")
+@may_warn("audit-without-groups")
 @pytest.mark.parametrize("audit", ["whole groups", "aimed", "uniform"])
 @pytest.mark.slow_but("whole groups")
 def test_groups_with_an_audit(audit):
@@ -270,7 +270,7 @@ def test_a_blank_answer_counts_against_the_promise(grouped):
         answers = [*first_answers, *true[plan.positions][len(first_answers) :]]
         return npl.calibrate(scores, true, **options, rule="weighted", audit=plan.answer(answers)).threshold
 
-    with pytest.warns(npl.CalibrationWarning, match="counted as a miss"):
+    with warns("audit-blanks-counted"):
         blank = threshold([None] * 4)
     assert all(blank >= threshold(answers) for answers in product((0, 1), repeat=4))
 
@@ -309,18 +309,21 @@ def test_the_other_rules_keep_their_thresholds_and_name_this_one(rule):
     plain = npl.calibrate(
         scores, true, **TARGET, rule=rule, groups=np.arange(1000), sampling_rates={0: 2, 1: 2}
     )
-    for options in ({"groups": group}, {"sampling_rates": {0: 1, 1: 0.1}}):
-        with pytest.warns(npl.CalibrationWarning, match='rule="weighted"'):
+    for code, options in (
+        ("groups-ignored", {"groups": group}),
+        ("rates-ignored", {"sampling_rates": {0: 1, 1: 0.1}}),
+    ):
+        with warns(code):
             assert npl.calibrate(scores, true, **TARGET, rule=rule, **options).threshold == plain.threshold
 
 
-@may_warn("exactly as many items", PICKED, CHANCE)
+@may_warn("audit-drawn-by-label", PICKED, *CHANCE)
 def test_an_audit_drawn_by_label_is_noticed_under_any_seed():
     scores, labels = example(n0=1700, n1=400)
     for drawn_for, seed in product(("exact", "umbrella", "audited"), (7, 123_456)):
         audit = {p: labels[p] for p in npl.choose_audit(labels, 300, drawn_for, seed)}
         assert has_warning(
-            npl.calibrate(scores, labels, **TARGET, rule="audited", audit=audit), "weighted"
+            npl.calibrate(scores, labels, **TARGET, rule="audited", audit=audit), "audit-drawn-by-label"
         ) == (drawn_for != "audited")
 
 
@@ -363,7 +366,7 @@ def test_a_plan_knows_which_items_were_ignored():
         npl.calibrate(scores, [-1, -1, *labels[2:]], audit=audit, ignore=-1, **WEIGHTED)
 
 
-@may_warn("drawn without the groups")
+@may_warn("audit-without-groups")
 def test_only_an_audit_of_whole_groups_proves_a_promise_over_groups():
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(600), 10)
@@ -372,14 +375,14 @@ def test_only_an_audit_of_whole_groups_proves_a_promise_over_groups():
     scores = rng.normal(np.where(labels, 5, 2 * few))
     some = {at: labels[at] for at in npl.choose_audit(labels, 2000, rule="audited")}
     by_item = npl.calibrate(scores, labels, groups=groups, audit=some, **WEIGHTED)
-    assert has_warning(by_item, "drawn without the groups")
+    assert has_warning(by_item, "audit-without-groups")
     assert "count equally" not in " ".join(str(by_item).split())
     whole = npl.calibrate(scores, labels, groups=groups, audit=dict(enumerate(labels)), **WEIGHTED)
     assert "at least" in " ".join(str(whole).split())
     assert whole.threshold == npl.calibrate(scores, labels, groups=groups, **WEIGHTED).threshold
 
 
-@may_warn(CHANCE, TIES)
+@may_warn(*CHANCE, TIES)
 def test_a_few_large_groups_cannot_turn_the_scores_round():
     groups, labels = np.repeat(np.arange(57), 200), np.repeat(["a", "b"], [1400, 10000])
     outcomes = set()

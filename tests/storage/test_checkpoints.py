@@ -17,7 +17,7 @@ from torch.optim.swa_utils import SWALR
 
 import np_lightning as npl
 from np_lightning.storage.weights import fingerprint
-from tests.expect import may_warn
+from tests.expect import others_may_warn
 from tests.training.toys import (
     PROBE_ITEMS,
     SETTINGS,
@@ -290,7 +290,7 @@ class Crash(Callback):
 
 
 @pytest.mark.parametrize("folder", ["first", "elsewhere"])
-@may_warn("The dirpath has changed", category="UserWarning")
+@others_may_warn("The dirpath has changed", category="UserWarning")
 def test_a_run_killed_before_calibration_ends_calibrated(folder):
     with pytest.raises(RuntimeError, match="crash"):
         fit(callback(), Crash(), ModelCheckpoint("first", save_last=True))

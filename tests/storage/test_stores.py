@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning.pytorch.loggers import MLFlowLogger, WandbLogger
 
 import np_lightning as npl
-from tests.expect import may_warn
+from tests.expect import others_may_warn, warns
 from tests.training.toys import SETTINGS, Net, assert_right, callback, fit, loader, read, val_loader
 
 # These libraries leave sockets to the garbage collector, and use what their own dependencies deprecate.
@@ -74,7 +74,7 @@ def test_a_best_file_that_is_gone_is_named():
         def on_train_end(self, trainer, _):
             os.remove(trainer.checkpoint_callback.best_model_path)
 
-    with pytest.warns(npl.CalibrationWarning, match="is gone"):
+    with warns("checkpoint-gone"):
         fit(callback(), Tidy())
 
 
@@ -119,7 +119,7 @@ def test_mlflow_ends_with_calibrated_files(log_model, saving, tmp_path, monkeypa
         assert ("best" in uploaded.with_name("aliases.txt").read_text()) == (kept == saver.best_model_path)
 
 
-@may_warn("wandb run already in progress", category="UserWarning")
+@others_may_warn("wandb run already in progress", category="UserWarning")
 @pytest.mark.parametrize(("log_model", "saving"), UPLOADS)
 @pytest.mark.slow_but("all-saving0")
 def test_wandb_aliases_end_on_calibrated_files(log_model, saving, tmp_path, monkeypatch):

@@ -72,7 +72,7 @@ def test_several_sheets_need_a_choice():
 
 
 def test_names_are_one_label_however_typed():
-    assert read("score,label\n1,Vehicle \n2,vehicle\n3,None\n")[1] == ["vehicle", "vehicle", "none"]
+    assert read("score,label\n1,Vehicle \n2,vehicle\n3,None\n")[1] == ["Vehicle", "Vehicle", "None"]
     assert read("score,label\n1,кот\n".encode("cp1251"), encoding="cp1251")[1] == ["кот"]
 
 

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 import np_lightning as npl
 from tests.draws import has_warning
-from tests.expect import CLAIM, may_warn
+from tests.expect import CLAIM, may_warn, others_may_warn, warns
 from tests.training.toys import (
     QUIET,
     SETTINGS,
@@ -121,7 +121,7 @@ def test_warns_once_if_validation_chose_the_model(chooser, model):
         warnings.simplefilter("always")
         fit(shared, separate, *chooser, model=model(), val=val_loader())
     chosen = bool(chooser) or model is WithPlateau
-    assert has_warning(shared.calibration, "chose the model") == chosen
+    assert has_warning(shared.calibration, "validation-chose-model") == chosen
     assert sum("chose the model" in str(warning.message) for warning in caught) == chosen
     assert separate.calibration.warnings == ()
 
@@ -135,7 +135,7 @@ def test_logs_prints_and_shows_progress(capsys):
     assert "Calibrating" in shown.err
 
 
-@may_warn("in eval mode at the start of training", category="UserWarning")
+@others_may_warn("in eval mode at the start of training", category="UserWarning")
 def test_leaves_training_modes_and_random_state_as_found():
     class Frozen(Net):
         def __init__(self):
@@ -180,7 +180,7 @@ def test_scores_before_teardown_in_eval_and_inference_mode():
     assert events[1:] == [("scored", False, True)] * 22 + ["teardown"]
 
 
-@may_warn("3 outputs per item")
+@may_warn("output-like-embedding")
 def test_the_loop_reads_no_value_on_the_host():
     class CountReads(TorchFunctionMode):
         reads = 0
@@ -260,7 +260,7 @@ def test_weights_that_the_module_changes_at_the_very_end():
 
     calibrating = callback()
     assert_live_right(calibrating, fit(calibrating, model=LateChange()))
-    with pytest.warns(npl.CalibrationWarning, match="changed in on_fit_end"):
+    with warns("weights-changed-at-end"):
         fit(calibrating, model=TooLate())
     assert calibrating.calibration is None
 
@@ -290,7 +290,7 @@ def test_early_stopping():
 
 def test_fast_dev_run_checks_but_says_that_it_does_not_calibrate():
     calibrating = callback()
-    with pytest.warns(npl.CalibrationWarning, match="fast_dev_run"):
+    with warns("fast-dev-run"):
         fit(calibrating, fast_dev_run=True)
     assert calibrating.calibration is None
 
@@ -338,7 +338,7 @@ def test_lazy_modules_still_train():
         ("32-true", "bf16-true", "bf16-true", torch.bfloat16),
     ],
 )
-@may_warn("can fail in another precision")
+@may_warn("trained-in-other-precision")
 def test_calibrates_as_the_model_will_be_served(trained, asked, served, dtype):
     run = fit(
         callback(precision=asked), cb.ModelCheckpoint(monitor="val_loss"), val=val_loader(), precision=trained
@@ -350,7 +350,7 @@ def test_calibrates_as_the_model_will_be_served(trained, asked, served, dtype):
     path = run.checkpoint_callback.best_model_path
     found = assert_right(path, dtype=dtype)
     assert found.scoring.precision == served
-    assert has_warning(found, "another precision") == (asked is None and "16-true" in trained)
+    assert has_warning(found, "trained-in-other-precision") == (asked is None and "16-true" in trained)
     with torch.autocast("cpu"):  # a caller's own autocast must not leak in
         scores = npl.NPClassifier.from_checkpoint(path, Net).score(X)
     assert torch.allclose(scores.double(), scores_of(read(path)["state_dict"], dtype=dtype), atol=1e-5)
@@ -365,7 +365,7 @@ def test_mixed_precision_serving():
 def test_half_precision_scores_are_not_taken_in_silence():
     calibrating = callback()
     fit(calibrating)
-    with pytest.warns(npl.CalibrationWarning, match="half precision"):
+    with warns("half-precision-scores"):
         calibrating.calibration.predict(torch.zeros(3, dtype=torch.bfloat16))
 
 
@@ -380,14 +380,14 @@ def test_two_callbacks():
     assert npl.load_calibration(path, name="b").seed == 1
 
 
-@may_warn("chose the model")
+@may_warn("validation-chose-model")
 def test_pytorch_lightning_package():
     class Twin(Steps, pl.LightningModule):
         pass
 
     calibrating, saver = callback(dataloader=None), pl.callbacks.ModelCheckpoint(monitor="val_loss")
     pl.Trainer(max_epochs=3, callbacks=[calibrating, saver], **QUIET).fit(Twin(), train_loader(), loader())
-    assert has_warning(assert_right(saver.best_model_path), "chose the model")
+    assert has_warning(assert_right(saver.best_model_path), "validation-chose-model")
     assert npl.NPClassifier.from_checkpoint(saver.best_model_path, Twin)(X).shape == (401,)
 
 
@@ -399,7 +399,7 @@ def test_configure_callbacks():
     assert_right(fit(model=Configured()).checkpoint_callback.best_model_path)
 
 
-@may_warn("No seed found", category="UserWarning")
+@others_may_warn("No seed found", category="UserWarning")
 def test_lightning_cli_config(monkeypatch):
     Path("run.yaml").write_text(
         "trainer:\n  max_epochs: 2\n  callbacks:\n  - class_path: np_lightning.NoisyNPCalibration\n"
@@ -438,5 +438,5 @@ def test_trainer_test_logs_both_errors():
     }
     for tester in (run, trainer(callback(dataloader=None))):
         assert tester.test(Net(), val_loader(), ckpt_path=path, verbose=False) == [pytest.approx(wanted)]
-    with pytest.warns(npl.CalibrationWarning, match="no known calibration"):
+    with warns("test-errors-not-logged"):
         assert not any(trainer(callback()).test(Net(), val_loader(), verbose=False))

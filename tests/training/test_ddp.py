@@ -74,7 +74,7 @@ def test_equals_one_process(strategy, devices, torchrun, mode):
     assert job.stdout.count("Threshold:") == 1 + len(streams)
     if streams:
         assert_same(streams[0], final)
-        assert has_warning(streams[1], "different held-out stream")
+        assert has_warning(streams[1], "streams-differ")
     else:
         scored = [report["scored"] for report in reports]
         assert sum(scored) == 2 * (len(X) + PROBE_ITEMS)

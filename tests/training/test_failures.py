@@ -16,7 +16,7 @@ from torch import nn
 import np_lightning as npl
 from np_lightning.scoring.modes import weights_as
 from np_lightning.training.run_results import RunResults
-from tests.expect import may_warn
+from tests.expect import may_warn, others_may_warn, warns
 from tests.training.toys import (
     SETTINGS,
     Net,
@@ -87,8 +87,10 @@ def traced(step, on_call):
 
 @pytest.mark.parametrize(("call", "stride"), [("first", 1), ("middle", 1), ("last", 1), ("middle", 4)])
 @pytest.mark.parametrize(("precision", "failure"), [("bf16-true", OSError), ("32-true", KeyboardInterrupt)])
-@may_warn("another precision")
-@may_warn("tqdm.__del__", category="pytest.PytestUnraisableExceptionWarning")  # struck while half built
+@may_warn("trained-in-other-precision")
+@others_may_warn(
+    "tqdm.__del__", category="pytest.PytestUnraisableExceptionWarning"
+)  # struck while half built
 @pytest.mark.slow_but("OSError-middle-4")
 def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, call, stride):
     calibrating = callback(dataloader=loader(X[:120], Y[:120], 60))
@@ -159,7 +161,7 @@ class HalfOnly(Net):
         return self.net(x)
 
 
-@may_warn("tie at the threshold")
+@may_warn("ties")
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])
 def test_kernels_that_need_half_precision(precision):
     path = fit(callback(), model=HalfOnly(), precision=precision).checkpoint_callback.best_model_path
@@ -209,7 +211,7 @@ def test_a_cast_keeps_only_the_wide_weights_on_the_device():
 def test_other_loops_are_pointed_to_the_recipe():
     net, recipe = Net().net, r"np_lightning.NPClassifier\(model, calibration\)"
     fabric = L.Fabric(accelerator="cpu", callbacks=[callback()])
-    with pytest.warns(npl.CalibrationWarning, match=recipe):
+    with warns("fabric"):
         fabric.save("fabric.ckpt", {"model": fabric.setup(net)})
     torch.save(net.state_dict(), "plain.pt")
     for file in ("fabric.ckpt", "plain.pt"):

@@ -8,8 +8,8 @@ from torch.utils.data import TensorDataset
 
 import np_lightning as npl
 from np_lightning.scoring.masks import order_statistics
-from np_lightning.stats.masks import MaskScores
-from tests.expect import may_warn
+from np_lightning.stats.inputs.masks import MaskScores
+from tests.expect import may_warn, warns
 from tests.training.toys import (
     Net,
     X,
@@ -50,14 +50,14 @@ def test_groups(model, make, groups):
     path = saved(model(), dataloader=batches(make), groups=groups, **WEIGHTED)
     assert assert_right(path, groups=patient(X), **WEIGHTED).weighting.groups == len(patient(X).unique())
     assert npl.NPClassifier.from_checkpoint(path, model)(X).shape == (401,)
-    with pytest.warns(npl.CalibrationWarning, match="was calibrated by groups"):
+    with warns("groups-dropped"):
         npl.calibrate_checkpoint(path, Net, loader(), alpha=0.1, delta=0.1)
 
 
 def test_a_split_by_groups_is_seen_before_training():
     data = npl.HeldOutDataModule(TensorDataset(X, Y), groups=patient(X))
     run = trainer(callback(dataloader=None))
-    with pytest.raises(npl.CalibrationWarning, match='rule="weighted"'):
+    with pytest.raises(npl.CalibrationWarning, match="groups-ignored"):
         run.fit(Net(), datamodule=data)
     assert run.global_step == 0
 
@@ -91,7 +91,7 @@ def test_sampling_rates_are_not_forgotten_between_training_and_the_audit():
 
     assert not audited(rates).warnings
     assert not audited(sampling_rates={0: 1, 1: 1}).warnings
-    with pytest.warns(npl.CalibrationWarning, match="calibrated with sampling rates"):
+    with warns("rates-dropped"):
         audited()
 
 
@@ -165,7 +165,7 @@ def test_what_is_kept_of_an_image_does_not_grow_with_it():
     assert len(shapes) == 1
 
 
-@may_warn("tie at the threshold")
+@may_warn("ties")
 def test_the_other_rules_name_this_one_for_masks_flattened_or_not():
     held_out = loader(*scans(10, 0), 4)
     with pytest.raises(ValueError, match='rule="weighted"'):
@@ -177,7 +177,7 @@ def test_the_other_rules_name_this_one_for_masks_flattened_or_not():
         m1=0,
         score_fn=lambda m, b: (m(b[0]).flatten(), b[1].flatten()),
     )
-    with pytest.warns(npl.CalibrationWarning, match='more scores than held-out items.*rule="weighted"'):
+    with warns("more-scores-than-items"):
         fit(flattened, model=Segmenter())
     with pytest.raises(ValueError, match="groups with items labelled protected"):
         fit(callback(dataloader=held_out, protected=1, **WEIGHTED), model=Segmenter())

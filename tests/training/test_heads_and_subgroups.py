@@ -16,7 +16,7 @@ import np_lightning as npl
 from np_lightning import report
 from np_lightning.vision.folder import ImageFolderDataModule
 from tests.commands import ok
-from tests.expect import needs_onnx
+from tests.expect import needs_onnx, warns
 from tests.pictures import make_folder
 from tests.training import toys
 
@@ -205,7 +205,7 @@ def test_subgroups_in_the_callback(given):
         classifier(toys.X[:9]), found.predict(classifier.score(toys.X[:9]))
     )  # needs no subgroup
     assert replace(found, provenance=None) == found
-    with pytest.warns(npl.CalibrationWarning, match="calibrated by subgroups, and this is not"):
+    with warns("subgroups-dropped"):
         npl.calibrate_checkpoint(path, toys.Net, toys.loader(), **EXACT)
 
 

@@ -1,5 +1,6 @@
 """Files that hold several calibrations, and what one calibration hands on to the next."""
 
+import pickle
 from pathlib import Path
 
 import lightning as L
@@ -10,7 +11,8 @@ import yaml
 
 import np_lightning as npl
 from tests.commands import result
-from tests.expect import TIES, may_warn
+from tests.draws import has_warning
+from tests.expect import TIES, may_warn, warns
 from tests.training import toys
 from tests.training.test_heads_and_subgroups import HEADS, Findings
 from tests.training.toys import Net, X, Y, callback, fit, loader, saved
@@ -41,22 +43,22 @@ def test_a_calibration_takes_over_from_the_one_that_it_replaces():
     for _ in range(2):  # the first time moves it behind the other
         first = again(path, TwoScores, name="a")
         assert (first.coding.protected, first.scoring.path.method) == ((0,), "forward")
-    with pytest.warns(npl.CalibrationWarning, match="calibrated by subgroups"):
+    with warns("subgroups-dropped"):
         again(path, TwoScores, name="b")
-    with pytest.warns(npl.CalibrationWarning, match="calibrations differ in protected"):
+    with warns("guessed-from-first-calibration", setting="protected"):
         again(path, TwoScores, name="c", scores_from="forward")
 
 
 def test_none_is_lost_in_silence():
     run, path = holding(callback(**CLEAN))
-    with pytest.warns(npl.CalibrationWarning, match=r"replaces the calibration that protected \[0\]"):
+    with warns("calibration-replaced"):
         again(path, protected=1)
     again(path, name="named")
     assert npl.load_calibration(path, name="").name is None
-    with pytest.warns(npl.CalibrationWarning, match=r"also held the calibrations \['named'\]"):
+    with warns("calibrations-dropped", labels=["named"]):
         again(path, keep=False)
     again(path, name="named")
-    with pytest.warns(npl.CalibrationWarning, match=r"also held the calibrations \['named'\]"):
+    with warns("calibrations-dropped", labels=["named"]):
         fit(callback(**CLEAN), ckpt_path=path, max_epochs=run.current_epoch)
 
 
@@ -64,7 +66,7 @@ def test_ignore_carries_over_and_an_audit_is_missed():
     labels = Y.where(torch.arange(len(Y)) % 10 > 0, -1)
     audit = {at: label for at, label in enumerate(labels.tolist()) if label >= 0}
     path = saved(**CLEAN | {"rule": "audited"}, audit=audit, ignore=-1, dataloader=loader(X, labels))
-    with pytest.warns(npl.CalibrationWarning, match="calibrated with an audit, and this is not"):
+    with warns("audit-dropped"):
         assert npl.calibrate_checkpoint(path, Net, loader(X, labels), **EXACT).n_ignored == 41
 
 
@@ -115,7 +117,7 @@ def test_errors_are_logged_for_the_calibration_that_their_name_says():
 
     other = toys.trainer(callback(**CLEAN), callback(**CLEAN | {"alpha": 0.3}))
     other.strategy.connect(Net())
-    with pytest.warns(npl.CalibrationWarning, match="No type I and II errors are logged"):
+    with warns("test-errors-not-logged"):
         found = logged(other, path)
     assert [name for name in found if "type1" in name] == ["np/exact_alpha0.3_delta0.1/test_type1"]
 
@@ -141,13 +143,13 @@ def test_the_command_keeps_what_is_stored_rather_than_what_the_config_says():
     settings = EXACT | {"subgroups": SITE, "m0": {0: 0.96, 1: 0.96}, "m1": {0: 0.02, 1: 0.02}}
     calibrate = command(saved(**settings), Net, toys.Data, settings)
     calibrate("--protected", 1, "--m0", "0=1,1=.99", "--m1", "0=0,1=0")
-    found = calibrate("--alpha", 0.2, warns="takes the checkpoint's")
+    found = calibrate("--alpha", 0.2, warns="config-protects-other")
     assert (found["coding"]["protected"], [part["m0"] for part in found["subgroups"]]) == ([1], [1, 0.99])
 
 
 def test_a_config_that_was_edited_says_what_is_protected():
     calibrate = command(saved(**CLEAN), Net, toys.Data, EXACT | {"protected": 1})
-    assert calibrate(warns="takes the config's")["coding"]["protected"] == [1]
+    assert calibrate(warns="config-protects-other")["coding"]["protected"] == [1]
 
 
 def test_the_command_ignores_what_the_config_or_the_checkpoint_does():
@@ -165,7 +167,7 @@ def test_another_precision_is_not_taken_for_other_items():
 
     path = saved(FarFromZero(), **CLEAN)
     found = npl.calibrate_checkpoint(path, FarFromZero, toys.Data(), **EXACT, precision="bf16-mixed")
-    assert not any("other ones" in note for note in found.warnings)
+    assert not has_warning(found, "other-held-out-items")
 
 
 def test_the_command_keeps_each_heads_settings():
@@ -180,11 +182,13 @@ def test_the_command_keeps_each_heads_settings():
 def test_the_command_keeps_the_name_precision_and_class_among_several():
     path = saved(**CLEAN, protected=1, name="prod", precision="bf16-mixed")
     calibrate = command(path, Net, toys.Data, EXACT)
-    found = calibrate("--alpha", 0.2, warns="tie|config protects")
+    found = calibrate("--alpha", 0.2, warns="ties|config-protects-other")
     assert (found["name"], found["scoring"]["precision"]) == ("prod", "bf16-mixed")
-    with pytest.warns(npl.CalibrationWarning, match="calibrated in bf16-mixed"):
+    with warns("precision-dropped"):
         again(path)
-    assert calibrate("--alpha", 0.3, warns="also held|config protects")["coding"]["protected"] == [1]
+    assert calibrate("--alpha", 0.3, warns="calibrations-dropped|config-protects-other")["coding"][
+        "protected"
+    ] == [1]
 
 
 class RandomSplit(toys.Data):
@@ -209,7 +213,7 @@ def test_a_split_that_rests_on_the_global_seed_is_drawn_again_or_questioned():
             "name": f"by {scale}",
         }
         assert not npl.calibrate_checkpoint(path, Net, RandomSplit(), **EXACT, **function, keep=True).warnings
-    with pytest.warns(npl.CalibrationWarning, match="as many held-out items as before, but other ones"):
+    with warns("other-held-out-items"):
         npl.calibrate_checkpoint(path, Net, RandomSplit(), **EXACT | {"alpha": 0.2}, keep=True)
 
 
@@ -224,7 +228,7 @@ def test_the_labels_of_before_are_tested_against_and_a_function_is_missed():
         {"labels_from": lambda batch: batch[1]},
         {"scores_from": lambda module, batch: module(batch[0])},
     ):
-        with pytest.warns(npl.CalibrationWarning, match="through a function of yours"):
+        with warns("function-dropped"):
             again(saved(**CLEAN, **function), keep=False)
 
 
@@ -238,3 +242,39 @@ def test_each_set_of_heads_finds_its_own_calibration_in_a_test():
     [logged] = fresh.test(Findings(), held_out, ckpt_path=path, verbose=False)
     strict, lenient = (value for name, value in logged.items() if name.endswith("/a/test_type1"))
     assert strict < 0.1 < lenient < 0.3
+
+
+def test_a_checkpoint_keeps_the_request_and_not_only_its_result():
+    audit = {at: int(Y[at]) for at in npl.choose_audit(Y, 150, "exact")}
+    with npl.accept_warnings("audit-contradicts-levels"):
+        path = saved(**EXACT, m0=0.97, m1=0.02, higher=1, audit=audit, name="prod")
+    found = npl.load_calibration(path)
+    asked = {"m0": 0.97, "m1": 0.02, "higher": 1, "protected": [0], "name": "prod"} | EXACT
+    assert asked.items() <= found.request.settings.items()
+    assert found.m0 != 0.97  # the audit's bound
+    assert ("higher" in found.request.given, "protected" in found.request.given) == (True, False)
+    assert toys.read(path)["np_calibration"]["request"]["settings"] == found.request.settings
+    assert "request" not in found.to_dict()
+    again = command(path, Net, toys.Data, EXACT)("--alpha", 0.2, warns="overstated-noise")
+    assert (again["m0"], again["m1"], again["name"]) == (0.97, 0.02, "prod")
+
+
+def test_a_stored_calibration_is_chosen_by_its_task():
+    one_head = {
+        "scores_from": lambda module, batch: module(batch[0])[:, 0],
+        "labels_from": lambda b: b[1][:, 0],
+    }
+    run = toys.trainer(
+        npl.NoisyNPCalibration(**HEADS), npl.NoisyNPCalibration(**EXACT, **one_head, protected=1)
+    )
+    run.fit(Findings())
+    path = run.checkpoint_callback.best_model_path
+    assert type(npl.load_calibration(path, task="single")) is npl.Calibration
+    assert type(npl.load_calibration(path, task="multilabel")) is npl.MultilabelCalibration
+
+
+def test_a_pickled_callback_belongs_to_the_process_that_loads_it():
+    original = callback()
+    original._relay.owner, original._relay.path = -1, Path("gone/results.json")
+    loaded = pickle.loads(pickle.dumps(original))
+    toys.assert_live_right(loaded, fit(loaded))

@@ -68,29 +68,29 @@ def test_blank_labels_can_be_ignored_and_a_misspelt_class_is_noted(tmp_path, cap
 
 def test_unknown_classes_and_groups_without_a_table(tmp_path):
     root = make_folder(tmp_path / "i", {"tumour": 10, "normal": 10, "-1": 5}, 4)
-    assert "--data.ignore=-1" in set_up(root=str(root)).notes[0]
-    assert "needs --data.table" in set_up(root=str(root), ignore=-1, group_column="patient").notes[0]
+    assert "--data.ignore=-1" in set_up(root=str(root)).notes[0].message
+    assert set_up(root=str(root), ignore=-1, group_column="patient").notes[0].code == "group-column-unused"
     rows = [(path, path.parent.name, path.stem) for path in root.glob("*/*")]
     pd.DataFrame(rows, columns=["path", "label", "patient"]).to_csv("t.csv")
     data = set_up(table="t.csv", ignore=-1, group_column="patient")
     assert (len(data.labels), len(data.groups), data.notes) == (20, 20, [])
 
 
-def doubts_about(pictures, bits=None):
+def advice_on(pictures, bits=None):
     depth = BitDepth(bits)
     for levels in pictures:
         depth.to_bytes(levels, False, None)
-    return " ".join(depth.doubts())
+    return " ".join(map(str, depth.diagnostics()))
 
 
 def test_the_advice_on_bit_depth_works():
     picture = np.arange(4096).reshape(64, 64)
     hot = np.where(picture, picture, 65535)
-    assert "set bit_depth=12" in doubts_about([hot] * 5)
+    assert "set bit_depth=12" in advice_on([hot] * 5)
     assert np.array_equal(BitDepth(12).to_bytes(hot, False, None), np.where(picture, picture >> 4, 255))
-    assert "16 times as bright" in doubts_about([16 * picture] * 12 + [picture] * 5)
-    assert not doubts_about([picture] * 23 + [picture // 20] * 2, bits=12)  # a few empty fields
-    assert "16 times as bright" in doubts_about([picture] * 6 + [picture >> 4] * 4, bits=12)
+    assert "16 times as bright" in advice_on([16 * picture] * 12 + [picture] * 5)
+    assert not advice_on([picture] * 23 + [picture // 20] * 2, bits=12)  # a few empty fields
+    assert "16 times as bright" in advice_on([picture] * 6 + [picture >> 4] * 4, bits=12)
 
 
 def test_a_pgm_file_states_its_own_depth(tmp_path):

@@ -11,10 +11,10 @@ import pytest
 import torch
 from PIL import Image
 
-from np_lightning import CalibrationWarning
 from np_lightning.vision.folder import ImageFolderDataModule
 from np_lightning.vision.images import UnreadableImage, read_image
 from tests.commands import ok, refusal, result, run
+from tests.expect import warns
 from tests.pictures import SHIPPED, make_folder
 
 GREY = np.random.default_rng(0).integers(256, size=(32, 32), dtype=np.uint8)
@@ -42,7 +42,7 @@ def test_twelve_bits_are_noticed_and_can_be_set(file):
         write_wide_colour_png(file, np.dstack([TWELVE_BITS] * 3))
     else:
         Image.fromarray(TWELVE_BITS).save(file)
-    with pytest.warns(CalibrationWarning, match="bit_depth=12"):
+    with warns("dark-images", likely=12):
         read_image(file)
     assert np.array_equal(read_image(file, 12), [GREY] * 3)
     with pytest.raises(UnreadableImage, match="more than bit_depth=10"):

@@ -197,8 +197,7 @@ def error_rates(items, threshold, by_group):
 
 
 def later_items(problem):
-    if problem.has.later_labels == "a new one" and problem.has.classes == 2:
-        raise npl.CalibrationError("A label is neither of the two classes.")
+    """A label that the calibration never saw, beside those that it did, counts as not protected."""
     return [plain(problem, problem.later, head) for head in range(len(problem.head_names))]
 
 

@@ -103,6 +103,11 @@ def uses(problem, path, thresholds):
         )
 
 
+def about_the_data(codes):
+    """A command's keys are text, so they cannot be taken for positions."""
+    return codes - {"guessed-levels-by-subgroup"}
+
+
 def calibrations(problem):
     expected, codes = attempt(reference.thresholds, problem), {}
     for way in ways_to_calibrate(problem):
@@ -116,7 +121,10 @@ def calibrations(problem):
         codes["the command's JSON"] = by_commands.printed_codes()
     for source in list(codes)[1:]:
         first = next(iter(codes))
-        yield f"warning codes in {source}, against {first}", codes[source], codes[first]
+        yield (
+            f"warning codes in {source}, against {first}",
+            *(about_the_data(codes[own]) for own in (source, first)),
+        )
 
 
 def estimator(problem, used_elsewhere=True):

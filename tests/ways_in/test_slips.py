@@ -1,6 +1,7 @@
 """Small changes to a problem that must not change its answer in silence."""
 
-import contextlib
+import copy
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -23,8 +24,8 @@ def test_stray_labels_do_not_turn_a_stated_direction_round(way):
     problem = problem_with(protected="second")
     problem.higher = 1
     problem.held_out.labels[0][:3] = -1
-    with contextlib.suppress(npl.CalibrationError):
-        assert npl.load_calibration(way(problem)).predict([-5.0, 5.0]).tolist() == [0, 1]
+    with pytest.raises(npl.CalibrationError, match=r"The label -1 .*ignore=.?-1"):
+        way(problem)
 
 
 def test_a_copy_of_a_splits_rates_gives_the_same_promise():
@@ -35,11 +36,20 @@ def test_a_copy_of_a_splits_rates_gives_the_same_promise():
     about = by_python.about_rule(problem) | {
         "audit": {at: answers[at] for at in npl.choose_audit(labels, 400)}
     }
-    own, copied = (
-        npl.calibrate(scores, labels, sampling_rates=rates, **about)
-        for rates in (split.sampling_rates, split.sampling_rates.copy())
+    rates = split.sampling_rates
+    own, *copied = (
+        npl.calibrate(scores, labels, sampling_rates=same, **about)
+        for same in (
+            rates,
+            rates.copy(),
+            dict(rates),
+            {**rates},
+            copy.deepcopy(rates),
+            pickle.loads(pickle.dumps(rates)),
+        )
     )
-    assert str(copied) == str(own)
+    assert own.weighting.approximate
+    assert copied == [own] * 5
 
 
 def test_a_series_audit_goes_by_the_labels_index_or_is_refused():

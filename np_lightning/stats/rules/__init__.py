@@ -1,6 +1,6 @@
-"""The rules. Each name below is a module of this package that defines `RULE`, an `interface.Rule`.
+"""The rules. Each name in `RULES` is a module here that defines `RULE`, an `interface.Rule`.
 
-They are listed rather than imported, so that the command line can offer them without loading NumPy.
+They work on scores that are low for the protected class, and know nothing of how the input was given.
 """
 
-RULES = ("umbrella", "original", "exact", "audited", "weighted")
+from np_lightning.stats.settings import RULES as RULES

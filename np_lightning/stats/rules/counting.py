@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats import checks
-from np_lightning.stats.binomial import Floats, fewest_items, largest_passing_count
-from np_lightning.stats.errors import CalibrationError
+from np_lightning.stats.maths.binomial import Floats, fewest_items, largest_passing_count
+from np_lightning.stats.maths.summary import summarise
+from np_lightning.stats.messages.errors import CalibrationError, TooFewItems
+from np_lightning.stats.messages.phrasing import arg
+from np_lightning.stats.problem.spec import Target
 from np_lightning.stats.rules.interface import Choice, NoiseLevels, Rule
-from np_lightning.stats.settings import Settings
-from np_lightning.stats.summary import summarise
 
 LABELLED_PROTECTED = "held-out items labelled protected"
 
@@ -27,42 +27,47 @@ def order_statistic(protected: Floats, alpha: float, delta: float) -> float | No
     return float(protected[-1 - allowed_above]) if allowed_above >= 0 else None
 
 
-def target(settings: Settings, noise: NoiseLevels) -> tuple[float, float]:
+def remaining(target: Target, noise: NoiseLevels) -> tuple[float, float]:
     """The alpha and delta that are left for choosing the threshold."""
-    return settings.alpha - settings.epsilon, settings.delta - noise.audit_delta
+    return target.alpha - target.epsilon, target.delta - noise.audit_delta
 
 
 def require_items(
-    rule: Rule, found: int, what: str, settings: Settings, noise: NoiseLevels, less_epsilon: bool = True
+    rule: Rule, found: int, what: str, target: Target, noise: NoiseLevels, less_epsilon: bool = True
 ) -> None:
-    lowered, delta = target(settings, noise)
-    alpha = lowered if less_epsilon else settings.alpha
+    lowered, delta = remaining(target, noise)
+    alpha = lowered if less_epsilon else target.alpha
     needed = rule.min_items(alpha, delta)
     if found >= needed:
         return
-    hint = f" (The audit takes {noise.audit_delta:g} of delta={settings.delta:g}.)" * bool(noise.audit_delta)
-    if alpha < settings.alpha:
-        hint += f" (alpha is lowered by epsilon={settings.epsilon:g}, which no threshold can meet here.)"
-    if found >= fewest_items(alpha, delta):
-        hint += " rule='exact' can work with the items that you have."
-    raise CalibrationError(
-        f"Too few items to certify a threshold: there are {found} {what}, and alpha={alpha:g} with "
-        f"delta={delta:g} needs at least {needed}. Add items, or raise alpha or delta.{hint}"
+    message = (
+        f"Too few items to certify a threshold: there are {found} {what}, and {arg('alpha', alpha)} with "
+        f"{arg('delta', delta)} needs at least {needed}. Add items, or raise alpha or delta."
     )
+    if noise.audit_delta:
+        message += f" (The audit takes {noise.audit_delta:g} of {arg('delta', target.delta)}.)"
+    if alpha < target.alpha:
+        message += (
+            f" (alpha is lowered by {arg('epsilon', target.epsilon)}, which no threshold can meet here.)"
+        )
+    if found >= fewest_items(alpha, delta):
+        message += f" {arg('rule', 'exact')} can work with the items that you have."
+    raise TooFewItems(message)
 
 
-def checked_choice(
-    threshold: float | None, protected: Sequence[Floats], other: Floats, settings: Settings
+def choice_among(
+    threshold: float | None, protected: Sequence[Floats], other: Floats, target: Target
 ) -> Choice:
-    """Summarise and check sorted scores. The threshold came from the first part of `protected`."""
-    alpha = settings.alpha - settings.epsilon
+    """Summarise sorted scores. The threshold came from the first part of `protected`."""
+    alpha = target.alpha - target.epsilon
     if threshold is None:
         raise CalibrationError(
             f"No threshold meets alpha - epsilon = {alpha:g} with {len(protected[0])} items to choose it "
-            f"from. Lower epsilon from {settings.epsilon:g} (0 is the usual choice), or add held-out items."
+            f"from. Lower epsilon from {target.epsilon:g} (0 is the usual choice), or add held-out items."
         )
+
+    def tied(part: Floats) -> int:
+        return int(np.searchsorted(part, threshold, side="right") - np.searchsorted(part, threshold))
+
     summary = summarise(protected, other, threshold)
-    notes = [*checks.ties(protected, other, threshold, alpha)]
-    if summary.n1:
-        notes += checks.chance_level(summary, threshold)
-    return Choice(threshold, len(protected[0]), summary, tuple(notes))
+    return Choice(threshold, len(protected[0]), summary, (sum(map(tied, protected)), tied(other)))

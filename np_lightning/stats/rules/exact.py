@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from np_lightning.stats.binomial import Floats
-from np_lightning.stats.held_out_labels import HeldOutLabels
-from np_lightning.stats.noise import type1_weight
+from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.maths.noise import type1_weight
+from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.problem.spec import Target
 from np_lightning.stats.rules import counting
 from np_lightning.stats.rules.exact_boundary import find_boundary
 from np_lightning.stats.rules.interface import Choice, NoiseLevels
-from np_lightning.stats.rules.noise_correcting import NoiseCorrectingRule, audit_checks, level_checks
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.rules.noise_correcting import NoiseCorrectingRule
 
 
 class Exact(NoiseCorrectingRule):
@@ -24,19 +24,19 @@ class Exact(NoiseCorrectingRule):
     def useful_checks(self, n0: int) -> int:
         return n0 // 2  # the other half must stay unseen
 
-    def prepare(self, labels: HeldOutLabels, settings: Settings) -> NoiseLevels:
-        noise, found, what = NoiseLevels(settings.m0, settings.m1), labels.n0, counting.LABELLED_PROTECTED
-        if labels.audit is not None:
+    def prepare(self, sample: Sample, target: Target) -> NoiseLevels:
+        noise, found, what = NoiseLevels(target.m0, target.m1), sample.n0, counting.LABELLED_PROTECTED
+        if sample.audit is not None:
             # The proof needs noise bounds that are independent of the scores that are counted.
-            bounding = labels.audit.at_most_half(labels.n0, labels.n1, settings.seed)
+            bounding = sample.audit.at_most_half(sample.n0, sample.n1, target.seed)
             counts = bounding.counts()
             found, what = found - counts.checked0, f"{what} beside those that bound the noise"
-            noise = replace(self.audit_bounds(counts, found, found, settings), bounding=bounding.positions)
-        counting.require_items(self, found, what, settings, noise)
+            noise = replace(self.audit_bounds(counts, found, found, target), bounding=bounding.positions)
+        counting.require_items(self, found, what, target, noise)
         return noise
 
-    def choose(self, scores: Floats, labels: HeldOutLabels, noise: NoiseLevels, settings: Settings) -> Choice:
-        is_protected = labels.is_protected
+    def choose(self, scores: Floats, sample: Sample, noise: NoiseLevels, target: Target) -> Choice:
+        is_protected = sample.is_protected
         other = counted_other = counting.sorted_where(scores, ~is_protected)
         if noise.bounding is None:
             protected = [counting.sorted_where(scores, is_protected)]
@@ -46,9 +46,8 @@ class Exact(NoiseCorrectingRule):
             protected = [counting.sorted_where(scores, is_protected & side) for side in (counted, ~counted)]
             counted_other = counting.sorted_where(scores, ~is_protected & counted)
         weight = type1_weight(noise.m0, noise.m1)
-        threshold = exact_threshold(protected[0], counted_other, *counting.target(settings, noise), weight)
-        choice = counting.checked_choice(threshold, protected, other, settings)
-        return choice.warned(*level_checks(choice, noise), *audit_checks(scores, labels, settings))
+        threshold = exact_threshold(protected[0], counted_other, *counting.remaining(target, noise), weight)
+        return counting.choice_among(threshold, protected, other, target)
 
 
 def exact_threshold(

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from np_lightning.stats.binomial import ROUNDING, Floats, Ints, at_least, at_most, largest_passing_count
+from np_lightning.stats.maths.binomial import ROUNDING, Floats, Ints, at_least, at_most, largest_passing_count
 
 _CELL_WIDTH_IN_SD = 0.008
 _CELL_COST_IN_ALPHA = 0.001

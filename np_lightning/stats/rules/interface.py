@@ -1,28 +1,25 @@
 """What a rule provides, and how one is found by its name."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats.audit import AuditCounts
-from np_lightning.stats.binomial import Floats, Ints, fewest_items
-from np_lightning.stats.errors import CalibrationError
-from np_lightning.stats.estimates import Estimate, share, unmix
-from np_lightning.stats.held_out_labels import HeldOutLabels
-from np_lightning.stats.noise import check_share, type1_weight, type2_weight
-from np_lightning.stats.record import Record, Subgroup, Weighting
+from np_lightning.stats.maths.binomial import Floats, Ints, fewest_items
+from np_lightning.stats.maths.estimates import Estimate, share, unmix
+from np_lightning.stats.maths.noise import check_share, type1_weight, type2_weight
+from np_lightning.stats.maths.summary import ScoreSummary, summarise_sides
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import named
+from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.problem.spec import Target
+from np_lightning.stats.records.audit_counts import AuditCounts
+from np_lightning.stats.records.record import Record, Subgroup, Weighting
 from np_lightning.stats.rules import RULES
-from np_lightning.stats.settings import Settings
-from np_lightning.stats.summary import ScoreSummary, summarise_sides
-
-CLASS_CONDITIONAL = (
-    "The chance of a wrong label depends only on whether an item is truly protected.{levels} At the "
-    "threshold, the model is no worse than chance."
-)
+from np_lightning.stats.settings import RuleName
 
 
 @dataclass(frozen=True)
@@ -52,17 +49,20 @@ class NoiseLevels:
 
 @dataclass(frozen=True)
 class Choice:
-    """A rule's threshold, chosen among `n_threshold` items, with the protected class on the low side."""
+    """A rule's threshold, chosen among `n_threshold` items, with the protected class on the low side.
+
+    Attributes:
+        tied: How many of the summary's protected and other items score just the threshold.
+        violation_rate: For a rule that is not exact: about how often it exceeds alpha at these sizes.
+    """
 
     threshold: float
     n_threshold: int
     summary: ScoreSummary
-    warnings: tuple[str, ...]
+    tied: tuple[int, int] = (0, 0)
+    violation_rate: float = 0.0
     weighting: Weighting | None = None
     subgroups: tuple[Subgroup, ...] = ()
-
-    def warned(self, *warnings: str) -> "Choice":
-        return replace(self, warnings=(*self.warnings, *warnings))
 
 
 class Rule(ABC):
@@ -71,7 +71,7 @@ class Rule(ABC):
     Attributes:
         title: Its name in a sentence.
         corrects_noise: Whether `m0` and `m1` move its threshold.
-        needs_audit: Whether it cannot work without re-checked labels.
+        takes_audit, needs_audit: Whether it can use re-checked labels, and cannot work without them.
         needs_others: Whether it cannot work with protected items alone.
         uses_weights: Whether it allows for groups, sampling rates and aimed audits.
         summary_classes: Whether the stored summary counts items as they are "labelled" or "truly" are.
@@ -79,35 +79,27 @@ class Rule(ABC):
 
     title: str
     corrects_noise = False
+    takes_audit = True
     needs_audit = False
     needs_others = True
     uses_weights = False
     summary_classes = "labelled"
 
     @abstractmethod
-    def prepare(self, labels: HeldOutLabels, settings: Settings) -> NoiseLevels:
+    def prepare(self, sample: Sample, target: Target) -> NoiseLevels:
         """Refuse labels from which no promise can be made. This runs before training too."""
 
     @abstractmethod
-    def choose(self, scores: Floats, labels: HeldOutLabels, noise: NoiseLevels, settings: Settings) -> Choice:
-        """The threshold for scores that are low for the protected class, with the rule's own warnings."""
+    def choose(self, scores: Floats, sample: Sample, noise: NoiseLevels, target: Target) -> Choice:
+        """The threshold for scores that are low for the protected class."""
 
-    @abstractmethod
     def choose_audit(self, is_protected: NDArray[np.bool_], budget: int, rng: np.random.Generator) -> Ints:
-        """The positions to re-check."""
+        """The positions to re-check; by default, a uniform draw."""
+        return rng.choice(len(is_protected), budget, replace=False)
 
-    @abstractmethod
-    def assumptions(self, record: Record) -> str:
-        """What the promise takes for granted about the labels, in words."""
-
-    def summarise_at(
-        self, threshold: float, scores: Floats, labels: HeldOutLabels, settings: Settings
-    ) -> Choice:
+    def summarise_at(self, threshold: float, scores: Floats, sample: Sample, target: Target) -> Choice:
         """What a threshold that was chosen elsewhere does to these items, as this rule counts them."""
-        return choice_at(threshold, scores, labels.is_protected)
-
-    def check_settings(self, settings: Settings) -> None:  # noqa: B027
-        """Refuse settings that the rule cannot work with."""
+        return choice_at(threshold, scores, sample.is_protected)
 
     def check_split(self, held_out_shares: Any) -> None:  # noqa: B027
         """Refuse a split, by the `held_out` of `split_indices`, that would void the promise."""
@@ -115,20 +107,13 @@ class Rule(ABC):
     def min_items(self, alpha: float, delta: float) -> int:
         return fewest_items(alpha, delta)
 
+    def holds_for_any_noise(self, has_audit: bool) -> bool:
+        """Whether the promise rests on an audit's answers, and on no model of the noise."""
+        return has_audit and not self.corrects_noise
+
     def is_proved(self, record: Record) -> bool:
         """Whether the promise holds at every sample size, rather than approximately."""
         return True
-
-    def condition(self, record: Record) -> str:
-        """What must be true of the labels, to begin the promise's own sentence; empty if nothing need be."""
-        return "If the chance of a wrong label depends only on the true class"
-
-    def cost_condition(self, record: Record) -> str:
-        """What the estimate of the type II error assumes, if anything."""
-        if record.audit:
-            return "if wrong labels depend only on the true class"
-        exact = "the labels are right" if (record.m0, record.m1) == (1, 0) else "m0 and m1 are exactly right"
-        return f"if {exact}; further wrong labels make the true figure lower"
 
     def protected_total(self, record: Record) -> float:
         """About how many of the held-out items are truly protected."""
@@ -161,30 +146,18 @@ class Rule(ABC):
         return record.summary.above0[record.threshold_position()] / record.summary.n0
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """A rule that has accepted the labels."""
-
-    rule: Rule
-    noise: NoiseLevels
-    settings: Settings
-
-    def choose(self, scores: Floats, labels: HeldOutLabels) -> Choice:
-        return self.rule.choose(scores, labels, self.noise, self.settings)
-
-
 def choice_at(threshold: float, scores: Floats, is_protected: NDArray[np.bool_]) -> Choice:
     summary = summarise_sides(scores, is_protected, threshold)
-    return Choice(threshold, summary.n0, summary, ())
+    return Choice(threshold, summary.n0, summary)
 
 
 def find_rule(name: str) -> Rule:
     if name not in RULES:
-        raise CalibrationError(f"rule must be one of {', '.join(map(repr, RULES))}, not {name!r}.")
+        raise CalibrationError(f"{named('rule')} must be one of {', '.join(map(repr, RULES))}, not {name!r}.")
     return import_module(f"{__package__}.{name}").RULE
 
 
-def min_sample_size(alpha: float, delta: float, rule: str = "original") -> int:
+def min_sample_size(alpha: float, delta: float, rule: RuleName = "original") -> int:
     """The fewest held-out items labelled protected from which `rule` can take a threshold.
 
     `"umbrella"` needs twice as many as the other rules, since it takes its threshold from half of them.

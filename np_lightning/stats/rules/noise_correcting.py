@@ -1,19 +1,15 @@
 """What the rules share that take credit for class-conditional noise, at given or audited levels."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from np_lightning.stats import checks
-from np_lightning.stats.audit import AuditCounts
-from np_lightning.stats.binomial import Floats, Ints
-from np_lightning.stats.held_out_labels import HeldOutLabels
-from np_lightning.stats.noise import type1_weight
-from np_lightning.stats.record import Record
-from np_lightning.stats.rules.interface import CLASS_CONDITIONAL, Choice, NoiseLevels, Rule
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.maths.noise import type1_weight
+from np_lightning.stats.problem.spec import Target
+from np_lightning.stats.records.audit_counts import AuditCounts
+from np_lightning.stats.records.record import Record
+from np_lightning.stats.rules.interface import NoiseLevels, Rule
 
 # The correction M = (1 - m0) / (m0 - m1) is far more sensitive to m0, so m0 gets most of the budget.
 _BUDGET_FOR_OTHERS = 0.15
@@ -38,18 +34,6 @@ class NoiseCorrectingRule(Rule):
         )
         return np.concatenate(picks)
 
-    def assumptions(self, record: Record) -> str:
-        source = "as the audit bounds it" if record.audit else "or heavier"
-        shown = "as listed by subgroup" if record.subgroups else f"m0={record.m0:.6g}, m1={record.m1:.6g}"
-        levels = f" The noise is {shown} ({source})."
-        return CLASS_CONDITIONAL.format(levels=levels if record.m0 < 1 else "")
-
-    def condition(self, record: Record) -> str:
-        claimed = (
-            ", and the noise is at least as heavy as claimed" if record.m0 < 1 and not record.audit else ""
-        )
-        return super().condition(record) + claimed
-
     def protected_total(self, record: Record) -> float:
         return record.m0 * record.n0 + record.m1 * record.n1
 
@@ -58,9 +42,9 @@ class NoiseCorrectingRule(Rule):
         p0, p1 = summary.above0[at] / summary.n0, summary.above1[at] / summary.n1
         return max(0.0, p0 + type1_weight(record.m0, record.m1) * (p0 - p1))
 
-    def audit_bounds(self, counts: AuditCounts, n0: int, usable: int, settings: Settings) -> NoiseLevels:
+    def audit_bounds(self, counts: AuditCounts, n0: int, usable: int, target: Target) -> NoiseLevels:
         """Bounds at the part of delta that gives the least total margin, with `usable` of `n0` items."""
-        alpha, delta = settings.alpha, settings.delta
+        alpha, delta = target.alpha, target.delta
         noisy_error = _PLANNED_M0 * alpha + (1 - _PLANNED_M0) * _PLANNED_POWER
         rule_spread = (noisy_error * (1 - noisy_error) / max(usable, 1)) ** 0.5
         level_spread = (_PLANNED_M0 * (1 - _PLANNED_M0) / max(counts.checked0, 1)) ** 0.5
@@ -70,15 +54,3 @@ class NoiseCorrectingRule(Rule):
         affordable = (r for r in risks[np.argsort(margin)] if n0 >= self.min_items(alpha, delta - r))
         risk = float(next(affordable, risks[0]))
         return NoiseLevels(*counts.level_bounds(risk), audit_delta=risk)
-
-
-def level_checks(choice: Choice, noise: NoiseLevels) -> Iterator[str]:
-    if noise.m0 < 1:
-        yield from checks.overstated_noise(choice.summary, noise.m0, noise.m1)
-
-
-def audit_checks(scores: Floats, labels: HeldOutLabels, settings: Settings) -> Iterator[str]:
-    if labels.audit is not None:
-        yield from checks.audit_selection(labels.audit, scores, labels.is_protected)
-        yield from checks.audit_against_claim(labels.audit.counts(), settings.m0, settings.m1)
-        yield from checks.audit_against_noise_model(labels.audit, scores)

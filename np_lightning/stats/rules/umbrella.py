@@ -1,24 +1,22 @@
 """The noise-adjusted umbrella rule: Algorithm 1 of Yao, Rava, Tong and James."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from np_lightning.stats.binomial import ROUNDING, Floats, fewest_items, upper_bound
-from np_lightning.stats.held_out_labels import HeldOutLabels
-from np_lightning.stats.noise import type1_weight
-from np_lightning.stats.record import Record
+from np_lightning.stats.maths.binomial import ROUNDING, Floats, fewest_items, upper_bound
+from np_lightning.stats.maths.noise import type1_weight
+from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.problem.spec import Target
+from np_lightning.stats.records.record import Record
 from np_lightning.stats.rules import counting
 from np_lightning.stats.rules.interface import Choice, NoiseLevels
-from np_lightning.stats.rules.noise_correcting import NoiseCorrectingRule, audit_checks, level_checks
-from np_lightning.stats.seeds import generator
-from np_lightning.stats.settings import Settings
-from np_lightning.stats.summary import ScoreSummary
+from np_lightning.stats.rules.noise_correcting import NoiseCorrectingRule
 
 _BRANCHES = 16
-_TOLERATED_EXCESS = 1.3
 
 
 class Umbrella(NoiseCorrectingRule):
@@ -30,33 +28,31 @@ class Umbrella(NoiseCorrectingRule):
     def is_proved(self, record: Record) -> bool:
         return record.m0 == 1
 
-    def prepare(self, labels: HeldOutLabels, settings: Settings) -> NoiseLevels:
-        noise = NoiseLevels(settings.m0, settings.m1)
-        if labels.audit is not None:
-            noise = self.audit_bounds(labels.audit.counts(), labels.n0, labels.n0 // 2, settings)
+    def prepare(self, sample: Sample, target: Target) -> NoiseLevels:
+        noise = NoiseLevels(target.m0, target.m1)
+        if sample.audit is not None:
+            noise = self.audit_bounds(sample.audit.counts(), sample.n0, sample.n0 // 2, target)
         # The noise correction can make up for epsilon, so with noise only alpha itself must be in reach.
         counting.require_items(
-            self, labels.n0, counting.LABELLED_PROTECTED, settings, noise, less_epsilon=noise.m0 == 1
+            self, sample.n0, counting.LABELLED_PROTECTED, target, noise, less_epsilon=noise.m0 == 1
         )
         return noise
 
-    def choose(self, scores: Floats, labels: HeldOutLabels, noise: NoiseLevels, settings: Settings) -> Choice:
-        e1 = counting.sorted_where(scores, ~labels.is_protected)
+    def choose(self, scores: Floats, sample: Sample, noise: NoiseLevels, target: Target) -> Choice:
+        e1 = counting.sorted_where(scores, ~sample.is_protected)
         # Split by position, before sorting: a fixed seed applied to ranks would not give independent halves.
-        protected = scores.compress(labels.is_protected)
-        in_t = random_half(len(protected), settings.seed)
+        protected = scores.compress(sample.is_protected)
+        in_t = random_half(len(protected), target.seed)
         t, e0 = counting.sorted_where(protected, in_t), counting.sorted_where(protected, ~in_t)
-        return choose_on_splits(t, e0, e1, noise, settings).warned(*audit_checks(scores, labels, settings))
+        return choose_on_splits(t, e0, e1, noise, target)
 
 
-def choose_on_splits(t: Floats, e0: Floats, e1: Floats, noise: NoiseLevels, settings: Settings) -> Choice:
+def choose_on_splits(t: Floats, e0: Floats, e1: Floats, noise: NoiseLevels, target: Target) -> Choice:
     """The rule on the paper's three splits, each sorted."""
-    (alpha, delta), weight = counting.target(settings, noise), type1_weight(noise.m0, noise.m1)
+    (alpha, delta), weight = counting.remaining(target, noise), type1_weight(noise.m0, noise.m1)
     threshold = adjusted_threshold(t, e0, e1, alpha, delta, weight)
-    choice = counting.checked_choice(threshold, [t, e0], e1, settings)
-    return choice.warned(
-        *level_checks(choice, noise), *_reliability(choice.summary, choice.threshold, len(t), delta, weight)
-    )
+    choice = counting.choice_among(threshold, [t, e0], e1, target)
+    return replace(choice, violation_rate=_violation_rate(choice, delta, weight))
 
 
 def adjusted_threshold(
@@ -101,21 +97,14 @@ def random_half(n: int, seed: int) -> NDArray[np.bool_]:
     return chosen
 
 
-def _reliability(
-    summary: ScoreSummary, threshold: float, n_t: int, delta: float, weight: float
-) -> Iterator[str]:
+def _violation_rate(choice: Choice, delta: float, weight: float) -> float:
     """The paper's margin covers the sampling error of t alone; compare it with the whole error."""
-    above0, above1 = summary.counts_at(threshold)
+    summary, n_t = choice.summary, choice.n_threshold
+    above0, above1 = summary.counts_at(choice.threshold)
     p0, p1 = (above0 + 1) / (summary.n0 + 2), (above1 + 1) / (summary.n1 + 2)
     covered = p0 * (1 - p0) / n_t
     ignored = weight**2 * (p0 * (1 - p0) / max(summary.n0 - n_t, 1) + p1 * (1 - p1) / summary.n1)
-    rate = special.ndtr(special.ndtri(delta) * (covered / (covered + ignored)) ** 0.5)
-    if rate > _TOLERATED_EXCESS * delta:
-        yield (
-            "The umbrella rule is unreliable at this noise and these sample sizes: it ignores the sampling "
-            "error of its noise correction, so the type I error exceeds alpha with probability about "
-            f'{rate:.2g}, not {delta:.2g}. Use rule="exact".'
-        )
+    return float(special.ndtr(special.ndtri(delta) * (covered / (covered + ignored)) ** 0.5))
 
 
 RULE = Umbrella()

@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from np_lightning.stats.spelling import tidy
-from np_lightning.tables.cells import TableError
+from np_lightning.stats.problem.spelling import tidy
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.header import SEARCHED_ROWS, find_header, no_header_error
 from np_lightning.tables.limits import ROWS_PER_PIECE
 from np_lightning.tables.table import Style, Table

@@ -10,9 +10,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from np_lightning.stats.spelling import tidy
+from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
-from np_lightning.tables.cells import TableError
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.header import find_header, no_header_error
 from np_lightning.tables.table import Style, Table, column_positions
 from np_lightning.tables.text import python_array

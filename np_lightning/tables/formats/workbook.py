@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from np_lightning.files import require_extra
-from np_lightning.stats.spelling import tidy
+from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
-from np_lightning.tables.cells import TableError
+from np_lightning.tables.errors import TableError
 from np_lightning.tables.header import SEARCHED_ROWS, find_header, no_header_error
 from np_lightning.tables.table import Style, Table
 from np_lightning.tables.text import cell_text

@@ -1,0 +1,61 @@
+"""Which labels to re-check."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from np_lightning.stats.inputs.reader import Problem
+from np_lightning.stats.inputs.spec import require_use_for_audit
+from np_lightning.stats.inputs.types import IgnoredLabels, LabelsLike, OneOrMoreLabels
+from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import arg, function, named
+from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.settings import RuleName, Settings
+
+
+def choose_audit(
+    labels: LabelsLike,
+    budget: int,
+    rule: RuleName = "audited",
+    seed: int = 0,
+    *,
+    protected: OneOrMoreLabels = 0,
+    ignore: IgnoredLabels | None = None,
+) -> list[int]:
+    """The positions of the held-out items whose labels should be re-checked.
+
+    Re-check every one, without looking at the model's scores, and pass the answers to `calibrate` or the
+    callback as `audit={position: true label}`, with the same `rule`, `protected` and `ignore`.
+
+    For `"audited"` the choice is uniform, which the other rules can use too. That rule also needs both
+    labels to have been held out at the same rate, which the paper's split does not do. For `"umbrella"`
+    and `"exact"`, 85% of the budget goes to items labelled protected, as far as the rule can use them.
+
+    >>> labels = [0] * 100 + [1] * 400
+    >>> sum(labels[position] == 0 for position in choose_audit(labels, 40, rule="exact"))
+    34
+    """
+    chooser = find_rule(rule)
+    if chooser.uses_weights:
+        raise CalibrationError(
+            f"{arg('rule', rule)} aims its audit by the scores. Use {function('plan_audit')}, with "
+            f"{arg('alpha')} and {arg('delta')}."
+        )
+    require_use_for_audit(rule)
+    # The draw does not depend on the target, so any will do.
+    settings = Settings(alpha=0.1, delta=0.1, seed=seed, protected=protected, ignore=ignore)
+    sample = Problem(None, labels, settings).held_out(None).sample
+    check_budget(budget, sample)
+    chosen = chooser.choose_audit(sample.is_protected, budget, generator(seed, "audit"))
+    return sample.as_given(np.sort(chosen))
+
+
+def check_budget(budget: Any, sample: Sample) -> None:
+    if not isinstance(budget, Integral) or not 1 <= int(budget) <= len(sample.labels):
+        raise CalibrationError(
+            f"{named('budget')} must be a whole number from 1 to {len(sample.labels)} (all items), not "
+            f"{budget!r}."
+        )

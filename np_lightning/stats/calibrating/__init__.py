@@ -1,0 +1,1 @@
+"""From a problem to its calibration: the rule, the diagnostics, and the record."""

@@ -1,0 +1,1 @@
+"""The checks that warn. Each yields a `Diagnostic`, and changes nothing."""

@@ -1,0 +1,156 @@
+"""Users' scores, labels and keys, read into arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import arg, function, named
+from np_lightning.stats.problem.sample import numbered
+from np_lightning.stats.problem.spelling import is_missing
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.record import Record
+
+
+def to_numpy(values: Any) -> NDArray:
+    """Lists, arrays, Series and tensors as an array, without importing their libraries."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        return (values.double() if values.is_floating_point() else values).numpy()
+    if np.ma.is_masked(values):
+        raise CalibrationError("The array has masked entries. Fill them in, or remove those items.")
+    return np.asarray(values)
+
+
+def as_cells(values: Any) -> NDArray:
+    """As `to_numpy`, but a list of names with a NaN among them does not turn it into text."""
+    return np.array(values, dtype=object) if isinstance(values, list | tuple) else to_numpy(values)
+
+
+def as_scores(values: Any, name: str = "scores") -> Floats:
+    """Finite floats, in the shape given; a single column is flattened."""
+    try:
+        scores = to_numpy(values).astype(np.float64, copy=False, casting="unsafe")
+    except (TypeError, ValueError) as error:
+        raise CalibrationError(f"{name} must be numbers, with none missing: {error}") from None
+    if scores.ndim == 2 and scores.shape[1] == 1:
+        scores = scores[:, 0]
+    finite = np.isfinite(scores)
+    if not finite.all():
+        raise CalibrationError(
+            f"{name} hold {np.isnan(scores).sum()} NaN and {np.isinf(scores).sum()} infinite values, the "
+            f"first at position {np.argwhere(~np.atleast_1d(finite))[0, 0]}. Check whether the model "
+            "diverged or overflowed; dropping those items would bias the threshold."
+        )
+    return scores
+
+
+def require_flat(labels: NDArray) -> None:
+    if labels.ndim != 1:
+        raise CalibrationError(
+            f"Labels must be one class per item, but have shape {labels.shape}. Turn one-hot labels into "
+            "class indices; soft labels cannot be used. For a label per finding, use "
+            f"{function('calibrate_multilabel')}."
+        )
+
+
+def as_labels(values: Any) -> NDArray:
+    """A flat array of integers, booleans or text."""
+    labels = to_numpy(values)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    require_flat(labels)
+    if labels.dtype.kind in "OT":
+        labels = _from_objects(labels.tolist())
+    if labels.dtype.kind == "f":
+        whole = np.isfinite(labels) & (labels == np.round(labels))
+        if not whole.all():
+            position = int(np.argmin(whole))
+            raise CalibrationError(
+                f"The label at position {position} is {labels[position]}. Labels must be hard classes: soft "
+                f"labels cannot be used, and missing ones need {arg('ignore', [None])}. Are scores and "
+                "labels swapped?"
+            )
+        return labels.astype(np.int64)
+    if labels.dtype.kind == "S":
+        return labels.astype(str)
+    if labels.dtype.kind not in "biuU":
+        raise CalibrationError(f"Labels must be integers, booleans or text, not {labels.dtype}.")
+    return labels
+
+
+def _from_objects(items: list[Any]) -> NDArray:
+    kind = str if items and isinstance(items[0], str) else (int, float, np.number, np.bool_)
+    for position, item in enumerate(items):
+        if not isinstance(item, kind):
+            raise CalibrationError(
+                f"The label at position {position} is {item!r}. Every item needs a label, and labels must be "
+                f"all numbers or all text. Leave out those that mean unknown with {arg('ignore')}, and "
+                f"missing ones with {arg('ignore', [None])}."
+            )
+    return np.array(items)
+
+
+def label_set(given: Any, name: str) -> tuple[Label, ...]:
+    listed = list(given) if isinstance(given, set | frozenset) else given
+    try:
+        labels = as_labels(np.atleast_1d(to_numpy(listed))).tolist()
+    except CalibrationError:
+        labels = []
+    if not labels:
+        raise CalibrationError(f"{named(name)} must be a label or a list of labels, not {given!r}.")
+    return tuple(sorted(set(labels)))
+
+
+def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
+    """Each item's key as a number, by first appearance, and the keys in that order."""
+    values = to_numpy(keys)
+    values = values[:, 0] if values.shape[1:] == (1,) else values
+    if values.shape != (n_items,):
+        raise CalibrationError(
+            f"{named(name)} must have one key per item: {n_items}, not shape {values.shape}."
+        )
+    if values.dtype == object:
+        missing = np.array([is_missing(key) for key in values.tolist()], dtype=bool)
+    else:
+        missing = values != values
+    if missing.any():
+        raise CalibrationError(
+            f"{named(name)} has no key at position {missing.argmax()}. Give every item one."
+        )
+    return numbered(sortable(values))
+
+
+def sortable(keys: NDArray) -> NDArray:
+    """Objects, such as tuples, and dates as text."""
+    if keys.dtype.kind == "M":
+        return np.datetime_as_string(keys, unit="auto")
+    return np.array(list(map(str, keys.tolist()))) if keys.dtype == object else keys
+
+
+def key_text(key: Any) -> str:
+    return str(int(key) if isinstance(key, float) and key.is_integer() else key)
+
+
+def as_columns(values: Any, name: str) -> NDArray:
+    columns = to_numpy(values)
+    if columns.dtype.kind == "U":
+        columns = as_cells(values)  # numbers beside a text that means unknown
+    if columns.ndim != 2 or not columns.size:
+        raise CalibrationError(
+            f"{name} must have a row per item and a column per head, not shape {columns.shape}."
+        )
+    return columns
+
+
+def scores_for(record: Record, values: Any) -> Floats:
+    """One score per item, on a stored threshold's scale, from scores that may have a column per class."""
+    path, columns = record.scoring.path if record.scoring else None, record.coding.columns
+    scores = as_scores(values)
+    if path is None or not path.per_pixel or scores.ndim < 3:
+        return record.coding.reduce(scores, path is not None and path.output == "probabilities")
+    if columns and scores.ndim > 3 and scores.shape[path.class_axis or 1] == columns:
+        raise CalibrationError("Expected one score per pixel, not one per class. Use NPClassifier.score.")
+    return scores

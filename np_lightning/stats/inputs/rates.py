@@ -1,0 +1,82 @@
+"""From the user's `sampling_rates`, and those of our split and of an audit's plan, to a `Sampling`."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from np_lightning.stats.inputs.arrays import label_set
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import named
+from np_lightning.stats.problem.rates import FixedCountRate, Rates, Sampling, are_even, are_proportional
+from np_lightning.stats.problem.spelling import matching
+from np_lightning.stats.records.audit_design import AuditDesign
+from np_lightning.stats.records.coding import Label
+
+
+def check_rates(rates: Any) -> dict[Label, float] | None:
+    if rates is None:
+        return None
+    values = [rate for _, rate in rates.items()] if hasattr(rates, "items") else []
+    if not values or not all(isinstance(rate, Real) and 0 < float(rate) < math.inf for rate in values):
+        raise CalibrationError(
+            f"{named('sampling_rates')} must map each label to a number above 0, such as {{0: 1, 1: 0.1}}; "
+            f"not {rates!r}."
+        )
+    return {label_set(label, "A key of sampling_rates")[0]: rate for label, rate in rates.items()}
+
+
+def _by_class(rates: Rates | None, classes: Collection[Label]) -> dict[Label, float]:
+    """Under the classes' own spelling. A label that no item has keeps its rate, which may be the lowest."""
+    return {
+        own: float(rate) for key, rate in (rates or {}).items() for own in matching(key, classes) or [key]
+    }
+
+
+def read_sampling(
+    given: Any, of_split: Rates | None, classes: list[Label], design: AuditDesign | None, labels_weigh: bool
+) -> Sampling:
+    """`labels_weigh` says that the rates can move the threshold."""
+    checked = check_rates(given) or {}
+    are_fixed = [isinstance(rate, FixedCountRate) for rate in checked.values()]
+    own, split = _by_class(checked, classes), _by_class(of_split, classes)
+    if checked and all(are_fixed):  # the split's, passed on by hand
+        own, split = {}, own
+    elif own == split and own and not are_even(own):
+        raise CalibrationError(
+            f"{named('sampling_rates')} equal those of the split, which are applied without being given. "
+            "Leave them out; or if your own rates really are the same, halve them, since only their ratio "
+            "counts."
+        )
+    if split and not own and not set(classes) <= set(split):  # it saw the labels in another coding
+        if labels_weigh and not are_even(split):
+            raise CalibrationError(
+                f"The split held out the labels {list(split)[:12]} at different rates, but here the labels "
+                f"are {classes[:12]}, so the rates cannot be undone. Give the split the labels in this "
+                "coding."
+            )
+        split = {}
+    both = {label: rate * own[label] for label, rate in split.items() if label in own}
+    sampling = Sampling(
+        (both if own and split else own or split) or None, own or None, bool(split) or any(are_fixed)
+    )
+    if design is not None and design.sampling_rates:
+        sampling = _as_planned(sampling, _by_class(dict(design.sampling_rates), classes), design.fixed_counts)
+    absent = [label for label in classes if label not in (sampling.rates or ())]
+    if absent and (own or sampling.rates):
+        raise CalibrationError(
+            f"{named('sampling_rates')} has no rate for {absent[:5]}. Give one for each of {classes[:12]}."
+        )
+    return sampling
+
+
+def _as_planned(sampling: Sampling, planned: Rates, fixed_counts: bool) -> Sampling:
+    if sampling.rates is None:
+        return Sampling(planned, None if fixed_counts else planned, fixed_counts)
+    if not are_proportional(sampling.rates, planned):
+        raise CalibrationError(
+            f"The audit was planned for the sampling rates {planned}, but here they come to "
+            f"{sampling.rates}. Give the same ones to both; one of our splits multiplies yours by its own."
+        )
+    return replace(sampling, fixed_counts=sampling.fixed_counts or fixed_counts)

@@ -1,0 +1,1 @@
+"""Distributions, estimates and the noise model, on plain numbers."""

@@ -1,0 +1,117 @@
+"""The class-conditional noise model.
+
+`m0` is the share of truly protected items among those *labelled* protected, and `m1` their share among
+the other items. Flip rates condition the other way round: on the true class.
+"""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import arg, function, named
+
+
+def check_share(name: str, value: Any, *, ends_allowed: bool) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        share = float(value)
+        if 0 < share < 1 or (ends_allowed and share in (0, 1)):
+            return share
+    hint = " Write a share, such as 0.1 for 10%." if isinstance(value, Real) and float(value) > 1 else ""
+    interval = "from 0 to 1" if ends_allowed else "strictly between 0 and 1"
+    raise CalibrationError(f"{named(name)} must be a number {interval}, not {value!r}.{hint}")
+
+
+def check_levels(m0: Any, m1: Any) -> tuple[float, float]:
+    m0, m1 = check_share("m0", m0, ends_allowed=True), check_share("m1", m1, ends_allowed=True)
+    if m0 <= m1:
+        raise CalibrationError(
+            f"m0 must be greater than m1, but {arg('m0', m0)} and {arg('m1', m1)}. m0 is the share of truly "
+            "protected items among those labelled protected (1 for clean labels), and m1 their share among "
+            "the rest (0 for clean labels). If these are flip rates, convert them with "
+            f"{function('noise_levels')}."
+        )
+    return m0, m1
+
+
+def check_claimed_levels(m0: Any, m1: Any) -> tuple[float, float]:
+    """As `check_levels`, for levels that a promise will rest on."""
+    m0, m1 = check_levels(m0, m1)
+    if m0 < 0.5:
+        raise CalibrationError(
+            f"{arg('m0', m0)} and {arg('m1', m1)} look like flip rates: they say that most items labelled "
+            f"protected are not. Convert flip rates with {function('noise_levels')}. If the labels really "
+            f"are this noisy, pass {arg('m0', 0.5)} (understating the noise is safe) or an audit."
+        )
+    return m0, m1
+
+
+def type1_weight(m0: float, m1: float) -> float:
+    """M in: true type I error = (1 + M) * p0 - M * p1, for shares p0, p1 of each label above a threshold."""
+    return (1 - m0) / (m0 - m1)
+
+
+def type2_weight(m0: float, m1: float) -> float:
+    """L in: true type II error = (1 + L) * (1 - p1) - L * (1 - p0)."""
+    return m1 / (m0 - m1)
+
+
+def noise_levels(r0: float, r1: float, share: float) -> tuple[float, float]:
+    """Convert flip rates to `(m0, m1)`.
+
+    Args:
+        r0: The chance that a truly protected item gets the other label.
+        r1: The chance that any other item is labelled protected.
+        share: The true share of the protected class.
+
+    >>> [round(m, 2) for m in noise_levels(0.2083, 0.0104, share=0.2)]
+    [0.95, 0.05]
+    """
+    r0, r1 = check_share("r0", r0, ends_allowed=True), check_share("r1", r1, ends_allowed=True)
+    share = check_share("share", share, ends_allowed=False)
+    if r0 + r1 >= 1:
+        raise CalibrationError(f"Flip rates must add up to less than 1, but r0={r0:g} and r1={r1:g}.")
+    kept, lost = share * (1 - r0), share * r0
+    return kept / (kept + (1 - share) * r1), lost / (lost + (1 - share) * (1 - r1))
+
+
+def flip_rates(m0: float, m1: float, share: float) -> tuple[float, float]:
+    """Convert `(m0, m1)` to the flip rates `(r0, r1)`: the inverse of `noise_levels`.
+
+    >>> [round(r, 4) for r in flip_rates(0.95, 0.05, share=0.2)]
+    [0.2083, 0.0104]
+    """
+    m0, m1 = check_levels(m0, m1)
+    share = check_share("share", share, ends_allowed=False)
+    if not m1 < share < m0:
+        raise CalibrationError(
+            f"No flip rates give m0={m0:g} and m1={m1:g} when the protected class's share is {share:g}: "
+            "the share must lie strictly between m1 and m0."
+        )
+    labelled_protected = (share - m1) / (m0 - m1)
+    return m1 * (1 - labelled_protected) / share, (1 - m0) * labelled_protected / (1 - share)
+
+
+def corrupt_labels(labels: ArrayLike, m0: float, m1: float, *, protected: Any = 0, seed: int = 0) -> NDArray:
+    """Flip two-class labels independently, at the rates that give `(m0, m1)` in expectation.
+
+    >>> true = np.repeat([0, 1], 50_000)
+    >>> noisy = corrupt_labels(true, 0.9, 0.2)
+    >>> round(float(np.mean(true[noisy == 0] == 0)), 2)
+    0.9
+    """
+    clean = np.asarray(labels)
+    classes = np.unique(clean).tolist()
+    if clean.ndim != 1 or len(classes) != 2 or protected not in classes:
+        raise CalibrationError(
+            f"corrupt_labels needs a flat list of two classes, one of them {protected!r}, but found "
+            f"{classes[:10]}. Merge the classes into protected and other first."
+        )
+    is_protected = clean == protected
+    r0, r1 = flip_rates(m0, m1, float(is_protected.mean()))
+    flipped = generator(seed, "noise").random(len(clean)) < np.where(is_protected, r0, r1)
+    opposite = np.where(clean == classes[0], classes[1], classes[0])
+    return np.where(flipped, opposite, clean).astype(clean.dtype)

@@ -1,0 +1,93 @@
+"""Held-out scores boiled down to counts above a bounded number of cutoffs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_lightning.stats.maths.binomial import Floats, Ints
+
+# Quantile levels crowd towards the tails, where thresholds are.
+_LEVELS = np.sin(np.linspace(0, np.pi / 2, 97)) ** 2
+
+
+@dataclass(frozen=True)
+class ScoreSummary:
+    """How many of the `n0` protected and `n1` other items score above each of the rising `cutoffs`.
+
+    The protected class is on the low side: the scores of a mirrored calibration are negated here.
+    """
+
+    cutoffs: tuple[float, ...]
+    above0: tuple[int, ...]
+    above1: tuple[int, ...]
+    n0: int
+    n1: int
+
+    def counts(self) -> tuple[Ints, Ints]:
+        return np.array(self.above0), np.array(self.above1)
+
+    def counts_at(self, cutoff: float) -> tuple[int, int]:
+        position = self.cutoffs.index(cutoff)
+        return self.above0[position], self.above1[position]
+
+
+def summarise(
+    protected_parts: Sequence[Floats], other: Floats, threshold: float | None = None
+) -> ScoreSummary:
+    """Summarise sorted scores; `threshold` becomes one of the cutoffs."""
+    parts = [part for part in (*protected_parts, other) if len(part)]
+    picks = [part[np.round(_LEVELS * (len(part) - 1)).astype(np.int64)] for part in parts]
+    cutoffs = np.unique(np.concatenate([*picks, [] if threshold is None else [threshold]]))
+
+    def above(part: Floats) -> Ints:
+        return len(part) - np.searchsorted(part, cutoffs, side="right")
+
+    return ScoreSummary(
+        cutoffs=tuple(cutoffs.tolist()),
+        above0=tuple(np.sum([above(part) for part in protected_parts], axis=0).tolist()),
+        above1=tuple(above(other).tolist()),
+        n0=sum(map(len, protected_parts)),
+        n1=len(other),
+    )
+
+
+def summarise_sides(
+    scores: Floats, is_protected: NDArray[np.bool_], threshold: float | None = None
+) -> ScoreSummary:
+    """As `summarise`, for scores in any order."""
+    return summarise([np.sort(scores[is_protected])], np.sort(scores[~is_protected]), threshold)
+
+
+def summarise_sized(
+    scores: Floats, is_protected: NDArray[np.bool_], sizes: Floats, threshold: float
+) -> ScoreSummary:
+    """As `summarise_sides`, for scores that each stand for `sizes` items."""
+    cutoffs = np.array(summarise_sides(scores, is_protected, threshold).cutoffs)
+    place, found = np.searchsorted(cutoffs, scores), []
+    for side in (is_protected, ~is_protected):
+        counts = np.bincount(place, sizes * side, len(cutoffs) + 1).astype(np.int64)
+        found.append((tuple((counts.sum() - np.cumsum(counts)[:-1]).tolist()), int(counts.sum())))
+    return ScoreSummary(tuple(cutoffs.tolist()), found[0][0], found[1][0], found[0][1], found[1][1])
+
+
+def rank_test(summary: ScoreSummary) -> tuple[float, float]:
+    """The area under the ROC curve, and its distance from chance in standard errors (Mann-Whitney).
+
+    Scores between two cutoffs count as tied.
+    """
+    n0, n1 = summary.n0, summary.n1
+    above0, above1 = summary.counts()
+    in0, in1 = -np.diff(above0, prepend=n0), -np.diff(above1, prepend=n1)
+    area = float(np.sum(in0 * (above1 + in1 / 2))) / (n0 * n1)
+    n = n0 + n1
+    untied = 1 - float(np.sum((in0 + in1).astype(float) ** 3 - (in0 + in1))) / (n**3 - n)
+    variance = untied * (n + 1) / (12 * n0 * n1)
+    return area, (area - 0.5) / variance**0.5 if untied > 1e-12 else 0.0
+
+
+def points_the_wrong_way(summary: ScoreSummary) -> bool:
+    """Whether the protected items clearly score higher than the others."""
+    area, z = rank_test(summary) if summary.n1 else (0.5, 0.0)
+    return z < -4 and area < 0.48

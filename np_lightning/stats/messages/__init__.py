@@ -1,0 +1,1 @@
+"""What the library raises: errors, and warnings with their codes and words."""

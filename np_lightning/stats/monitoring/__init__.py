@@ -1,0 +1,1 @@
+"""A stored calibration against new data."""

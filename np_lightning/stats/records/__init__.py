@@ -1,0 +1,1 @@
+"""What is stored, as plain data. docs/formats.md describes it."""

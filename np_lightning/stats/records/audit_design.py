@@ -1,0 +1,147 @@
+"""The design of a planned audit: who had what chance of being re-checked, and on which data."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import arg
+from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.stored_form import added_in
+
+AIMED, UNIFORM, WHOLE_GROUPS = "aimed", "uniform", "whole groups"
+_CHECKSUMS = 32
+_ROUNDING = 0.004  # of a standard deviation of the scores: another device's, or a spreadsheet's
+
+
+@dataclass(frozen=True)
+class DataMarks:
+    """What recognises the held-out data again: its labels and groups exactly, its scores up to rounding."""
+
+    n_items: int
+    labels: str
+    groups: str
+    spread: float
+    score_sums: tuple[float, ...]
+    counted: str = added_in(2, "")  # which items were not ignored, if some were
+
+    @classmethod
+    def of(
+        cls, scores: Floats, is_protected: NDArray[np.bool_], group: Ints | None, counted: Ints | None = None
+    ) -> "DataMarks":
+        spread = float(np.std(scores[:: len(scores) // 10_000 + 1]))
+        sums = tuple(float(f"{total:.9g}") for total in _score_sums(scores))
+        return cls(
+            len(scores), _digest(np.packbits(is_protected)), _digest(group), spread, sums, _digest(counted)
+        )
+
+    def matches(self, scores: Floats, is_protected: NDArray[np.bool_]) -> bool:
+        try:
+            self.require_labels(is_protected)
+            self.require_scores(scores)
+        except CalibrationError:
+            return False
+        return True
+
+    def require_labels(self, is_protected: NDArray[np.bool_]) -> None:
+        if len(is_protected) != self.n_items:
+            cause = f"It was for {self.n_items:,} items, and these are {len(is_protected):,}."
+            if len(is_protected) > self.n_items:
+                cause += " A plan cannot grow; for data that does, re-check a random share of each new batch."
+            raise _other_data(cause)
+        if _digest(np.packbits(is_protected)) != self.labels:
+            raise _other_data("The labels, their order or the protected class differ. Do not correct them.")
+
+    def require_groups(self, group: Ints | None) -> None:
+        if self.groups and _digest(group) != self.groups:
+            raise _other_data("It was planned by groups, so pass the same groups.")
+
+    def require_same_ignored(self, counted: Ints | None) -> None:
+        if _digest(counted) != self.counted:
+            raise _other_data(
+                f"Other items are ignored, which shifts the positions. Pass the same {arg('ignore')}."
+            )
+
+    def require_scores(self, scores: Floats) -> None:
+        slack = _ROUNDING * self.spread * np.sqrt(self.n_items / _CHECKSUMS + 1)
+        if not np.allclose(_score_sums(scores), self.score_sums, rtol=1e-7, atol=slack):
+            raise _other_data("The scores or their order differ, as with another model or checkpoint.")
+
+
+def _digest(values: NDArray | None) -> str:
+    if values is None:
+        return ""
+    little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
+    return hashlib.sha256(little_endian.tobytes()).hexdigest()[:16]
+
+
+def _score_sums(scores: Floats) -> Floats:
+    """By blocks and by strides, so that swapping two items moves at least one."""
+    whole = len(scores) - len(scores) % _CHECKSUMS
+    grid = scores[:whole]
+    by_block, by_stride = grid.reshape(_CHECKSUMS, -1).sum(1), grid.reshape(-1, _CHECKSUMS).sum(0)
+    by_stride[: len(scores) - whole] += scores[whole:]
+    return np.concatenate([by_block, by_stride])
+
+
+def _other_data(cause: str) -> CalibrationError:
+    return CalibrationError(
+        f"The audit was planned for other data. {cause} Use it with the very scores and labels that the "
+        "plan was made from."
+    )
+
+
+@dataclass(frozen=True)
+class AuditDesign:
+    """Scores are low for the protected class here: negated, if `mirrored`.
+
+    Attributes:
+        kind: `AIMED`, `UNIFORM` or `WHOLE_GROUPS`.
+        edges: They cut the scores into strata; a score on an edge belongs to the lower one.
+        chances: The inclusion probabilities by stratum: for items labelled protected, then for the others.
+        guesses: Of being truly protected, in the same order.
+        pilot_draws: How many units were drawn to read the design off. Those are not counted afterwards.
+        fixed_counts: Whether the `sampling_rates` come from one of our splits.
+    """
+
+    kind: str
+    data: DataMarks
+    mirrored: bool
+    seed: int
+    pilot_draws: int = 0
+    edges: tuple[float, ...] = ()
+    chances: tuple[tuple[float, ...], ...] = ((1.0,), (1.0,))
+    guesses: tuple[tuple[float, ...], ...] = ((0.0,), (0.0,))
+    sampling_rates: tuple[tuple[Label, float], ...] = ()
+    fixed_counts: bool = False
+
+
+def pilot_units(n_units: int, draws: int, seed: int) -> Ints:
+    """Saved plans rely on this never changing, and RandomState's stream is frozen."""
+    return np.unique(
+        np.random.RandomState([seed % 2**32, 0x70696C]).randint(n_units, size=draws, dtype=np.int64)
+    )
+
+
+class PlannedAudit(Mapping[int, Any]):
+    """True labels by position, with the design that chose the positions."""
+
+    def __init__(self, design: AuditDesign, answers: Mapping[int, Any]) -> None:
+        self.design, self._answers = design, dict(answers)
+
+    def __getitem__(self, position: int) -> Any:
+        return self._answers[position]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._answers)
+
+    def __len__(self) -> int:
+        return len(self._answers)
+
+    def __repr__(self) -> str:
+        return f"PlannedAudit({self.design.kind}, {len(self)} items)"

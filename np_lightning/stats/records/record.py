@@ -1,0 +1,121 @@
+"""The facts of a calibration, as plain data. `Calibration` adds what can be done with them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from np_lightning.stats.maths.summary import ScoreSummary
+from np_lightning.stats.messages.diagnostic import Diagnosed, Diagnostic
+from np_lightning.stats.records.audit_counts import AuditCounts
+from np_lightning.stats.records.coding import Coding, Label
+from np_lightning.stats.records.provenance import Provenance
+from np_lightning.stats.records.scoring import Scoring
+from np_lightning.stats.records.stored_form import added_in, beside_the_record
+
+# The values of `Weighting.approximate`. Records hold them, so their words never change.
+FIXED_COUNTS = "The promise is approximate, since the split fixed how many items of each label were held out."
+AUDIT_BY_ITEM = "The promise is approximate, since the audit was drawn from single items, not from groups."
+MIXED_RATES = "The promise is approximate, since some groups mix labels that were sampled at different rates."
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """What the weighted rule counted.
+
+    Attributes:
+        audit: "aimed", "uniform" or "whole groups"; empty without an audit.
+        groups: How many there were, or 0. `masks` says that their items are pixels.
+        approximate: Why the proof does not cover this design, if it does not.
+        released0, released1: The estimated share of each true class above each of the summary's cutoffs.
+        size0, size1: The number of independent items that would give each share as precisely.
+    """
+
+    audit: str
+    groups: int
+    masks: bool
+    sampling_rates: tuple[tuple[Label, float], ...]
+    approximate: str
+    released0: tuple[float, ...] = field(repr=False)
+    released1: tuple[float, ...] = field(repr=False)
+    size0: tuple[float, ...] = field(repr=False)
+    size1: tuple[float, ...] = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Subgroup:
+    """One subgroup's part in a calibration. Its errors are estimates at the shared threshold.
+
+    Attributes:
+        threshold: The one that it would have got alone.
+        m0, m1: The noise levels that were applied to it.
+    """
+
+    name: str
+    n0: int
+    n1: int
+    m0: float
+    m1: float
+    threshold: float
+    type1: float
+    type1_interval: tuple[float, float]
+    type2: float | None
+    type2_interval: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a calibration was asked for, which its checkpoint keeps for the next one.
+
+    Attributes:
+        settings: Its `Spec`, as arguments. With heads, one that may differ is a mapping by their names.
+        given: The names of those that the user gave.
+        supplied: The names of the arguments that it rests on but cannot store, such as `groups`.
+    """
+
+    settings: dict[str, Any]
+    given: tuple[str, ...]
+    supplied: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Record(Diagnosed):
+    """`Calibration` documents the fields."""
+
+    threshold: float
+    rule: str
+    alpha: float
+    delta: float
+    m0: float
+    m1: float
+    epsilon: float
+    seed: int | None
+    n0: int
+    n1: int
+    n_threshold: int
+    type2: float | None
+    type2_interval: tuple[float, float]
+    coding: Coding
+    summary: ScoreSummary = field(repr=False)
+    warnings: tuple[str, ...] = ()
+    audit: AuditCounts | None = None
+    audit_delta: float = 0.0
+    scoring: Scoring | None = None
+    class_names: tuple[str, str] | None = None
+    score_column: str | None = None
+    name: str | None = None
+    weighting: Weighting | None = added_in(2)
+    ignore: tuple[Label, ...] = added_in(2, ())
+    n_ignored: int = added_in(2, 0)
+    classes: tuple[tuple[Label, int], ...] = added_in(2, ())
+    subgroups: tuple[Subgroup, ...] = added_in(2, ())
+    class_codes: tuple[tuple[Label, int], ...] = added_in(2, ())
+    provenance: Provenance | None = beside_the_record()
+    diagnostics: tuple[Diagnostic, ...] = beside_the_record(())
+    request: Request | None = beside_the_record()
+
+    def threshold_position(self) -> int:
+        """Where the threshold stands among the summary's cutoffs."""
+        return self.summary.cutoffs.index(self.coding.orient(self.threshold))
+
+    def counts_at_threshold(self) -> tuple[int, int]:
+        """How many of the summary's protected and other items are decided as not protected."""
+        return self.summary.counts_at(self.coding.orient(self.threshold))

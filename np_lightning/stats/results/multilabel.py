@@ -1,0 +1,169 @@
+"""A threshold per head, for models that give several findings per item."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from np_lightning.stats.inputs.head_columns import in_order, one_per_head
+from np_lightning.stats.inputs.types import IgnoredLabels, LabelsLike
+from np_lightning.stats.messages.diagnostic import Diagnosed, Diagnostic, warn
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.records.coding import EACH_HEAD, Coding
+from np_lightning.stats.records.provenance import Provenance
+from np_lightning.stats.records.record import Request
+from np_lightning.stats.records.scoring import Scoring
+from np_lightning.stats.records.stored_form import as_stored, beside_the_record, read_record
+from np_lightning.stats.results.calibration import Calibration, errors_by_head, require_consistent
+from np_lightning.stats.settings import MULTILABEL
+from np_lightning.stats.text.heads import describe_heads
+from np_lightning.stats.text.summary import as_lines
+
+NO_DECISION = -1
+
+
+@dataclass(frozen=True)
+class MultilabelCalibration(Diagnosed):
+    """Index it by a head's position or name for that head's `Calibration`; None if it was left out.
+
+    Attributes:
+        joint: Whether the promises hold together at `delta`. Each head's own `delta` is then a share of it.
+        diagnostics: The warnings of all the heads, each with a stable `code` and its `head`.
+    """
+
+    heads: tuple[Calibration | None, ...]
+    head_names: tuple[str, ...]
+    delta: float
+    joint: bool
+    warnings: tuple[str, ...] = ()
+    scoring: Scoring | None = None
+    name: str | None = None
+    provenance: Provenance | None = beside_the_record()
+    diagnostics: tuple[Diagnostic, ...] = beside_the_record(())
+    request: Request | None = beside_the_record()
+
+    def __getitem__(self, head: int | str) -> Calibration | None:
+        if isinstance(head, str) and head not in self.head_names:
+            raise KeyError(f"There is no head {head!r}; the heads are {list(self.head_names)}.")
+        return self.heads[self.head_names.index(head) if isinstance(head, str) else head]
+
+    def __len__(self) -> int:
+        return len(self.heads)
+
+    def __iter__(self) -> Iterator[Calibration | None]:
+        return iter(self.heads)
+
+    def by_head(self) -> dict[HeadName, Calibration | None]:
+        return dict(zip(self.head_names, self.heads, strict=True))
+
+    def calibrated(self) -> dict[str, Calibration]:
+        """The heads that were not left out, by name."""
+        return {
+            name: head for name, head in zip(self.head_names, self.heads, strict=True) if head is not None
+        }
+
+    @property
+    def thresholds(self) -> list[float]:
+        """NaN for a head that was left out."""
+        return [np.nan if head is None else head.threshold for head in self.heads]
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(EACH_HEAD, (1, 0), True, False, len(self) if len(self) > 1 else None)
+
+    def shared(self, setting: str) -> Any:
+        """The value, such as `alpha`, that all heads have; None if they differ."""
+        values = {getattr(head, setting) for head in self.calibrated().values()}
+        return values.pop() if len(values) == 1 else None
+
+    def decide(self, scores: Any, where: Any, answers: Any = None) -> Any:
+        """As `Calibration.decide`, for [items, heads]."""
+        thresholds = (
+            scores.new_tensor(self.thresholds) if hasattr(scores, "new_tensor") else np.array(self.thresholds)
+        )
+        return where(thresholds == thresholds, where(scores < thresholds, 0, 1), NO_DECISION)
+
+    def predict(self, scores: ArrayLike) -> NDArray:
+        """1 or 0 for each item and head; -1 for a head that was left out."""
+        columns = self.columns_of(scores, "score")
+        decisions = np.full(columns.shape, NO_DECISION)
+        for position, head in enumerate(self.heads):
+            if head is not None:
+                decisions[:, position] = head.predict(columns[:, position])
+        return decisions
+
+    def errors(
+        self, scores: ArrayLike, labels: LabelsLike, *, ignore: IgnoredLabels | None = None
+    ) -> dict[str, dict[str, float]]:
+        """Each head's `Calibration.errors`, by its name."""
+        return errors_by_head(self.by_head(), scores, labels, ignore)
+
+    def in_order(self, values: ArrayLike, kind: Literal["score", "label"]) -> ArrayLike:
+        """A data frame's columns of this `kind`, in the order of the heads."""
+        ordered, guesses = in_order(values, self.head_names, kind, self.by_head())
+        warn(guesses)
+        return ordered
+
+    def columns_of(self, values: ArrayLike, kind: Literal["score", "label"]) -> NDArray:
+        return one_per_head(self.in_order(values, kind), self.head_names, kind)
+
+    def with_score_columns(self, columns: Iterable[str]) -> "MultilabelCalibration":
+        heads = (
+            head and replace(head, score_column=column) for head, column in zip(self, columns, strict=True)
+        )
+        return replace(self, heads=tuple(heads))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python types that are also strict JSON."""
+        return as_stored(self)
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "MultilabelCalibration":
+        return read_record(cls, stored, _require_consistent)
+
+    def statements(self) -> dict[str, str]:
+        return describe_heads(
+            dict(zip(self.head_names, self.heads, strict=True)), self.delta, self.joint, self.scoring
+        )
+
+    def __str__(self) -> str:
+        return as_lines(self.statements(), self.diagnostics)
+
+
+AnyCalibration = Calibration | MultilabelCalibration
+
+
+def calibration_from_dict(stored: Any) -> AnyCalibration:
+    has_heads = isinstance(stored, Mapping) and "heads" in stored
+    return MultilabelCalibration.from_dict(stored) if has_heads else Calibration.from_dict(stored)
+
+
+def records_of(calibration: AnyCalibration) -> dict[HeadName, Calibration]:
+    """The heads that have a threshold. A single label is one head, whose name is None."""
+    return {name: head for name, head in calibration.by_head().items() if head is not None}
+
+
+def require_one_head(calibration: object) -> None:
+    if isinstance(calibration, MultilabelCalibration):
+        raise CalibrationError("This has a threshold per head. Pass one of them, as in calibration[0].")
+
+
+def setting_of(calibration: AnyCalibration, name: str) -> Any:
+    """With heads, the value that they all have; None if they differ."""
+    if isinstance(calibration, Calibration):
+        return "single" if name == "task" else getattr(calibration, name)
+    if name == "task":
+        return MULTILABEL
+    return getattr(calibration, name) if hasattr(calibration, name) else calibration.shared(name)
+
+
+def _require_consistent(found: MultilabelCalibration) -> None:
+    heads = found.calibrated().values()
+    for head in heads:
+        require_consistent(head)
+    spent = [head.delta for head in heads]
+    if (sum(spent) if found.joint else max(spent)) > found.delta * (1 + 1e-9) or not heads:
+        raise ValueError("its heads do not add up to its delta")

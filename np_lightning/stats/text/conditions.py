@@ -1,0 +1,90 @@
+"""What a calibration's promise and its estimates take for granted, in words."""
+
+from collections.abc import Iterator
+
+from np_lightning.stats.problem.spec import CLEAN
+from np_lightning.stats.records.audit_design import UNIFORM
+from np_lightning.stats.records.record import Record, Weighting
+from np_lightning.stats.rules.interface import find_rule
+
+_CLASS_CONDITIONAL = "The chance of a wrong label depends only on whether an item is truly protected."
+_NO_WORSE_THAN_CHANCE = "At the threshold, the model is no worse than chance."
+
+
+def _has_groups(c: Record) -> bool:
+    return bool(c.weighting and c.weighting.groups)
+
+
+def condition(c: Record) -> str:
+    """What must be true of the labels, to begin the promise's own sentence; empty if nothing need be."""
+    rule = find_rule(c.rule)
+    if rule.holds_for_any_noise(c.audit is not None):
+        return ""
+    if _has_groups(c):
+        return "If the labels are right"
+    if not c.n1:
+        return "If the held-out items are all truly protected"
+    by_class = "If the chance of a wrong label depends only on the true class"
+    if rule.corrects_noise and c.m0 < 1 and not c.audit:
+        return f"{by_class}, and the noise is at least as heavy as claimed"
+    return by_class
+
+
+def cost_condition(c: Record) -> str:
+    """What the estimate of the type II error assumes, if anything."""
+    if c.audit:
+        return "if wrong labels depend only on the true class" if condition(c) else ""
+    if c.weighting:
+        return "if the labels are right"
+    exact = "the labels are right" if (c.m0, c.m1) == CLEAN else "m0 and m1 are exactly right"
+    return f"if {exact}; further wrong labels make the true figure lower"
+
+
+def assumptions(c: Record) -> str:
+    said = [_about_labels(c), *(_about_weights(c.weighting) if c.weighting else ())]
+    units = "groups" if _has_groups(c) else "items"
+    said.append(
+        f"Held-out {units} are independent, played no part in training, and are drawn like future ones. "
+        "Their labels were not cleaned or filtered with a model."
+    )
+    return " ".join(said)
+
+
+def _about_labels(c: Record) -> str:
+    rule = find_rule(c.rule)
+    if rule.needs_audit:
+        return (
+            "The audited items were drawn uniformly, from data held out without regard to its labels, and "
+            "their re-checked labels are right."
+        )
+    if c.weighting and c.weighting.audit == UNIFORM:
+        return "The audited items were drawn uniformly, and their re-checked labels are right."
+    if c.weighting and c.weighting.audit:
+        return "The re-checked labels are right; the others may be wrong in any way."
+    if _has_groups(c):
+        return "The labels are right."
+    if not c.n1:
+        return "No item of another class was seen."
+    if not rule.corrects_noise or c.m0 == 1:
+        return f"{_CLASS_CONDITIONAL} {_NO_WORSE_THAN_CHANCE}"
+    source = "as the audit bounds it" if c.audit else "or heavier"
+    levels = "as listed by subgroup" if c.subgroups else f"m0={c.m0:.6g}, m1={c.m1:.6g}"
+    return f"{_CLASS_CONDITIONAL} The noise is {levels} ({source}). {_NO_WORSE_THAN_CHANCE}"
+
+
+def _about_weights(weighting: Weighting) -> Iterator[str]:
+    if weighting.sampling_rates:
+        rates = ", ".join(f"{rate:.3g} for {label}" for label, rate in weighting.sampling_rates)
+        units = "Whole groups" if weighting.groups else "Items"
+        yield (
+            f"{units} were held out at the rates {rates}, each by its own lot; fixed counts make the promise "
+            "approximate."
+        )
+        if weighting.groups:
+            yield "Thinning them item by item voids it."
+    elif weighting.audit:
+        yield "Both labels were held out at the same rate."
+    if weighting.groups:
+        yield "Items may depend on each other in any way within a group."
+    if weighting.approximate:
+        yield weighting.approximate

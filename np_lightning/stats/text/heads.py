@@ -1,0 +1,80 @@
+"""A multi-label calibration in plain words."""
+
+from collections.abc import Mapping
+
+from np_lightning.stats.records.record import Record
+from np_lightning.stats.records.scoring import Scoring
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.text.conditions import assumptions, condition
+from np_lightning.stats.text.summary import (
+    over_groups,
+    percent,
+    rounded,
+    score_source,
+    tipping_point,
+    with_interval,
+)
+
+HOW_HEADS_DECIDE = "A score at or above a head's threshold means 1, and any other 0."
+
+
+def describe_heads(
+    heads: Mapping[str, Record | None], delta: float, joint: bool, scoring: Scoring | None
+) -> dict[str, str]:
+    known = {name: head for name, head in heads.items() if head is not None}
+    assumed: dict[str, list[str]] = {}
+    for name, head in known.items():
+        assumed.setdefault(assumptions(head), []).append(name)
+    points = {name: point for name, head in known.items() if (point := tipping_point(head)) is not None}
+    statements = {
+        "Heads": "\n".join([HOW_HEADS_DECIDE, *(f"{name}: {_head(head)}" for name, head in heads.items())]),
+        "Score": score_source(scoring),
+        "Promise": _promise(list(known.values()), delta, joint),
+        "Caution": _caution(points),
+        "Assumes": "\n".join(
+            text if len(assumed) == 1 else f"For {', '.join(names)}: {text}"
+            for text, names in assumed.items()
+        ),
+    }
+    return {title: text for title, text in statements.items() if text}
+
+
+def _head(head: Record | None) -> str:
+    if head is None:
+        return "left out, so it has no promise, and its decision is -1."
+    ignored = f", {head.n_ignored:,} ignored" if head.n_ignored else ""
+    strictest = [part.name for part in head.subgroups if part.threshold == head.threshold]
+    return (
+        f"sensitivity at least {percent(1 - head.alpha)}; type II error "
+        f"{with_interval(head.type2, head.type2_interval)}; {head.n0:,} ones, {head.n1:,} zeros{ignored}; "
+        f"threshold {rounded(head.threshold).lower()}{f', set by {strictest[0]}' if strictest else ''}."
+    )
+
+
+def _promise(heads: list[Record], delta: float, joint: bool) -> str:
+    conditions = list(filter(None, dict.fromkeys(map(condition, heads))))
+    start = f"{max(conditions, key=len)}, then with" if conditions else "With"
+    proved = "at least" if all(find_rule(head.rule).is_proved(head) for head in heads) else "about"
+    who = f"all {len(heads)} heads together reach" if joint else "any one head reaches"
+    known = " among items whose label is known" if any(head.n_ignored for head in heads) else ""
+    averaged = " or".join(dict.fromkeys(map(over_groups, heads)))
+    everywhere = ", in every subgroup" if heads[0].subgroups else ""
+    promise = (
+        f"{start} probability {proved} {percent(1 - delta)}, {who} the sensitivity (recall) listed{known}"
+        f"{averaged}{everywhere}."
+    )
+    if not joint:
+        some_fails = percent(min(1, delta * len(heads)))
+        promise += f" Each promise stands on its own: the chance that some head fails is up to {some_fails}."
+    return promise
+
+
+def _caution(points: dict[str, int]) -> str:
+    if not points:
+        return ""
+    weakest = min(points, key=points.__getitem__)
+    return (
+        f"People do mislabel hard items. For {weakest}, just {points[weakest]:,} more true ones among the "
+        "held-out items that are labelled and decided 0 would break the promise. An audit for the rule "
+        '"weighted" covers that.'
+    )

@@ -1,0 +1,222 @@
+"""A calibration in plain words, for the terminal and the report."""
+
+import math
+import re
+import textwrap
+from collections.abc import Iterable, Mapping
+
+from np_lightning.stats.messages.diagnostic import Diagnostic
+from np_lightning.stats.problem.label_map import decisions_of, merged_classes
+from np_lightning.stats.records.audit_design import AIMED, UNIFORM
+from np_lightning.stats.records.coding import Coding
+from np_lightning.stats.records.record import Record
+from np_lightning.stats.records.scoring import Scoring, score_in_words
+from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.text.conditions import assumptions, condition, cost_condition
+
+
+def side_names(calibration: Record) -> tuple[str, str]:
+    """What to call the protected side and the other one."""
+    coding = calibration.coding
+    if calibration.class_names:
+        return calibration.class_names
+    if coding.grouped:
+        return " or ".join(map(_class_name, coding.protected)), "another class"
+    return _class_name(coding.decisions[0]), _class_name(coding.decisions[1])
+
+
+def _class_name(label: object) -> str:
+    return label if isinstance(label, str) else f"class {label}"
+
+
+def describe(c: Record) -> dict[str, str]:
+    protected, other = side_names(c)
+    side = "below" if c.coding.mirrored else "above"
+    precision = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
+    statements = {
+        "Threshold": f"{rounded(c.threshold)}. A score {side} it means {other}; any other score means "
+        f"{protected}.{precision}",
+        "Score": score_source(c.scoring, c.coding),
+        "Classes": _classes(c),
+        "Promise": _promise(c),
+        "Caution": _caution(c),
+        "Cost": _cost(c),
+        "Subgroups": "\n".join(_subgroups(c)) if c.subgroups else "",
+        "Basis": _basis(c),
+        "Assumes": assumptions(c),
+    }
+    return {title: text for title, text in statements.items() if text}
+
+
+def as_lines(statements: Mapping[str, str], diagnostics: Iterable[Diagnostic]) -> str:
+    entries = [*statements.items(), *(("Warning", str(diagnostic)) for diagnostic in diagnostics)]
+    return "\n".join(
+        textwrap.fill(
+            line,
+            100,
+            break_on_hyphens=False,
+            initial_indent=f"{'' if number else title + ':':<12}",
+            subsequent_indent=" " * 12,
+        )
+        for title, text in entries
+        for number, line in enumerate(text.split("\n"))
+    )
+
+
+def rounded(threshold: float) -> str:
+    short = f"{threshold:.4g}"
+    return short if float(short) == threshold else f"About {short} (exactly {threshold!r})"
+
+
+def with_interval(value: float | None, interval: tuple[float, float]) -> str:
+    return "unknown" if value is None else f"{value:.1%} ({interval[0]:.1%} to {interval[1]:.1%})"
+
+
+def _subgroups(c: Record) -> Iterable[str]:
+    yield "Estimates at this threshold, with 95% intervals."
+    for part in c.subgroups:
+        noise = f"; m0 {part.m0:.4g}, m1 {part.m1:.4g}" if part.m0 < 1 else ""
+        name = f"{part.name} (sets the threshold)" if part.threshold == c.threshold else part.name
+        yield (
+            f"{name}: type I "
+            f"{with_interval(part.type1, part.type1_interval)}, type II "
+            f"{with_interval(part.type2, part.type2_interval)}; {part.n0:,} protected and {part.n1:,} "
+            f"others{noise}."
+        )
+
+
+def _classes(c: Record) -> str:
+    protected, other = (f"class {name!r}" if name.isdigit() else name for name in side_names(c))
+    own, rest = decisions_of(c)
+    if not c.coding.grouped:
+        counts = [f"{protected} (protected; {c.n0:,} {_items(c)}) and {other} ({c.n1:,})"]
+    elif not c.classes:
+        counts = [f"{protected} (protected; {c.n0:,}) and others ({c.n1:,})"]
+    else:
+        counts = [
+            f"{_class_name(label)} ({'protected; ' if label in c.coding.protected else ''}{n:,})"
+            for label, n in c.classes
+        ]
+        if unlisted := c.n0 + c.n1 - sum(n for _, n in c.classes):
+            counts.append(f"others ({unlisted:,})")
+    listed = re.sub("^class ", "Class ", ", ".join(counts))
+    text = f"{listed}. The decision {own!r} means {protected}, and {rest!r} means {other}."
+    return text if c.class_names in (None, (own, rest)) else f"{text} The predict command writes those names."
+
+
+def _items(c: Record) -> str:
+    return "pixels" if c.weighting and c.weighting.masks else "items"
+
+
+def certainty(c: Record) -> str:
+    return f"{'at least' if find_rule(c.rule).is_proved(c) else 'about'} {percent(1 - c.delta)}"
+
+
+def _promise(c: Record) -> str:
+    start = f"{condition(c)}, then with" if condition(c) else "With"
+    known = " and have a known label" if c.n_ignored else ""
+    by_items = " over groups; counted by items it may be lower" if over_groups(c) else ""
+    return (
+        f"{start} probability {certainty(c)}, at most {percent(c.alpha)} of the {_items(c)} that are truly "
+        f"{side_names(c)[0]}{known} are missed (the type I error){over_groups(c)}. That is a sensitivity, or "
+        f"recall, of {percent(1 - c.alpha)} or more{by_items}.{_scope(c)}"
+    )
+
+
+def _scope(c: Record) -> str:
+    if not c.n1 and not c.subgroups and len(c.coding.protected) == 1:
+        return " If these are an anomaly detector's normal items, it is the detector's specificity."
+    if c.subgroups:
+        each = f" It holds in each of the {len(c.subgroups)} subgroups at once."
+        are_classes = c.n1 and not any(part.n1 for part in c.subgroups)
+        return f"{each} Classes count as they are labelled." if are_classes else each
+    if len(c.coding.protected) > 1:
+        return " The bound is on those classes pooled; for one on each, give the labels as subgroups."
+    merged = sorted(map(str, merged_classes(c)))
+    if len(merged) > 1:
+        return (
+            f" The bound is on {' and '.join(merged)} pooled; an image folder's each_class gives one on each."
+        )
+    return ""
+
+
+def over_groups(c: Record) -> str:
+    if not c.weighting or not c.weighting.groups:
+        return ""
+    if c.weighting.audit in (AIMED, UNIFORM):
+        return ", with each item weighted by one over its group's size"
+    return ", on average over groups, which count equally"
+
+
+def tipping_point(c: Record) -> int | None:
+    """How few more truly protected items, among the released ones with another label, would pass alpha.
+
+    None where an audit has looked for them in a way that the promise allows for.
+    """
+    rule = find_rule(c.rule)
+    if not condition(c) or not c.summary.n1:
+        return None
+    return max(
+        1, math.floor((c.alpha - rule.assumed_type1(c)) * rule.protected_total(c) / (1 - c.alpha) + 1e-9) + 1
+    )
+
+
+def _caution(c: Record) -> str:
+    hidden, released = tipping_point(c), c.summary.above1[c.threshold_position()]
+    if hidden is None or not released:
+        return ""
+    protected, other = side_names(c)
+    beyond = " more than the noise levels allow for" if c.m1 > 0 and find_rule(c.rule).corrects_noise else ""
+    remedy = (
+        "People do miss the edges of what they outline, and masks cannot be audited."
+        if c.weighting and c.weighting.masks
+        else 'People do mislabel hard items; an audit for the rule "weighted" covers that.'
+    )
+    return (
+        f"Of the {released:,} held-out {_items(c)} labelled {other} and decided so, just "
+        f"{hidden:,}{beyond} would have to be truly {protected} to break the promise. {remedy}"
+    )
+
+
+def _cost(c: Record) -> str:
+    if c.type2 is None or not c.summary.n1:
+        return "The type II error is unknown, since no item of another class was seen."
+    low, high = c.type2_interval
+    estimate = (
+        f"An estimated {c.type2:.1%} of the other {_items(c)} are taken for {side_names(c)[0]} (the type II "
+        f"error; 95% interval {low:.1%} to {high:.1%})"
+    )
+    return f"{estimate}, {cost_condition(c)}." if cost_condition(c) else f"{estimate}."
+
+
+def _basis(c: Record) -> str:
+    groups = f", in {c.weighting.groups:,} groups" if c.weighting and c.weighting.groups else ""
+    audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
+    basis = (
+        f"{find_rule(c.rule).title.capitalize()}, on {c.n0:,} held-out {_items(c)} labelled "
+        f"{side_names(c)[0]} and {c.n1:,} others{groups}{audited}."
+    )
+    if c.n_ignored:
+        basis += (
+            f" {c.n_ignored:,} more, labelled {' or '.join(map(str, c.ignore))}, were left out. If those are "
+            "the hard ones, more are missed among all items."
+        )
+    return basis
+
+
+def score_source(scoring: Scoring | None, coding: Coding | None = None) -> str:
+    if scoring and scoring.path:
+        return f"It is {scoring.path.score}. The labels came from {scoring.path.labels}."
+    if coding and coding.columns and not scoring:
+        return f"It is {score_in_words(coding.columns, coding.protected)}."
+    return ""
+
+
+def _number_type(precision: str) -> str:
+    bits, _, mode = precision.partition("-")
+    name = "bfloat16" if bits == "bf16" else f"float{bits}"
+    return f"mixed precision with {name}" if mode == "mixed" else name
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.8g}%"
