@@ -4,10 +4,10 @@ Each draw is made with replacement from a pool of unseen images, and true errors
 whole pool. So the pool is the population, and the draws are exactly independent samples from it.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import lightning
 import numpy as np
@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
-from np_lightning.experiments.rows import Row, refused_row, rule_row
+from np_lightning.experiments.rows import ADJUSTED_RULES, REFUSED, Row, Settings, outcome_row, rule_row
 from np_lightning.experiments.samples import hidden_classes, new_seed
 from np_lightning.files import atomic_path
 from np_lightning.runtime.compat import quieten_lightning
@@ -31,8 +31,6 @@ from np_lightning.vision.cifar10_files import VEHICLES, load_cifar10
 from np_lightning.vision.evaluation import scores_and_labels
 from np_lightning.vision.model import ImageClassifier
 from np_lightning.vision.splits import SplitImages
-
-Settings = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -84,7 +82,7 @@ def _train_and_score(
 
 
 def compare_rules(cell: Row, scores: NDArray, labels: NDArray, pool: Pool, seed: int) -> Iterator[Row]:
-    for rule in ("umbrella", "exact"):
+    for rule in ADJUSTED_RULES:
         yield rule_row(cell, rule, scores, labels, pool.errors, m0=cell["m0"], m1=cell["m1"], seed=seed)
     yield rule_row({**cell, "claim": "none"}, "original", scores, labels, pool.errors)
 
@@ -173,11 +171,10 @@ def _rules_on_crowd_labels(
 
 
 def audit_row(
-    cell: Row, rule: str, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int
+    cell: Row, rule: RuleName, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int
 ) -> Row:
     audit = {
-        position: pool.true[drawn[position]]
-        for position in choose_audit(given[drawn], budget, cast(RuleName, rule), seed)
+        position: pool.true[drawn[position]] for position in choose_audit(given[drawn], budget, rule, seed)
     }
     return rule_row(cell, rule, pool.scores[drawn], given[drawn], pool.errors, audit=audit, seed=seed)
 
@@ -187,7 +184,7 @@ def weighted_row(cell: Row, pool: Pool, given: NDArray, drawn: NDArray, budget: 
     try:
         plan = plan_audit(scores, labels, budget, alpha=cell["alpha"], delta=cell["delta"], seed=seed)
     except CalibrationError:
-        return refused_row(cell, "weighted")
+        return outcome_row(cell, "weighted", REFUSED)
     return rule_row(
         cell, "weighted", scores, labels, pool.errors, audit=plan.answer(pool.true[drawn][plan.positions])
     )

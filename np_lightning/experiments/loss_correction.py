@@ -5,14 +5,13 @@ has the chance that true class i gets label j at T[i, j].
 """
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from np_lightning.experiments.rows import CELL, Row
+from np_lightning.experiments.rows import Row, Settings, outcome_row
 from np_lightning.experiments.samples import Sample, new_seed
 from np_lightning.experiments.tabular import samples
 from np_lightning.stats.maths.noise import flip_rates
@@ -46,7 +45,7 @@ def revised(transition: Tensor, slack: Tensor) -> Tensor:
 class Baselines:
     """One hidden layer, trained by Adam. A tenth of the items choose the step to stop at, by noisy loss."""
 
-    def __init__(self, train: Sample, settings: Mapping[str, Any]) -> None:
+    def __init__(self, train: Sample, settings: Settings) -> None:
         self.settings = settings
         self.centre, self.scale = train.x.mean(0), np.where(train.x.std(0) > 0, train.x.std(0), 1)
         order = torch.randperm(len(train.y))
@@ -106,7 +105,7 @@ class Baselines:
         return net, revised(transition, slack).detach()
 
 
-def baselines(settings: Mapping[str, Any], rng: np.random.Generator) -> Iterator[Row]:
+def baselines(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
     [(alpha, delta)] = settings["targets"]
     for cell, train, test in samples(settings, rng):
         m0, m1 = cell["m0"], cell["m1"]
@@ -123,13 +122,4 @@ def baselines(settings: Mapping[str, Any], rng: np.random.Generator) -> Iterator
         for (method, claim), net in nets.items():
             wrong = net(runs.standardise(test.x)).argmax(1).numpy() != test.y
             errors = {"type1": float(wrong[test.y == 0].mean()), "type2": float(wrong[test.y == 1].mean())}
-            yield {
-                **CELL,
-                **cell,
-                "alpha": alpha,
-                "delta": delta,
-                "method": method,
-                "claim": claim,
-                **errors,
-                "warned": 0.0,
-            }
+            yield outcome_row({**cell, "alpha": alpha, "delta": delta, "claim": claim}, method, errors)

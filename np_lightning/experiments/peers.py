@@ -19,7 +19,7 @@ from tqdm.auto import tqdm
 
 from np_lightning.experiments.cifar import Pool, audit_row, compare_rules, weighted_row
 from np_lightning.experiments.results import summarise_rows
-from np_lightning.experiments.rows import CELL, Row
+from np_lightning.experiments.rows import Row, Settings, outcome_row
 from np_lightning.experiments.runner import SETTINGS_FILE
 from np_lightning.experiments.samples import new_seed
 from np_lightning.stats.audits.choose import choose_audit
@@ -95,10 +95,10 @@ def _peer_rows(cell: Row, scores: NDArray, labels: NDArray, pool: Pool) -> Itera
             warnings.simplefilter("ignore")
             released = pool.scores > peer(scores, labels, cell["alpha"], cell["delta"])
         errors = {"type1": released[pool.true == 0].mean(), "type2": 1 - released[pool.true == 1].mean()}
-        yield {**CELL, **cell, "method": name, **errors, "warned": 0.0}
+        yield outcome_row(cell, name, errors)
 
 
-def _one_crowd_training(file: Path, settings: Row, draws: int) -> list[Row]:
+def _one_crowd_training(file: Path, settings: Settings, draws: int) -> list[Row]:
     """The peers get the very labels that our rules had re-checked, in the form that each audit allows."""
     repetition, label_set = file.stem.split("-", 1)
     with np.load(file) as saved:

@@ -3,16 +3,18 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import Any
 
 from np_lightning.stats.calibrating.calibrate import calibrate
 from np_lightning.stats.messages.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.settings import RuleName
 
+Settings = dict[str, Any]
 Row = dict[str, Any]
 Evaluate = Callable[[Calibration], dict[str, float]]
 
+ADJUSTED_RULES: tuple[RuleName, ...] = ("umbrella", "exact")
 FIXED_WIDTH = "liu-tao-fixed-width"
 
 # What tells one cell of a results table from another, with the value for studies that do not vary it.
@@ -28,29 +30,23 @@ CELL: Row = {
     "claim": "true",
     "method": "",
 }
+REFUSED = {"type1": math.nan, "type2": math.nan, "warned": math.nan}
+
+
+def outcome_row(cell: Row, method: str, measured: Mapping[str, float]) -> Row:
+    """`measured` has `type1` and `type2`, and `warned` if the method can warn."""
+    return {**CELL, **cell, "method": method, **measured, "warned": measured.get("warned", 0.0)}
 
 
 def rule_row(
-    cell: Mapping[str, Any], rule: str, scores: Any, labels: Any, evaluate: Evaluate, **arguments: Any
+    cell: Row, rule: RuleName, scores: Any, labels: Any, evaluate: Evaluate, **arguments: Any
 ) -> Row:
     """Calibrate and measure. A refusal is an outcome too, and is counted."""
-    row = {**CELL, **cell, "method": rule}
+    target = {key: cell.get(key, CELL[key]) for key in ("alpha", "delta", "epsilon")}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CalibrationWarning)
-            calibration = calibrate(
-                scores,
-                labels,
-                alpha=row["alpha"],
-                delta=row["delta"],
-                epsilon=row["epsilon"],
-                rule=cast(RuleName, rule),
-                **arguments,
-            )
+            calibration = calibrate(scores, labels, rule=rule, **target, **arguments)
     except CalibrationError:
-        return refused_row(cell, rule)
-    return {**row, **evaluate(calibration), "warned": float(bool(calibration.warnings))}
-
-
-def refused_row(cell: Mapping[str, Any], rule: str) -> Row:
-    return {**CELL, **cell, "method": rule, "type1": math.nan, "type2": math.nan, "warned": math.nan}
+        return outcome_row(cell, rule, REFUSED)
+    return outcome_row(cell, rule, {**evaluate(calibration), "warned": float(bool(calibration.warnings))})

@@ -15,7 +15,8 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from np_lightning.experiments.studies import Settings, identity, protocol
+from np_lightning.experiments.rows import Settings
+from np_lightning.experiments.studies import identity, protocol
 from np_lightning.files import write_text
 
 SETTINGS_FILE = "settings.json"

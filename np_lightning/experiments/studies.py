@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from np_lightning.experiments.rows import Row
+from np_lightning.experiments.rows import Row, Settings
 from np_lightning.files import read_yaml, shipped_configs
-
-Settings = dict[str, Any]
 
 # Imported on use, so that the simulations do not wait for torch.
 _PROTOCOLS = {
@@ -30,8 +28,8 @@ def study_names() -> list[str]:
 
 
 def protocol(
-    settings: Mapping[str, Any],
-) -> Callable[[Mapping[str, Any], np.random.Generator], Iterator[Row]]:
+    settings: Settings,
+) -> Callable[[Settings, np.random.Generator], Iterator[Row]]:
     module, _, function = _PROTOCOLS[settings["protocol"]].partition(".")
     return getattr(import_module(f"np_lightning.experiments.{module}"), function)
 

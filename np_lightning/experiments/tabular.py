@@ -1,6 +1,6 @@
 """The NP rules on simulated data and on Spambase."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from itertools import product
 from typing import Any
 
@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from np_lightning.experiments.liu_tao import estimate_levels
-from np_lightning.experiments.rows import FIXED_WIDTH, Evaluate, Row, rule_row
+from np_lightning.experiments.rows import ADJUSTED_RULES, FIXED_WIDTH, Evaluate, Row, Settings, rule_row
 from np_lightning.experiments.samples import (
     Sample,
     clean_sample,
@@ -25,9 +25,6 @@ from np_lightning.experiments.samples import (
 )
 from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.sampling.split import split_indices
-
-Settings = Mapping[str, Any]
-ADJUSTED_RULES = ("umbrella", "exact")
 
 _MODELS: dict[str, Callable[[int], Any]] = {
     "lda": lambda seed: LinearDiscriminantAnalysis(),
