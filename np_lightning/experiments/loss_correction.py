@@ -12,8 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from np_lightning.experiments.rows import Row, Settings, outcome_row
-from np_lightning.experiments.samples import Sample, new_seed
-from np_lightning.experiments.tabular import samples
+from np_lightning.experiments.samples import Sample, new_seed, samples
 from np_lightning.stats.maths.noise import flip_rates
 
 Loss = Callable[[Tensor, Tensor], Tensor]

@@ -1,12 +1,15 @@
 """The data of one repetition: noisy training labels, and a clean set to measure true errors on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from np_lightning.experiments.rows import Row, Settings
 from np_lightning.stats.maths.noise import corrupt_labels
 from np_lightning.stats.sampling.split import split_indices
 
@@ -55,13 +58,9 @@ def noisy_sample(distribution: str, per_label: int, m0: float, m1: float, rng: n
     return Sample(draw_features(distribution, hidden_classes(labels, m0, m1, rng), rng), labels)
 
 
-def spambase_file(data: str) -> Path:
-    return Path(data, "spambase.data") if Path(data).is_dir() else Path(data)
-
-
 @lru_cache(maxsize=1)
 def load_spambase(data: str) -> Sample:
-    file = spambase_file(data)
+    file = Path(data, "spambase.data") if Path(data).is_dir() else Path(data)
     try:
         values = np.loadtxt(file, delimiter=",", encoding="utf-8-sig", ndmin=2, comments=None)
         if values.shape[1] != 58 or set(values[:, -1]) != {0, 1} or not np.isfinite(values).all():
@@ -71,10 +70,20 @@ def load_spambase(data: str) -> Sample:
     return Sample(values[:, :-1], values[:, -1].astype(np.int64))
 
 
-def split_and_corrupt(
-    whole: Sample, share: float, m0: float, m1: float, rng: np.random.Generator
-) -> tuple[Sample, Sample]:
-    """A stratified share with corrupted labels, and the untouched rest."""
-    rest, chosen = split_indices(whole.y, held_out=share, seed=new_seed(rng))
-    noisy = corrupt_labels(whole.y[chosen], m0, m1, seed=new_seed(rng))
-    return Sample(whole.x[chosen], noisy), Sample(whole.x[rest], whole.y[rest])
+def samples(settings: Settings, rng: np.random.Generator) -> Iterator[tuple[Row, Sample, Sample]]:
+    """Each cell of a study, with its training and test sample."""
+    if "distributions" in settings:
+        for distribution, model in settings["distributions"].items():
+            test = clean_sample(distribution, settings["test_per_class"], rng)
+            for n, (m0, m1) in product(settings["sizes"], settings["noise"]):
+                cell = {"data": distribution, "model": model, "n": n, "m0": m0, "m1": m1}
+                yield cell, noisy_sample(distribution, n, m0, m1, rng), test
+        return
+    whole = load_spambase(settings["data"])
+    for m0, m1 in settings["noise"]:
+        # A stratified share with corrupted labels, and the untouched rest.
+        rest, chosen = split_indices(whole.y, held_out=settings["train_share"], seed=new_seed(rng))
+        noisy = corrupt_labels(whole.y[chosen], m0, m1, seed=new_seed(rng))
+        train, test = Sample(whole.x[chosen], noisy), Sample(whole.x[rest], whole.y[rest])
+        for model in settings["models"]:
+            yield {"data": "spambase", "model": model, "n": len(noisy), "m0": m0, "m1": m1}, train, test

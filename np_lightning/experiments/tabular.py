@@ -15,14 +15,7 @@ from sklearn.svm import SVC
 
 from np_lightning.experiments.liu_tao import estimate_levels
 from np_lightning.experiments.rows import ADJUSTED_RULES, FIXED_WIDTH, Evaluate, Row, Settings, rule_row
-from np_lightning.experiments.samples import (
-    Sample,
-    clean_sample,
-    load_spambase,
-    new_seed,
-    noisy_sample,
-    split_and_corrupt,
-)
+from np_lightning.experiments.samples import Sample, new_seed, noisy_sample, samples
 from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.sampling.split import split_indices
 
@@ -89,27 +82,6 @@ def _compare_rules(
             yield rule_row(
                 {**cell, **target, "claim": "none"}, "original", scores[shown], train.y[shown], evaluate
             )
-
-
-def simulated_samples(settings: Settings, rng: np.random.Generator) -> Iterator[tuple[Row, Sample, Sample]]:
-    for distribution, model in settings["distributions"].items():
-        test = clean_sample(distribution, settings["test_per_class"], rng)
-        for n, (m0, m1) in product(settings["sizes"], settings["noise"]):
-            cell = {"data": distribution, "model": model, "n": n, "m0": m0, "m1": m1}
-            yield cell, noisy_sample(distribution, n, m0, m1, rng), test
-
-
-def spambase_samples(settings: Settings, rng: np.random.Generator) -> Iterator[tuple[Row, Sample, Sample]]:
-    for m0, m1 in settings["noise"]:
-        train, test = split_and_corrupt(load_spambase(settings["data"]), settings["train_share"], m0, m1, rng)
-        for model in settings["models"]:
-            yield {"data": "spambase", "model": model, "n": len(train.y), "m0": m0, "m1": m1}, train, test
-
-
-def samples(settings: Settings, rng: np.random.Generator) -> Iterator[tuple[Row, Sample, Sample]]:
-    return (
-        simulated_samples(settings, rng) if "distributions" in settings else spambase_samples(settings, rng)
-    )
 
 
 def rules(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
