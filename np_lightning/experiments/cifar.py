@@ -6,11 +6,13 @@ whole pool. So the pool is the population, and the draws are exactly independent
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import lightning
 import numpy as np
+import pandas as pd
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from numpy.typing import NDArray
 from torch.utils.data import DataLoader
@@ -63,20 +65,49 @@ class Pool:
         return scores
 
 
+class CrowdDraw:
+    """Items of a pool, with the labels that the crowd gave them. Every rule gets the same seed."""
+
+    def __init__(self, pool: Pool, given: NDArray, size: int, rng: np.random.Generator) -> None:
+        drawn = rng.integers(len(given), size=size)
+        self.scores, self.labels, self.true = pool.scores[drawn], given[drawn], pool.true[drawn]
+        self.pool, self.seed = pool, new_seed(rng)
+
+    def row(self, cell: Row, rule: RuleName, **arguments: Any) -> Row:
+        return rule_row(cell, rule, self.scores, self.labels, self.pool.errors, **arguments)
+
+    def audit_row(self, cell: Row, rule: RuleName, budget: int) -> Row:
+        """The rule's outcome, once the labels that it asks for have been re-checked."""
+        if rule != "weighted":
+            checked = choose_audit(self.labels, budget, rule, self.seed)
+            return self.row(cell, rule, audit={at: self.true[at] for at in checked}, seed=self.seed)
+        try:
+            plan = plan_audit(self.scores, self.labels, budget, seed=self.seed, **target_of(cell))
+        except CalibrationError:
+            return outcome_row(cell, rule, REFUSED)
+        return self.row(cell, rule, audit=plan.answer(self.true[plan.positions]))
+
+
+def target_of(source: Settings) -> Row:
+    return {"alpha": source["alpha"], "delta": source["delta"]}
+
+
 def _train_and_score(
     recipe: Settings, data: SplitImages, loaders: list[DataLoader], seed: int
 ) -> list[NDArray]:
     quieten_lightning()
     lightning.seed_everything(seed, verbose=False)
     model = ImageClassifier(**recipe["model"])
-    quiet: dict[str, Any] = {
-        "logger": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": False,
-    }
-    # Under Slurm, Lightning would take array tasks for ranks and requeue them; each is a run of its own.
-    trainer = lightning.Trainer(**recipe["trainer"], **quiet, devices=1, plugins=[LightningEnvironment()])
+    trainer = lightning.Trainer(
+        **recipe["trainer"],
+        devices=1,
+        # Under Slurm, Lightning would take array tasks for ranks and requeue them; each is a run of its own.
+        plugins=[LightningEnvironment()],
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
     trainer.fit(model, datamodule=data)
     return [scores_and_labels(model, loader, trainer.strategy.root_device)[0] for loader in loaders]
 
@@ -98,7 +129,7 @@ def corrupted(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
     pool, labels = Pool(scores, data.labels[data.evaluation]), data.labels[data.split.held_out]
     pool.save(f"{settings['artifact']}.npz", sizes=np.bincount(labels))
 
-    target = {key: recipe["calibration"][key] for key in ("alpha", "delta")}
+    target = target_of(recipe["calibration"])
     cell = {"model": "cnn", "n": len(data.labels) - len(scores), "m0": data.m0, "m1": data.m1, **target}
     yield from compare_rules({**cell, "data": "own-split"}, held_scores, labels, pool, seed)
     for _ in range(settings["draws"]):
@@ -107,27 +138,22 @@ def corrupted(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
 
 
 def crowd_labels_file(settings: Settings) -> Path:
-    near = [Path(settings["data"], "cifar10n.csv"), Path(settings["data"]).resolve().parent / "cifar10n.csv"]
-    found = (
-        Path(settings["labels"])
-        if settings.get("labels")
-        else next((f for f in near if f.is_file()), near[0])
-    )
-    if not found.is_file():
-        raise FileNotFoundError(f"There is no table of CIFAR-10N labels at {found}. Name it with --labels.")
-    return found
+    data, named = Path(settings["data"]), settings.get("labels")
+    places = [Path(named)] if named else [data / "cifar10n.csv", data.resolve().parent / "cifar10n.csv"]
+    for file in places:
+        if file.is_file():
+            return file
+    raise FileNotFoundError(f"There is no table of CIFAR-10N labels at {places[0]}. Name it with --labels.")
 
 
 def crowd_labelled(settings: Settings, rng: np.random.Generator) -> Iterator[Row]:
     """Every rule on CIFAR-10N (Wei et al., 2022), whose labels come from crowd workers."""
     cifar, recipe = load_cifar10(settings["data"]), settings["recipe"]
     table = read_table(crowd_labels_file(settings), ["path", *settings["label_sets"]], as_text=True)
-    position = {name: index for index, name in enumerate(cifar.names)}
     names = table.text("path")
-    absent = [name not in position for name in names]
-    if any(absent):
-        raise table.fault("path", absent, f"is not an image in {settings['data']}.")
-    listed = np.array([position[name] for name in names])
+    listed = pd.Index(cifar.names).get_indexer(names)
+    if (listed < 0).any():
+        raise table.fault("path", listed < 0, f"is not an image in {settings['data']}.")
     images, true = cifar.images[listed], cifar.true_labels[listed]
 
     for label_set in settings["label_sets"]:
@@ -143,48 +169,23 @@ def crowd_labelled(settings: Settings, rng: np.random.Generator) -> Iterator[Row
         # The cell shows the whole label set's levels; the rules are told the pool's own, which are the truth.
         m0, m1 = (round(float(np.mean(true[labels == label] == 0)), 3) for label in (0, 1))
         cell = {"data": label_set, "model": "cnn", "n": settings["held_out"], "m0": m0, "m1": m1}
-        cell |= {key: recipe["calibration"][key] for key in ("alpha", "delta")}
-        for draw in range(settings["draws"]):
-            drawn, seed = rng.integers(len(given), size=cell["n"]), new_seed(rng)
-            yield from _rules_on_crowd_labels(cell, pool, given, drawn, settings["audit_budget"], seed)
-            if "other_budgets" in settings:
-                yield weighted_row(
-                    {**cell, "claim": "audit"}, pool, given, drawn, settings["audit_budget"], seed
-                )
-            for budget in settings.get("other_budgets", ()) if draw % 3 == 0 else ():
-                variant = {**cell, "claim": f"audit-{budget}"}
-                if budget < cell["n"]:
-                    yield audit_row(variant, "audited", pool, given, drawn, budget, seed)
-                    yield weighted_row(variant, pool, given, drawn, budget, seed)
+        cell |= target_of(recipe["calibration"])
+        yield from _rules_on_crowd_labels(settings, cell, pool, given, rng)
 
 
 def _rules_on_crowd_labels(
-    cell: Row, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int
+    settings: Settings, cell: Row, pool: Pool, given: NDArray, rng: np.random.Generator
 ) -> Iterator[Row]:
-    scores, labels = pool.scores[drawn], given[drawn]
     m0, m1 = (float(np.mean(pool.true[given == label] == 0)) for label in (0, 1))
-    yield rule_row({**cell, "claim": "none"}, "original", scores, labels, pool.errors)
-    for rule in ("umbrella", "exact"):
-        yield rule_row(cell, rule, scores, labels, pool.errors, m0=m0, m1=m1, seed=seed)
-    for rule in ("umbrella", "exact", "audited"):
-        yield audit_row({**cell, "claim": "audit"}, rule, pool, given, drawn, budget, seed)
-
-
-def audit_row(
-    cell: Row, rule: RuleName, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int
-) -> Row:
-    audit = {
-        position: pool.true[drawn[position]] for position in choose_audit(given[drawn], budget, rule, seed)
-    }
-    return rule_row(cell, rule, pool.scores[drawn], given[drawn], pool.errors, audit=audit, seed=seed)
-
-
-def weighted_row(cell: Row, pool: Pool, given: NDArray, drawn: NDArray, budget: int, seed: int) -> Row:
-    scores, labels = pool.scores[drawn], given[drawn]
-    try:
-        plan = plan_audit(scores, labels, budget, alpha=cell["alpha"], delta=cell["delta"], seed=seed)
-    except CalibrationError:
-        return outcome_row(cell, "weighted", REFUSED)
-    return rule_row(
-        cell, "weighted", scores, labels, pool.errors, audit=plan.answer(pool.true[drawn][plan.positions])
-    )
+    from_audit: list[RuleName] = ["audited", "weighted"] if "other_budgets" in settings else ["audited"]
+    other_budgets = [budget for budget in settings.get("other_budgets", ()) if budget < cell["n"]]
+    for number in range(settings["draws"]):
+        draw = CrowdDraw(pool, given, cell["n"], rng)
+        yield draw.row({**cell, "claim": "none"}, "original")
+        for rule in ADJUSTED_RULES:
+            yield draw.row(cell, rule, m0=m0, m1=m1, seed=draw.seed)
+        for rule in (*ADJUSTED_RULES, *from_audit):
+            yield draw.audit_row({**cell, "claim": "audit"}, rule, settings["audit_budget"])
+        if number % 3 == 0:
+            for budget, rule in product(other_budgets, from_audit):
+                yield draw.audit_row({**cell, "claim": f"audit-{budget}"}, rule, budget)

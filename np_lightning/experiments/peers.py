@@ -3,7 +3,6 @@
 nproc, MAPIE and cleanlab are not dependencies; each takes part if it is installed.
 """
 
-import json
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -17,10 +16,10 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 from tqdm.auto import tqdm
 
-from np_lightning.experiments.cifar import Pool, audit_row, compare_rules, weighted_row
+from np_lightning.experiments.cifar import CrowdDraw, Pool, compare_rules, target_of
 from np_lightning.experiments.results import summarise_rows
 from np_lightning.experiments.rows import Row, Settings, outcome_row
-from np_lightning.experiments.runner import SETTINGS_FILE
+from np_lightning.experiments.runner import saved_settings
 from np_lightning.experiments.samples import new_seed
 from np_lightning.stats.audits.choose import choose_audit
 from np_lightning.stats.audits.plan import plan_audit
@@ -77,18 +76,6 @@ def installed_peers() -> dict[str, Peer]:
     return {name: peer for name, (package, peer) in known.items() if find_spec(package)}
 
 
-def _one_training(file: Path, cell: Row, draws: int) -> list[Row]:
-    with np.load(file) as saved:
-        pool, labels = Pool(saved["score"].astype(float), saved["true"]), np.repeat([0, 1], saved["sizes"])
-    rng = generator(int(file.stem), "peers")
-    rows: list[Row] = []
-    for _ in range(draws):
-        scores = pool.draw(labels, cell["m0"], cell["m1"], rng)
-        rows += compare_rules(cell, scores, labels, pool, new_seed(rng))
-        rows += _peer_rows({**cell, "claim": "none"}, scores, labels, pool)
-    return [{**row, "repetition": int(file.stem)} for row in rows]
-
-
 def _peer_rows(cell: Row, scores: NDArray, labels: NDArray, pool: Pool) -> Iterator[Row]:
     for name, peer in installed_peers().items():
         with warnings.catch_warnings():
@@ -98,31 +85,37 @@ def _peer_rows(cell: Row, scores: NDArray, labels: NDArray, pool: Pool) -> Itera
         yield outcome_row(cell, name, errors)
 
 
-def _one_crowd_training(file: Path, settings: Settings, draws: int) -> list[Row]:
+def _on_crowd_labels(cell: Row, draw: CrowdDraw, budget: int) -> Iterator[Row]:
     """The peers get the very labels that our rules had re-checked, in the form that each audit allows."""
-    repetition, label_set = file.stem.split("-", 1)
+    uniform, aimed = ({**cell, "claim": f"{kind} audit"} for kind in ("uniform", "aimed"))
+    checked = choose_audit(draw.labels, budget, "audited", draw.seed)
+    yield draw.audit_row(uniform, "audited", budget)
+    yield from _peer_rows(uniform, draw.scores[checked], draw.true[checked], draw.pool)
+    # An aimed audit is no plain sample, so a peer can only have its corrections among all the labels.
+    checked = plan_audit(draw.scores, draw.labels, budget, seed=draw.seed, **target_of(cell)).positions
+    corrected = draw.labels.copy()
+    corrected[checked] = draw.true[checked]
+    yield draw.audit_row(aimed, "weighted", budget)
+    yield from _peer_rows(aimed, draw.scores, corrected, draw.pool)
+
+
+def _one_training(file: Path, settings: Settings, draws: int) -> list[Row]:
+    repetition, _, label_set = file.stem.partition("-")
+    pool, rng = Pool.load(file), generator(int(repetition), "peers")
     with np.load(file) as saved:
-        pool, given = Pool(saved["score"].astype(float), saved["true"]), saved["label"].astype(np.int64)
-    target = {key: settings["recipe"]["calibration"][key] for key in ("alpha", "delta")}
-    cell, budget, rng = (
-        {**target, "data": label_set},
-        settings["audit_budget"],
-        generator(int(repetition), "peers"),
-    )
+        labels = saved["label"].astype(np.int64) if label_set else np.repeat([0, 1], saved["sizes"])
+    cell = {"repetition": int(repetition), "data": label_set, **target_of(settings["recipe"]["calibration"])}
     rows: list[Row] = []
     for _ in range(draws):
-        drawn, seed = rng.integers(len(given), size=int(settings["held_out"])), new_seed(rng)
-        scores, labels, true = pool.scores[drawn], given[drawn], pool.true[drawn]
-        uniform, aimed = ({**cell, "claim": f"{kind} audit"} for kind in ("uniform", "aimed"))
-        checked = choose_audit(labels, budget, "audited", seed)
-        rows.append(audit_row(uniform, "audited", pool, given, drawn, budget, seed))
-        rows += _peer_rows(uniform, scores[checked], true[checked], pool)
-        # An aimed audit is no plain sample, so a peer can only have its corrections among all the labels.
-        corrected, checked = labels.copy(), plan_audit(scores, labels, budget, seed=seed, **target).positions
-        corrected[checked] = true[checked]
-        rows.append(weighted_row(aimed, pool, given, drawn, budget, seed))
-        rows += _peer_rows(aimed, scores, corrected, pool)
-    return [{**row, "repetition": int(repetition)} for row in rows]
+        if label_set:
+            draw = CrowdDraw(pool, labels, int(settings["held_out"]), rng)
+            rows += _on_crowd_labels(cell, draw, settings["audit_budget"])
+        else:
+            levels = {key: settings["recipe"]["data"]["init_args"][key] for key in ("m0", "m1")}
+            scores = pool.draw(labels, rng=rng, **levels)
+            rows += compare_rules(cell | levels, scores, labels, pool, new_seed(rng))
+            rows += _peer_rows({**cell, "claim": "none"}, scores, labels, pool)
+    return rows
 
 
 def compare_peers(study: Path, draws: int, jobs: int = -1) -> pd.DataFrame:
@@ -132,14 +125,10 @@ def compare_peers(study: Path, draws: int, jobs: int = -1) -> pd.DataFrame:
         raise FileNotFoundError(
             f"{study} has no saved scores. Run `np-lightning replicate cifar10` into it first."
         )
-    settings = json.loads((study / SETTINGS_FILE).read_text(encoding="utf-8"))
-    if "label_sets" in settings:
-        task, shown = partial(_one_crowd_training, settings=settings, draws=draws), ["data", "claim"]
-    else:
-        cell = {key: settings["recipe"]["calibration"][key] for key in ("alpha", "delta")}
-        cell |= {key: settings["recipe"]["data"]["init_args"][key] for key in ("m0", "m1")}
-        task, shown = partial(_one_training, cell=cell, draws=draws), []
-    trainings = Parallel(jobs, return_as="generator")(delayed(task)(file) for file in files)
+    settings = saved_settings(study)
+    shown = ["data", "claim"] if "label_sets" in settings else []
+    tasks = (delayed(_one_training)(file, settings, draws) for file in files)
+    trainings = Parallel(jobs, return_as="generator")(tasks)
     results = summarise_rows(
         pd.DataFrame([row for rows in tqdm(trainings, "peers", len(files)) for row in rows])
     )
