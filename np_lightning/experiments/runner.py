@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from np_lightning.experiments.rows import Settings
-from np_lightning.experiments.studies import identity, protocol
-from np_lightning.files import write_text
+from np_lightning.experiments.studies import PROTOCOLS, identity
+from np_lightning.files import read_json, write_text
 
 SETTINGS_FILE = "settings.json"
 # Settings that only add rows to a study. A folder that was begun without them goes on without them.
@@ -33,7 +34,8 @@ def _run_file(out: Path, repetition: int) -> Path:
 
 
 def _run_one(settings: Settings, digest: str, out: Path, repetition: int) -> None:
-    run, file = protocol(settings), _run_file(out, repetition)
+    run = resolve_name(f"np_lightning.experiments.{PROTOCOLS[settings['protocol']]}")
+    file = _run_file(out, repetition)
     # A fixed thread count fixes the order of sums, so results do not depend on how the work is divided.
     torch = sys.modules.get("torch")
     if torch is not None:
@@ -63,9 +65,7 @@ def _exiting_when_killed() -> Iterator[None]:
 
 
 def saved_settings(out: Path) -> Settings:
-    if not (out / SETTINGS_FILE).is_file():
-        raise FileNotFoundError(f"{out} holds no study: it has no {SETTINGS_FILE}.")
-    return json.loads((out / SETTINGS_FILE).read_text(encoding="utf-8"))
+    return read_json(out / SETTINGS_FILE, "a study's settings")
 
 
 def run_repetitions(settings: Settings, repetitions: Iterable[int], out: Path, jobs: int = -1) -> None:

@@ -2,36 +2,28 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Sequence
-from importlib import import_module
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import yaml
 
-from np_lightning.experiments.rows import Row, Settings
+from np_lightning.experiments.rows import Settings
+from np_lightning.experiments.samples import load_spambase
 from np_lightning.files import read_yaml, shipped_configs
 
 # Imported on use, so that the simulations do not wait for torch.
-_PROTOCOLS = {
-    "identity-score": "tabular.identity_score",
-    "rules": "tabular.rules",
-    "baselines": "loss_correction.baselines",
-    "cifar10": "cifar.corrupted",
-    "cifar10n": "cifar.crowd_labelled",
+PROTOCOLS = {
+    "identity-score": "tabular:identity_score",
+    "rules": "tabular:rules",
+    "baselines": "loss_correction:baselines",
+    "cifar10": "cifar:corrupted",
+    "cifar10n": "cifar:crowd_labelled",
 }
 
 
 def study_names() -> list[str]:
     return sorted(file.stem for file in (shipped_configs() / "studies").glob("*.yaml"))
-
-
-def protocol(
-    settings: Settings,
-) -> Callable[[Settings, np.random.Generator], Iterator[Row]]:
-    module, _, function = _PROTOCOLS[settings["protocol"]].partition(".")
-    return getattr(import_module(f"np_lightning.experiments.{module}"), function)
 
 
 def load_study(
@@ -42,8 +34,8 @@ def load_study(
     if not file.is_file():
         raise ValueError(f"There is no study called {study!r}. Choose from: {', '.join(study_names())}.")
     settings = read_yaml(file)
-    if not isinstance(settings, dict) or settings.get("protocol") not in _PROTOCOLS:
-        raise ValueError(f"{file} is not a study: it needs a protocol, one of {', '.join(_PROTOCOLS)}.")
+    if not isinstance(settings, dict) or settings.get("protocol") not in PROTOCOLS:
+        raise ValueError(f"{file} is not a study: it needs a protocol, one of {', '.join(PROTOCOLS)}.")
     settings = {"study": file.stem, "seed": 0, "threads": 1, **settings}
     if "recipe" in settings:
         beside = file.parent / settings["recipe"]
@@ -95,8 +87,6 @@ def identity(settings: Settings) -> Settings:
 
 def _data_bytes(settings: Settings) -> bytes:
     if "recipe" not in settings:
-        from np_lightning.experiments.samples import load_spambase
-
         spambase = load_spambase(settings["data"])
         return spambase.x.tobytes() + spambase.y.tobytes()
     from np_lightning.experiments.cifar import crowd_labels_file
