@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -42,14 +42,13 @@ class PassedOver:
     """The files that `find_images` did not take for images."""
 
     def __init__(self) -> None:
-        self.extensions, self.pictures = Counter[str](), Counter[str]()
-        self.examples: dict[str, Path] = {}
+        self.extensions = Counter[str]()
+        self.pictures = defaultdict[str, list[Path]](list)
 
     def add(self, path: Path) -> None:
         self.extensions[path.suffix.lower() or "no extension"] += 1
         if path.is_file() and os.access(path, os.R_OK) and (what := other_format(path)):
-            self.pictures[what] += 1
-            self.examples.setdefault(what, path)
+            self.pictures[what].append(path)
 
     def notes(self) -> list[str]:
         kinds = ", ".join(
@@ -60,8 +59,8 @@ class PassedOver:
 
     def diagnostics(self) -> list[Diagnostic]:
         return [
-            diagnose("images-passed-over", count=count, example=str(self.examples[what]), what=what)
-            for what, count in self.pictures.items()
+            diagnose("images-passed-over", count=len(paths), example=str(paths[0]), what=what)
+            for what, paths in self.pictures.items()
         ]
 
 

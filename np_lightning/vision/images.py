@@ -69,20 +69,18 @@ class BitDepth:
 def read_image(path: PathLike, bit_depth: int | BitDepth | None = None) -> Tensor:
     """The upright picture as uint8 [3, height, width], with transparency laid over white."""
     depth = bit_depth if isinstance(bit_depth, BitDepth) else BitDepth(bit_depth)
-    too_large = f"{path}: larger than the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
+    too_large = f"larger than the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", Image.DecompressionBombWarning)
             opened = Image.open(path, formats=_FORMATS)
         with opened:
             if opened.width * opened.height > MAX_PIXELS:
-                raise UnreadableImage(too_large)
+                raise ValueError(too_large)
             _require_one_picture(opened)
             pixels = np.array(_as_rgb(_with_8_bits(opened, path, depth)))
-    except UnreadableImage:
-        raise
     except Image.DecompressionBombError:
-        raise UnreadableImage(too_large) from None
+        raise UnreadableImage(f"{path}: {too_large}") from None
     except Image.UnidentifiedImageError:
         cause = other_format(path) or f"not a {', '.join(_FORMATS)} image"
         raise UnreadableImage(f"{path}: {cause}") from None

@@ -48,7 +48,8 @@ def predict_images(
 ) -> Iterator[tuple[str, float, str]]:
     """Path, score and decision, a batch at a time. Unreadable files raise at the end, all named together."""
     size = int(classifier.model.image_size)  # type: ignore[arg-type]
-    protected, other = side_names(records_of(classifier.calibration)[None])
+    calibration = records_of(classifier.calibration)[None]
+    protected, other = side_names(calibration)
     problems: list[str] = []
     depth = BitDepth(bit_depth or getattr(classifier.model, "bit_depth", None))
 
@@ -63,13 +64,9 @@ def predict_images(
     while batch := list(islice(stream, max(1, _PIXELS_PER_BATCH // size**2))):
         scores = classifier.score(torch.stack([image for _, image in batch]))
         as_scores(scores)  # refuses NaN
-        decisions = classifier.decide(scores).tolist()
-        for (path, _), score, decision in zip(batch, scores.tolist(), decisions, strict=True):
-            yield (
-                str(path),
-                score,
-                protected if decision == classifier.calibration.coding.decisions[0] else other,
-            )
+        kept = calibration.keeps_protected(scores).tolist()
+        for (path, _), score, is_kept in zip(batch, scores.tolist(), kept, strict=True):
+            yield str(path), score, protected if is_kept else other
     warn(depth.diagnostics())
     if problems and skip_unreadable:
         warn([diagnose("images-unreadable", cause=str(unreadable_error(problems)))])
