@@ -17,7 +17,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from numpy.typing import NDArray
 from torch.utils.data import DataLoader
 
-from np_lightning.experiments.rows import ADJUSTED_RULES, REFUSED, Row, Settings, outcome_row, rule_row
+from np_lightning.experiments.rows import ADJUSTED_RULES, Row, Settings, refused_row, rule_row
 from np_lightning.experiments.samples import hidden_classes, new_seed
 from np_lightning.files import atomic_path
 from np_lightning.runtime.compat import quieten_lightning
@@ -84,7 +84,7 @@ class CrowdDraw:
         try:
             plan = plan_audit(self.scores, self.labels, budget, seed=self.seed, **target_of(cell))
         except CalibrationError:
-            return outcome_row(cell, rule, REFUSED)
+            return refused_row(cell, rule)
         return self.row(cell, rule, audit=plan.answer(self.true[plan.positions]))
 
 

@@ -30,12 +30,14 @@ CELL: Row = {
     "claim": "true",
     "method": "",
 }
-REFUSED = {"type1": math.nan, "type2": math.nan, "warned": math.nan}
 
 
-def outcome_row(cell: Row, method: str, measured: Mapping[str, float]) -> Row:
-    """`measured` has `type1` and `type2`, and `warned` if the method can warn."""
-    return {**CELL, **cell, "method": method, **measured, "warned": measured.get("warned", 0.0)}
+def outcome_row(cell: Row, method: str, errors: Mapping[str, float], warned: float = 0.0) -> Row:
+    return {**CELL, **cell, "method": method, **errors, "warned": warned}
+
+
+def refused_row(cell: Row, rule: RuleName) -> Row:
+    return outcome_row(cell, rule, {"type1": math.nan, "type2": math.nan}, warned=math.nan)
 
 
 def rule_row(
@@ -48,5 +50,5 @@ def rule_row(
             warnings.simplefilter("ignore", CalibrationWarning)
             calibration = calibrate(scores, labels, rule=rule, **target, **arguments)
     except CalibrationError:
-        return outcome_row(cell, rule, REFUSED)
-    return outcome_row(cell, rule, {**evaluate(calibration), "warned": float(bool(calibration.warnings))})
+        return refused_row(cell, rule)
+    return outcome_row(cell, rule, evaluate(calibration), warned=float(bool(calibration.warnings)))
