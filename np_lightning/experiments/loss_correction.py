@@ -4,7 +4,6 @@ Backward correction follows Patrini et al. (2017), and T-revision Xia et al. (20
 has the chance that true class i gets label j at T[i, j].
 """
 
-import copy
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -66,7 +65,7 @@ class Baselines:
         learned = [*net.parameters(), *([] if slack is None else [slack])]
         rate = self.settings["lr" if slack is None else "revision_lr"]
         optimizer = torch.optim.Adam(learned, rate, weight_decay=self.settings["weight_decay"], fused=True)
-        best_loss, best = np.inf, copy.deepcopy([weight.detach() for weight in learned])
+        best_loss, best = np.inf, [weight.detach().clone() for weight in learned]
         for step, rows in enumerate(
             torch.randint(len(y), (self.settings["steps"], self.settings["batch_size"])), 1
         ):
