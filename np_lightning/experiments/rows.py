@@ -44,7 +44,7 @@ def rule_row(
     cell: Row, rule: RuleName, scores: Any, labels: Any, evaluate: Evaluate, **arguments: Any
 ) -> Row:
     """Calibrate and measure. A refusal is an outcome too, and is counted."""
-    target = {key: cell.get(key, CELL[key]) for key in ("alpha", "delta", "epsilon")}
+    target: Row = {key: cell.get(key, CELL[key]) for key in ("alpha", "delta", "epsilon")}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", CalibrationWarning)
