@@ -210,7 +210,7 @@ def test_rates_that_are_merged_are_said_to_be():
     data = npl.HeldOutDataModule(TensorDataset(X, Y), labels=finer, groups=np.arange(900) // 30)
     first, second = (data.sampling_rates[label] for label in (1, 2))
     with warns("guessed-merged-rates"):
-        found = calibrated(data, rule="weighted")
+        found = calibrated(data, rule="weighted", alpha=0.2)
     assert dict(found.weighting.sampling_rates)[1] == pytest.approx((first + second) / 2)
 
 
