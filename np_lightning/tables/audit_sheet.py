@@ -18,7 +18,6 @@ from np_lightning.stats.problem.spelling import fold, matching, typed_label
 from np_lightning.stats.records.audit_design import AuditDesign, PlannedAudit
 from np_lightning.stats.records.stored_form import from_plain, to_plain
 from np_lightning.tables.buffers import raw_bytes
-from np_lightning.tables.errors import TableError
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
@@ -47,7 +46,7 @@ def _unpack(table: Table) -> tuple[str, AuditDesign]:
         packed = base64.b32decode(cells[0][1:].upper() + "=" * (-len(cells[0][1:]) % 8))
         return cells[0], from_plain(AuditDesign, json.loads(zlib.decompressobj().decompress(packed, 10**6)))
     except (IndexError, ValueError, zlib.error):
-        raise TableError(
+        raise ValueError(
             f"{table.source} is from a planned audit, but its {DESIGN} cell was deleted or changed. Without "
             "it the answers cannot be weighted. Copy it back from the first row of the blank sheet, which "
             "the same audit command writes again."
@@ -109,7 +108,7 @@ def read_audit_sheet(
     is_planned = table.has(DESIGN) or any(key.startswith("p") for key in keys)
     packed, design = _unpack(table) if is_planned else ("", None)
     if is_planned and not keys:
-        raise TableError(
+        raise ValueError(
             f"{path} has lost its column {KEY}, which shows that no row is missing. Put it back."
         )
     written = int(total[1]) if keys and (total := re.search(r"of(\d+)$", keys[0])) else 0
@@ -132,14 +131,14 @@ def read_audit_sheet(
     if repeated.any():
         raise table.fault(KEY if keys else POSITION, repeated, "appears twice. Keep one row per item.")
     if written > len(positions):
-        raise TableError(
+        raise ValueError(
             f"{path}: {written - len(positions)} of the sheet's {written} rows were deleted. Skipping the "
             "hard items biases the audit. Put the rows back, and leave blank those that nobody can answer."
         )
 
     blank = table.missing(ANSWER)
     if blank.all():
-        raise TableError(
+        raise ValueError(
             f"{path}: the column {ANSWER!r} is empty. Fill in each item's true label, and save the sheet."
         )
     spellings, codes = table.spellings(ANSWER)

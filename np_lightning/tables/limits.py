@@ -3,8 +3,6 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from np_lightning.tables.errors import TableError
-
 MAX_BYTES = 2**30
 MAX_PARQUET_ROWS = 50_000_000
 MAX_SHEET_CELLS = 20_000_000
@@ -13,7 +11,7 @@ ROWS_PER_PIECE = 2**16
 
 def check_size(source: str, size: float) -> None:
     if size > MAX_BYTES:
-        raise TableError(
+        raise ValueError(
             f"{source} holds {size / 2**30:.1f} GiB or more once unpacked, past the limit of "
             f"{MAX_BYTES / 2**30:g} GiB. Keep only the columns that are needed, or split the rows among "
             "several runs."

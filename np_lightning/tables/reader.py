@@ -24,7 +24,6 @@ from np_lightning.files import PathLike
 from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
 from np_lightning.tables.buffers import end_in_a_digit
-from np_lightning.tables.errors import TableError
 from np_lightning.tables.formats import kinds, typed
 from np_lightning.tables.formats.delimited import as_utf8, read_delimited
 from np_lightning.tables.formats.workbook import read_xlsx
@@ -65,7 +64,7 @@ def read_pieces(
             piece.position(name)
         header = header or piece.header
         if piece.header != header:
-            raise TableError(
+            raise ValueError(
                 f"{piece.source} has the columns {piece.header[:30]}, but the parts before it {header[:30]}."
             )
         piece = _without_empty_rows(piece, wanted[0])
@@ -73,7 +72,7 @@ def read_pieces(
         if len(piece):
             yield piece
     if not rows:
-        raise TableError(f"{path} has a header but no rows.")
+        raise ValueError(f"{path} has a header but no rows.")
 
 
 def read_table(
@@ -144,7 +143,7 @@ def _folder(folder: Path, request: _Request) -> Iterator[Table]:
     patterns = {re.sub(r"[0-9a-f-]*\d[0-9a-f-]*", "#", file.name) for file in files}
     if len(patterns) != 1:
         found = f"holds {', '.join(file.name for file in files[:4])}" if files else "is empty"
-        raise TableError(
+        raise ValueError(
             f"{folder} is a folder, but not of one table's numbered part files: it {found}. Give one file."
         )
     size = 0
@@ -191,7 +190,7 @@ def _file(path: PathLike, request: _Request) -> Iterator[Table]:
         ) as error:
             if isinstance(error, OSError) and error.errno:  # not about the file's contents
                 raise
-            raise TableError(f"{source} is cut off or damaged ({error}). Save it again.") from None
+            raise ValueError(f"{source} is cut off or damaged ({error}). Save it again.") from None
 
 
 def _kind(file: Path, source: str) -> str:
@@ -211,7 +210,7 @@ def _by_kind(file: Path, source: str, request: _Request, scratch: Path) -> Itera
     if kind == "zip":
         return _archive(file, source, request)
     if kind != "text":
-        raise TableError(
+        raise ValueError(
             f"{source} is {kind if kind in kinds.UNREADABLE else 'compressed twice'}. {_READABLE}"
         )
     file = as_utf8(file, source, request.encoding, scratch / "text", style)
@@ -247,4 +246,4 @@ def _archive(file: Path, source: str, request: _Request) -> Iterator[Table]:
         (known[Path(name).name] for name in names if Path(name).name in known),
         "a zip archive, which must be unpacked",
     )
-    raise TableError(f"{source} is {kind}. {_READABLE}")
+    raise ValueError(f"{source} is {kind}. {_READABLE}")

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from np_lightning.stats.problem.label_map import ignored_among
 from np_lightning.stats.problem.spelling import NUMBER, fold, label_key, spells_missing, tidy, typed_label
 from np_lightning.tables.buffers import as_array, raw_bytes
-from np_lightning.tables.errors import TableError
 from np_lightning.tables.text import as_text
 
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
@@ -97,7 +96,7 @@ class Table:
         found = column_positions(self.header, name)
         if len(found) != 1:
             problem = f"{len(found)} columns" if found else "no column"
-            raise TableError(
+            raise ValueError(
                 f"{self.source} has {problem} called {name!r}; its columns are {self.header[:30]}."
             )
         return found[0]
@@ -114,13 +113,13 @@ class Table:
         coded = as_text(column).dictionary_encode()
         return coded.dictionary.to_pylist(), as_array(coded.indices, np.int32)
 
-    def fault(self, name: str, where: Any, problem: str) -> TableError:
+    def fault(self, name: str, where: Any, problem: str) -> ValueError:
         """An error for the first row that `where` marks."""
         found = np.flatnonzero(np.asarray(where))
         value = tidy(as_text(self.column(name).slice(found[0], 1))[0].as_py())
         listed = ", ".join(map(str, self.rows[found[1:6]])) + (" and so on" if len(found) > 6 else "")
         more = f" ({len(found):,} rows are like this; the others are {listed}.)" if len(found) > 1 else ""
-        return TableError(
+        return ValueError(
             f"{self.source}, row {self.rows[found[0]]}, column {self.header[self.position(name)]!r}: "
             f"{repr(value[:60]) if value else 'an empty cell'} {problem}{more}"
         )

@@ -18,7 +18,6 @@ import pyarrow.compute as pc
 from np_lightning.files import PathLike, atomic_path, require_extra
 from np_lightning.stats.problem.spelling import NUMBER
 from np_lightning.tables.buffers import raw_bytes
-from np_lightning.tables.errors import TableError
 from np_lightning.tables.formats.workbook import shown
 from np_lightning.tables.table import Style, Table
 from np_lightning.tables.text import as_text, cell_text, python_array
@@ -31,7 +30,7 @@ _FORMULA_START = r"[=+\-@\t\r\n]"
 
 def check_suffix(path: PathLike | None) -> None:
     if path is not None and Path(path).suffix.lower() not in SUFFIXES:
-        raise TableError(f"Cannot tell the format of {path}. End the name in {', '.join(SUFFIXES)}.")
+        raise ValueError(f"Cannot tell the format of {path}. End the name in {', '.join(SUFFIXES)}.")
 
 
 def write_pieces(path: PathLike | None, pieces: Iterable[Table]) -> None:
@@ -181,7 +180,7 @@ def _write_xlsx(path: Path, pieces: Iterable[Table]) -> None:
         if not _sheet_holds(value):
             value = ILLEGAL_CHARACTERS_RE.sub("\ufffd", cell_text(value))
             if len(value) > _XLSX_CHARACTERS:
-                raise TableError(
+                raise ValueError(
                     f"An xlsx cell holds at most {_XLSX_CHARACTERS:,} characters. Write a CSV file."
                 )
         if value == "" or (number_format == "General" and not isinstance(value, str)):
@@ -196,7 +195,7 @@ def _write_xlsx(path: Path, pieces: Iterable[Table]) -> None:
         for index, piece in enumerate(pieces):
             count += len(piece)
             if count > _XLSX_ROWS:
-                raise TableError(f"An xlsx sheet holds at most {_XLSX_ROWS:,} rows. Write a CSV file.")
+                raise ValueError(f"An xlsx sheet holds at most {_XLSX_ROWS:,} rows. Write a CSV file.")
             if not index:
                 sheet.append([cell(name) for name in piece.header])
             own: list[Any] = piece.sheet_cells or [None] * len(piece.header)

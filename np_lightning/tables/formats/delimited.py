@@ -14,7 +14,6 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from np_lightning.stats.problem.spelling import tidy
-from np_lightning.tables.errors import TableError
 from np_lightning.tables.header import SEARCHED_ROWS, find_header, no_header_error
 from np_lightning.tables.limits import ROWS_PER_PIECE
 from np_lightning.tables.table import Style, Table
@@ -42,7 +41,7 @@ def as_utf8(file: Path, source: str, encoding: str | None, scratch: Path, style:
             return file
         _copy(file, source, declared or "utf-8", scratch)
     except LookupError:
-        raise TableError(f"There is no encoding called {declared!r}.") from None
+        raise ValueError(f"There is no encoding called {declared!r}.") from None
     except _NotInEncoding as error:
         try:
             _copy(file, source, declared or "cp1252", scratch)
@@ -55,7 +54,7 @@ def as_utf8(file: Path, source: str, encoding: str | None, scratch: Path, style:
     return scratch
 
 
-class _NotInEncoding(TableError):
+class _NotInEncoding(ValueError):
     pass
 
 
@@ -75,7 +74,7 @@ def _decoded(file: Path, source: str, encoding: str) -> Iterator[str]:
                     "--encoding."
                 ) from None
             if "\0" in text:
-                raise TableError(
+                raise ValueError(
                     f"{source} is not a table that can be read here, or is damaged. Save it as CSV or "
                     "Parquet."
                 )
@@ -233,9 +232,9 @@ def _any_rows(file: Path, source: str, layout: _Layout, skipped: int) -> Iterato
 
     def padded(number: int, row: list[str]) -> list[str]:
         if ended:  # the reader ran out of lines in the middle of this row
-            raise TableError(f"{source} has an unclosed quote in row {number}. Close it, or double it.")
+            raise ValueError(f"{source} has an unclosed quote in row {number}. Close it, or double it.")
         if any(cell.strip() for cell in row[width:]):
-            raise TableError(
+            raise ValueError(
                 f"{source}, row {number}: there are more cells than the header's {width} (line {number} has "
                 f"{len(row)}). Put quotes around values that contain {layout.delimiter!r}, and give every "
                 "column a name."
@@ -253,4 +252,4 @@ def _any_rows(file: Path, source: str, layout: _Layout, skipped: int) -> Iterato
                 while piece := [padded(*row) for row in islice(rows, ROWS_PER_PIECE)]:
                     yield [pa.array(column, pa.string()) for column in zip(*piece, strict=True)]
             except csv.Error as error:
-                raise TableError(f"{source} has an unclosed quote, or is damaged ({error}).") from None
+                raise ValueError(f"{source} has an unclosed quote, or is damaged ({error}).") from None

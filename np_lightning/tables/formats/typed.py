@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
-from np_lightning.tables.errors import TableError
 from np_lightning.tables.header import find_header, no_header_error
 from np_lightning.tables.table import Style, Table, column_positions
 from np_lightning.tables.text import python_array
@@ -43,7 +42,7 @@ def read_parquet(file: Path, source: str, _: Sequence[str], style: Style) -> Ite
     with parquet.ParquetFile(file, pre_buffer=False, buffer_size=2**20) as opened:
         facts = opened.metadata
         if facts.num_rows > limits.MAX_PARQUET_ROWS:
-            raise TableError(
+            raise ValueError(
                 f"{source} has {facts.num_rows:,} rows, past the limit of {limits.MAX_PARQUET_ROWS:,}. Take "
                 "a random sample."
             )
@@ -101,7 +100,7 @@ def read_json_lines(file: Path, source: str, _: Sequence[str], style: Style) -> 
             table = json.read_json(file, options, json.ParseOptions(explicit_schema=schema))
         table = _with_long_numbers_whole(table, file, options)
     except pa.ArrowInvalid as error:
-        raise TableError(
+        raise ValueError(
             f"{source} is JSON, but not JSON Lines with an object per line and one type per key ({error}). "
             'Save it as such, as with to_json(orient="records", lines=True), or as CSV.'
         ) from None
@@ -129,7 +128,7 @@ def read_stata(file: Path, source: str, _: Sequence[str], style: Style) -> Itera
     try:
         frame = pd.read_stata(file)
     except (ValueError, struct.error, IndexError, KeyError) as error:
-        raise TableError(f"{source} is a damaged Stata file ({error}). Save it again.") from None
+        raise ValueError(f"{source} is a damaged Stata file ({error}). Save it again.") from None
 
     def column(values: Any) -> pa.Array:
         if values.dtype == "category":
@@ -156,7 +155,7 @@ def read_npz(file: Path, source: str, wanted: Sequence[str], style: Style) -> It
                 array = archive[name]
             except ValueError:
                 if name in needed:
-                    raise TableError(
+                    raise ValueError(
                         f"{source}: {name!r} holds Python objects. Save it as numbers or with dtype=str."
                     ) from None
                 continue
@@ -165,7 +164,7 @@ def read_npz(file: Path, source: str, wanted: Sequence[str], style: Style) -> It
     shape = arrays[needed[0]].shape
     if len(shape) != 1 or any(arrays[name].shape != shape for name in needed):
         shapes = ", ".join(f"{name} {arrays[name].shape}" for name in needed)
-        raise TableError(f"{source} must hold flat arrays of one length, but has {shapes}.")
+        raise ValueError(f"{source} must hold flat arrays of one length, but has {shapes}.")
     return _whole(
         pa.table({name: array for name, array in arrays.items() if array.shape == shape}), source, style
     )

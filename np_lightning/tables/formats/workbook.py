@@ -14,7 +14,6 @@ import pyarrow as pa
 from np_lightning.files import require_extra
 from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
-from np_lightning.tables.errors import TableError
 from np_lightning.tables.header import SEARCHED_ROWS, find_header, no_header_error
 from np_lightning.tables.table import Style, Table
 from np_lightning.tables.text import cell_text
@@ -53,7 +52,7 @@ def read_xlsx(
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
         sheets = {page.title: page for page in book.worksheets}
         if sheet is not None and sheet not in sheets:
-            raise TableError(f"{source} has no sheet called {sheet!r}; its sheets are {list(sheets)}.")
+            raise ValueError(f"{source} has no sheet called {sheet!r}; its sheets are {list(sheets)}.")
         tops = {
             name: [[cell_text(value) for value, _ in row] for row in islice(_rows(page), SEARCHED_ROWS)]
             for name, page in sheets.items()
@@ -63,7 +62,7 @@ def read_xlsx(
         if not headers:
             raise no_header_error(source, [row for top in tops.values() for row in top], wanted)
         if len(headers) > 1:
-            raise TableError(
+            raise ValueError(
                 f"{source} has such a table on each of the sheets {list(headers)}. Choose one with --sheet."
             )
         [(name, at)] = headers.items()
@@ -92,7 +91,7 @@ def _body(page: Any, source: str, header_rows: int) -> dict[int, list[Cell]]:
     for number, row in enumerate(_rows(page), 1):
         width = max(width, len(row))
         if row and number * width > limits.MAX_SHEET_CELLS:
-            raise TableError(
+            raise ValueError(
                 f"{source} reaches to cell {get_column_letter(width)}{number}, past the limit of "
                 f"{limits.MAX_SHEET_CELLS:,} cells. Delete any stray cells far from the table, or save it "
                 "as CSV."
