@@ -27,7 +27,6 @@ from np_lightning.tables.buffers import end_in_a_digit
 from np_lightning.tables.formats import kinds, typed
 from np_lightning.tables.formats.delimited import as_utf8, read_delimited
 from np_lightning.tables.formats.workbook import read_xlsx
-from np_lightning.tables.header import no_header_error
 from np_lightning.tables.table import Style, Table
 from np_lightning.tables.text import as_text
 
@@ -58,10 +57,8 @@ def read_pieces(
     """
     request, header, rows = _Request(wanted, encoding, sheet, Style(decimal=decimal)), None, 0
     for piece in _folder(Path(path), request) if os.path.isdir(path) else _file(path, request):
-        if not all(map(piece.has, wanted)):
-            raise no_header_error(piece.source, [piece.header], wanted)
         for name in wanted:
-            piece.position(name)
+            piece.position(name)  # refuses one that is absent, or there twice
         header = header or piece.header
         if piece.header != header:
             raise ValueError(

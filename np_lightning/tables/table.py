@@ -16,6 +16,7 @@ from np_lightning.stats.problem.spelling import NUMBER, fold, label_key, spells_
 from np_lightning.tables.buffers import as_array, raw_bytes
 from np_lightning.tables.text import as_text
 
+SEARCHED_ROWS = 100  # for the header, which may stand below title rows
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
 
 
@@ -29,6 +30,28 @@ def column_positions(header: Sequence[Any], name: str) -> list[int]:
     return [i for i, k in enumerate(keys) if k == key(name)] or [
         i for i, k in enumerate(keys) if k == key(name) + "s"
     ]
+
+
+def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> int | None:
+    """The first row that names every wanted column."""
+    for index, row in enumerate(rows[:SEARCHED_ROWS]):
+        if all(column_positions(row, name) for name in wanted):
+            return index
+    return None
+
+
+def no_header_error(source: str, rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> ValueError:
+    filled = [[tidy(cell)[:40] for cell in row if tidy(cell)] for row in rows[:SEARCHED_ROWS]]
+    if not any(filled):
+        return ValueError(f"{source} is empty.")
+    likeliest = max(
+        filled, key=lambda row: (sum(bool(column_positions(row, name)) for name in wanted), len(row))
+    )
+    absent = " or ".join(repr(name) for name in wanted if not column_positions(likeliest, name))
+    return ValueError(
+        f"{source} has no column called {absent}; its header seems to be {likeliest[:30]}. Add or rename the "
+        "header, or name the column with its option, such as --score-column."
+    )
 
 
 @dataclass
@@ -94,11 +117,10 @@ class Table:
 
     def position(self, name: str) -> int:
         found = column_positions(self.header, name)
-        if len(found) != 1:
-            problem = f"{len(found)} columns" if found else "no column"
-            raise ValueError(
-                f"{self.source} has {problem} called {name!r}; its columns are {self.header[:30]}."
-            )
+        if not found:
+            raise no_header_error(self.source, [self.header], [name])
+        if len(found) > 1:
+            raise ValueError(f"{self.source} has {len(found)} columns called {name!r}: {self.header[:30]}.")
         return found[0]
 
     def column(self, name: str) -> pa.Array:
@@ -153,8 +175,6 @@ class Table:
         return values
 
     def _parse_numbers(self, name: str) -> NDArray[np.float64]:
-        if pa.types.is_nested(self.column(name).type):
-            self.spellings(name)
         cells, percent = as_text(self.column(name)), None
         try:
             values = _floats(cells)

@@ -14,9 +14,8 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from np_lightning.stats.problem.spelling import tidy
-from np_lightning.tables.header import SEARCHED_ROWS, find_header, no_header_error
 from np_lightning.tables.limits import ROWS_PER_PIECE
-from np_lightning.tables.table import Style, Table
+from np_lightning.tables.table import SEARCHED_ROWS, Style, Table, find_header, no_header_error
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -12,8 +12,7 @@ import pyarrow.compute as pc
 
 from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
-from np_lightning.tables.header import find_header, no_header_error
-from np_lightning.tables.table import Style, Table, column_positions
+from np_lightning.tables.table import Style, Table, column_positions, find_header, no_header_error
 from np_lightning.tables.text import python_array
 
 _PARQUET_WIDTHS = {"BOOLEAN": 0.125, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}

@@ -14,8 +14,7 @@ import pyarrow as pa
 from np_lightning.files import require_extra
 from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
-from np_lightning.tables.header import SEARCHED_ROWS, find_header, no_header_error
-from np_lightning.tables.table import Style, Table
+from np_lightning.tables.table import SEARCHED_ROWS, Style, Table, find_header, no_header_error
 from np_lightning.tables.text import cell_text
 
 Cell = tuple[Any, str]
