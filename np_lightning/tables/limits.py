@@ -7,6 +7,7 @@ MAX_BYTES = 2**30
 MAX_PARQUET_ROWS = 50_000_000
 MAX_SHEET_CELLS = 20_000_000
 ROWS_PER_PIECE = 2**16
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def check_size(source: str, size: float) -> None:
@@ -20,12 +21,8 @@ def check_size(source: str, size: float) -> None:
 
 def decoded_size(values: pa.Array) -> int:
     """The bytes that an array will take without its dictionaries, found without expanding them."""
-    if pa.types.is_dictionary(values.type) and is_text(values.type.value_type):
+    if pa.types.is_dictionary(values.type) and values.type.value_type in _TEXT_TYPES:
         return pc.sum(pc.binary_length(values.dictionary).take(values.indices)).as_py() or 0
     if pa.types.is_struct(values.type):
         return sum(map(decoded_size, values.flatten()))
     return decoded_size(values.values) if hasattr(values, "values") else values.nbytes
-
-
-def is_text(kind: pa.DataType) -> bool:
-    return kind in (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())

@@ -73,20 +73,14 @@ def read_pieces(
 
 
 def read_table(
-    path: PathLike,
-    wanted: Sequence[str],
-    *,
-    as_text: bool = False,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    path: PathLike, wanted: Sequence[str], *, as_text: bool = False, **options: str | None
 ) -> Table:
     """All of `read_pieces` at once.
 
     Columns beside the `wanted` ones are kept only `as_text`, as they are written.
     """
     pieces = []
-    for piece in read_pieces(path, wanted, encoding=encoding, decimal=decimal, sheet=sheet):
+    for piece in read_pieces(path, wanted, **options):
         pieces.append(piece if as_text else piece.select(sorted({piece.position(name) for name in wanted})))
     if len(pieces) == 1:
         return pieces[0]
@@ -190,18 +184,13 @@ def _file(path: PathLike, request: _Request) -> Iterator[Table]:
             raise ValueError(f"{source} is cut off or damaged ({error}). Save it again.") from None
 
 
-def _kind(file: Path, source: str) -> str:
-    limits.check_size(source, file.stat().st_size)
-    with file.open("rb") as stream:
-        return kinds.kind_of(stream.read(512))
-
-
 def _by_kind(file: Path, source: str, request: _Request, scratch: Path) -> Iterator[Table]:
-    kind, wanted, style = _kind(file, source), request.wanted, request.style
+    limits.check_size(source, file.stat().st_size)
+    kind, wanted, style = kinds.kind_of(file), request.wanted, request.style
     if kind in kinds.PACKED:
         with import_module(kind).open(file) as stream:
             file = _spooled(stream, scratch / "unpacked", source)
-        kind = _kind(file, source)
+        kind = kinds.kind_of(file)
     if kind in _TYPED:
         return _TYPED[kind](file, source, wanted, style)
     if kind == "zip":
@@ -233,14 +222,6 @@ def _archive(file: Path, source: str, request: _Request) -> Iterator[Table]:
         return typed.read_npz(file, source, request.wanted, request.style)
     if "xl/workbook.xml" in names:
         return read_xlsx(file, source, request.wanted, request.style, request.sheet)
-    known = {
-        "content.xml": "an OpenDocument file",
-        "workbook.bin": "an xlsb file",
-        "data.pkl": "a PyTorch file",
-        "document.xml": "a Word file",
-    }
-    kind = next(
-        (known[Path(name).name] for name in names if Path(name).name in known),
-        "a zip archive, which must be unpacked",
+    raise ValueError(
+        f"{source} is a zip archive, which must be unpacked, or a file such as .ods or .pt. {_READABLE}"
     )
-    raise ValueError(f"{source} is {kind}. {_READABLE}")

@@ -23,20 +23,11 @@ def as_text(values: pa.Array) -> pa.Array:
         text = pc.replace_substring_regex(values.cast(pa.string()), r"\.0+(Z|[+-]\d+)?$", r"\1")
         text = pc.replace_substring_regex(text, "Z$", "+0000")
         text = pc.replace_substring_regex(text, r"([+-]\d\d)(\d\d)$", r"\1:\2")
-    elif (
-        pa.types.is_integer(kind)
-        or pa.types.is_decimal(kind)
-        or pa.types.is_date(kind)
-        or "string" in str(kind)[:12]
-    ):
-        text = values.cast(pa.string()) if not pa.types.is_nested(kind) else _one_by_one(values)
+    elif pa.types.is_integer(kind) or str(kind).startswith(("decimal", "date", "string", "large_string")):
+        text = values.cast(pa.string())
     else:
-        text = _one_by_one(values)
+        text = pa.array(map(cell_text, values.to_pylist()), pa.string())
     return text.fill_null("") if text.null_count else text
-
-
-def _one_by_one(values: pa.Array) -> pa.Array:
-    return pa.array(map(cell_text, values.to_pylist()), pa.string())
 
 
 def cell_text(value: Any) -> str:

@@ -121,19 +121,15 @@ def _first_rows(sample: str, delimiter: str) -> tuple[list[list[str]], list[int]
 def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -> _Layout:
     with file.open("rb") as stream:
         sample = stream.read(_SAMPLE_BYTES).decode(errors="ignore")
-    for marks in (",;\t|", " "):
-        readings = {mark: _first_rows(sample, mark) for mark in marks}
-        headers = {
-            mark: at for mark, (rows, _) in readings.items() if (at := find_header(rows, wanted)) is not None
-        }
-        if headers:
-            break
-    else:
-        candidates = [_first_rows(sample, mark)[0] for mark in ",;\t|"]
-        raise no_header_error(
-            source, max(candidates, key=lambda rows: max(map(len, rows[:5]), default=0)), wanted
-        )
-    delimiter = max(headers, key=lambda mark: len(readings[mark][0][headers[mark]]))
+    readings = {mark: _first_rows(sample, mark) for mark in ",;\t| "}
+    headers = {
+        mark: at for mark, (rows, _) in readings.items() if (at := find_header(rows, wanted)) is not None
+    }
+    if not headers:
+        widest = max(",;\t|", key=lambda mark: max(map(len, readings[mark][0][:5]), default=0))
+        raise no_header_error(source, readings[widest][0], wanted)
+    # Spaces are the last resort, since names hold them too.
+    delimiter = max(headers, key=lambda mark: (mark != " ", len(readings[mark][0][headers[mark]])))
     (rows, ends), at = readings[delimiter], headers[delimiter]
     header, rest = [tidy(name) for name in rows[at]], sample[ends[at] :]
     body = [row for row in rows[at + 1 : -1] or rows[at + 1 :] if row]

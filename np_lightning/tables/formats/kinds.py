@@ -1,6 +1,7 @@
 """Tell a file's format by how it begins."""
 
 import re
+from pathlib import Path
 
 _START = {
     "gzip": rb"\x1f\x8b",
@@ -33,8 +34,10 @@ UNREADABLE = {
 }
 
 
-def kind_of(start: bytes) -> str:
+def kind_of(file: Path) -> str:
     """A key of `_START` or of `UNREADABLE`, or else "text"."""
+    with file.open("rb") as stream:
+        start = stream.read(512)
     return next(
         (kind for kind, pattern in (_START | UNREADABLE).items() if re.match(pattern, start, re.DOTALL)),
         "text",
