@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -55,17 +55,6 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 def write_text(path: PathLike, text: str) -> None:
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
-
-
-def check_output(output: PathLike | None, inputs: Iterable[PathLike | None]) -> None:
-    """Refuse an output that would destroy an input, under whatever name or link."""
-    if output is None or not os.path.exists(output):
-        return
-    if not os.path.isfile(output):
-        raise ValueError(f"The output {output} is not a regular file. Give a file name.")
-    for source in inputs:
-        if source is not None and os.path.exists(source) and os.path.samefile(source, output):
-            raise ValueError(f"The output {output} is also an input. Choose another name for the output.")
 
 
 def read_yaml(path: PathLike) -> Any:

@@ -5,20 +5,18 @@ from argparse import Namespace
 from typing import Any
 
 from np_lightning.cli.held_out_table import HeldOutTable
-from np_lightning.cli.output import note
+from np_lightning.cli.output import check_output, note
 from np_lightning.cli.stored import is_checkpoint
-from np_lightning.files import check_output
 from np_lightning.stats.audits.plan import AuditPlan, plan_for
 from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import PLANNED_RULE
 from np_lightning.tables.audit_sheet import ANSWER, write_audit_sheet
-from np_lightning.tables.writer import check_suffix
+from np_lightning.tables.writer import SUFFIXES
 
 
 def run(args: Namespace) -> None:
-    check_output(args.out, [args.file, args.config])
-    check_suffix(args.out)
+    check_output(args.out, [args.file, args.config], SUFFIXES)
     if args.out and os.path.exists(args.out):
         raise ValueError(
             f"{args.out} exists, and may hold someone's answers. Delete it, or choose another --out."

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from np_lightning.cli.held_out_table import HeldOutTable
-from np_lightning.cli.output import note, print_json
+from np_lightning.cli.output import check_output, note, print_result
 from np_lightning.cli.stored import config_beside, is_checkpoint
-from np_lightning.files import check_output, write_text
+from np_lightning.files import write_text
 from np_lightning.stats.calibrating.pipeline import calibrate_problem
 from np_lightning.stats.inputs.per_head import SINGLE
 from np_lightning.stats.inputs.spec import check_values
@@ -23,10 +23,8 @@ from np_lightning.stats.settings import DEFAULTS, FLAGS, MULTILABEL, PLANNED_RUL
 
 
 def run(args: Namespace) -> None:
-    check_output(args.out, [args.file, args.audit, args.config])
     suffixes = (".json", ".ckpt") if is_checkpoint(args.file) else (".json",)
-    if args.out and Path(args.out).suffix.lower() not in suffixes:
-        raise ValueError(f"--out must end in {' or '.join(suffixes)}, not {args.out}.")
+    check_output(args.out, [args.file, args.audit, args.config], suffixes)
     if (args.separately and not args.heads) or (args.heads and is_checkpoint(args.file)):
         raise ValueError(
             "--heads, and --separately with it, are for a table. A checkpoint's come from its config."
@@ -34,10 +32,7 @@ def run(args: Namespace) -> None:
     calibration = _for_checkpoint(args) if is_checkpoint(args.file) else _for_table(args)
     if args.out and not is_checkpoint(args.out):
         save_json(calibration, args.out)
-    if args.json:
-        print_json(calibration.to_dict())
-    else:
-        print(calibration)
+    print_result(calibration, args.json)
 
 
 def _flags(args: Namespace) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Collection, Mapping
 
-from np_lightning.cli.output import note, print_json
+from np_lightning.cli.output import note, print_result
 from np_lightning.cli.score_table import (
     ScoreTable,
     head_column,
@@ -45,10 +45,7 @@ def run(args: Namespace) -> int:
         risk=args.risk,
         **new.settings,
     )
-    if args.json:
-        print_json(found.to_dict())
-    else:
-        print(found)
+    print_result(found, args.json)
     return BROKEN if found.broken else 0
 
 

@@ -5,8 +5,7 @@ from argparse import Namespace
 
 import torch
 
-from np_lightning.cli.output import note
-from np_lightning.files import check_output
+from np_lightning.cli.output import check_output, note
 from np_lightning.serving.export import export
 from np_lightning.vision.images import Resize
 from np_lightning.vision.predict import load_image_classifier

@@ -8,6 +8,7 @@ from importlib import import_module
 
 from np_lightning.cli.arguments import build_parser
 from np_lightning.cli.flags import Flags
+from np_lightning.cli.output import note
 from np_lightning.stats.messages.phrasing import phrased_by
 
 _TAKE_CONFIG_OPTIONS = ("calibrate", "audit")
@@ -29,12 +30,8 @@ def _dispatch(arguments: list[str]) -> int | None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-
-    def say(kind: str, message: object) -> None:
-        print(f"{kind}: {message}", file=sys.stderr)
-
     with warnings.catch_warnings(), phrased_by(Flags(arguments[0] if arguments else "")):
-        warnings.showwarning = lambda message, *_, **__: say("Warning", message)
+        warnings.showwarning = lambda message, *_, **__: note(f"Warning: {message}")
         try:
             return _dispatch(arguments) or 0
         except BrokenPipeError:  # as after `| head`
@@ -43,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, ModuleNotFoundError, MemoryError) as error:
             if os.environ.get("NP_LIGHTNING_DEBUG"):
                 raise
-            say("Error", _OUT_OF_MEMORY if isinstance(error, MemoryError) else error)
+            note(f"Error: {_OUT_OF_MEMORY if isinstance(error, MemoryError) else error}")
             return 1
         except KeyboardInterrupt:
             return 130

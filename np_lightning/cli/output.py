@@ -1,13 +1,32 @@
-"""Results go to standard output; everything else to standard error."""
+"""Results go to standard output or to a file; everything else to standard error."""
 
 import json
+import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
+
+
+def check_output(output: str | None, inputs: Sequence[str | None], suffixes: Sequence[str] = ()) -> None:
+    """Refuse an output that would destroy an input, under whatever name or link, or that ends wrongly."""
+    if output is None:
+        return
+    if os.path.exists(output):
+        if not os.path.isfile(output):
+            raise ValueError(f"The output {output} is not a regular file. Give a file name.")
+        if any(source and os.path.exists(source) and os.path.samefile(source, output) for source in inputs):
+            raise ValueError(f"The output {output} is also an input. Choose another name for the output.")
+    if suffixes and Path(output).suffix.lower() not in suffixes:
+        raise ValueError(f"The output {output} must end in {' or '.join(suffixes)}.")
 
 
 def print_json(result: Any) -> None:
     print(json.dumps(result, allow_nan=False))
+
+
+def print_result(result: Any, as_json: bool) -> None:
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
 
 
 def note(message: str) -> None:

@@ -10,10 +10,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from np_lightning.cli.output import note, print_json
+from np_lightning.cli.output import check_output, note, print_json
 from np_lightning.cli.score_table import print_notes, reading_options, score_columns
 from np_lightning.cli.stored import is_checkpoint, load_stored
-from np_lightning.files import check_output
 from np_lightning.stats.diagnostics.scale import ScaleWatch
 from np_lightning.stats.messages.diagnostic import diagnose, warn
 from np_lightning.stats.problem.spec import HeadName
@@ -23,7 +22,7 @@ from np_lightning.stats.results.multilabel import records_of
 from np_lightning.tables.reader import STANDARD_INPUT, read_pieces
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
-from np_lightning.tables.writer import TEXT_SUFFIXES, check_suffix, pieces_of, write_json, write_pieces
+from np_lightning.tables.writer import SUFFIXES, TEXT_SUFFIXES, pieces_of, write_json, write_pieces
 
 _TABLE_SUFFIXES = (
     *TEXT_SUFFIXES,
@@ -42,8 +41,7 @@ _SUMMARY_ROW = re.compile(r"((grand|sub) ?)?totals?:?|sum:?|average:?|mean:?|sum
 
 
 def run(args: Namespace) -> None:
-    check_output(args.out, [args.file, *args.inputs])
-    check_suffix(args.out)
+    check_output(args.out, [args.file, *args.inputs], SUFFIXES)
     pieces = (
         _images(args) if is_checkpoint(args.file) and not _is_table(Path(args.inputs[0])) else _table(args)
     )

@@ -28,14 +28,8 @@ _XLSX_ROWS, _XLSX_CHARACTERS, _XLSX_DIGITS = 1_048_576, 32_767, 15
 _FORMULA_START = r"[=+\-@\t\r\n]"
 
 
-def check_suffix(path: PathLike | None) -> None:
-    if path is not None and Path(path).suffix.lower() not in SUFFIXES:
-        raise ValueError(f"Cannot tell the format of {path}. End the name in {', '.join(SUFFIXES)}.")
-
-
 def write_pieces(path: PathLike | None, pieces: Iterable[Table]) -> None:
-    """Stream a table to a file, which appears only once it is whole, or as text to standard output."""
-    check_suffix(path)
+    """Stream a table to standard output, or to a file with one of the `SUFFIXES` that appears once whole."""
     if path is None:
         return _write_text(pieces, lambda data: sys.stdout.write(data.decode()), "")
     suffix = Path(path).suffix.lower()
