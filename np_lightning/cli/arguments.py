@@ -6,6 +6,8 @@ from np_lightning import __version__
 from np_lightning.stats.rules import RULES
 from np_lightning.stats.settings import DEFAULTS, FLAGS
 
+_TABLE_OUT = "a .csv, .tsv, .xlsx or .parquet file (default: standard output)"
+
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -76,6 +78,10 @@ def _held_out_source(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--higher", metavar="LABEL", help="the label that higher scores point to (default: 1)"
     )
+    _about_items(parser)
+
+
+def _about_items(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ignore", action="append", metavar="LABEL", help="a label that means unknown; repeat for several"
     )
@@ -92,7 +98,10 @@ def _held_out_source(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _choice_of_calibration(parser: argparse.ArgumentParser) -> None:
+def _stored_calibration(
+    parser: argparse.ArgumentParser, what: str = "a checkpoint, or a calibration's .json file"
+) -> None:
+    parser.add_argument("file", help=what)
     group = parser.add_argument_group("to choose among several calibrations in a checkpoint")
     group.add_argument("--alpha", type=float)
     group.add_argument("--name")
@@ -130,13 +139,11 @@ def _subgroups_and_audit(parser: argparse.ArgumentParser) -> None:
 
 
 def _evaluate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
+    _stored_calibration(parser)
     parser.add_argument("table", help="all the new scores so far, with their labels if there are any")
     _table_options(parser, labelled=False)
     parser.add_argument("--label-column", metavar="NAME", help="default: label, if there is such a column")
-    parser.add_argument("--ignore", action="append", metavar="LABEL", help="a label that means unknown")
-    parser.add_argument("--groups", metavar="COLUMN", help="the column of patients or the like")
-    parser.add_argument("--sampling-rates", metavar="LABEL=RATE,...", help="as for calibrate")
+    _about_items(parser)
     parser.set_defaults(higher=None)
     _subgroups_and_audit(parser)
     for name in ("m0", "m1"):
@@ -147,7 +154,6 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
         default=0.05,
         help="the chance of ever wrongly calling the promise broken (default: 0.05)",
     )
-    _choice_of_calibration(parser)
 
 
 def _audit(parser: argparse.ArgumentParser) -> None:
@@ -173,17 +179,13 @@ def _audit(parser: argparse.ArgumentParser) -> None:
             f"--{name}", type=float, help="the promise to aim the audit at; it implies --rule weighted"
         )
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument(
-        "--out", metavar="FILE", help="a .csv, .tsv, .xlsx or .parquet file (default: standard output)"
-    )
+    parser.add_argument("--out", metavar="FILE", help=_TABLE_OUT)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
+    _stored_calibration(parser)
     parser.add_argument("inputs", nargs="+", help="image files and folders, or one table of scores")
-    parser.add_argument(
-        "--out", metavar="FILE", help="a .csv, .tsv, .xlsx or .parquet file (default: standard output)"
-    )
+    parser.add_argument("--out", metavar="FILE", help=_TABLE_OUT)
     parser.add_argument(
         "--skip-unreadable", action="store_true", help="name unreadable images in a warning and go on"
     )
@@ -194,23 +196,20 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         help="how many bits of 16-bit images hold the picture (default: as in training)",
     )
     _table_options(parser, labelled=False)
-    _choice_of_calibration(parser)
 
 
 def _inspect(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a checkpoint, or a calibration's .json file")
+    _stored_calibration(parser)
     parser.add_argument("--report", metavar="FILE.html", help="also write a one-page offline report")
     parser.add_argument("--data-name", metavar="TEXT", help="what the report calls the held-out data")
     parser.add_argument(
         "--trust", action="store_true", help="let the checkpoint hold Python objects, which can run code"
     )
-    _choice_of_calibration(parser)
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help="a checkpoint made by fit")
+    _stored_calibration(parser, "a checkpoint made by fit")
     parser.add_argument("--out", metavar="FILE", required=True, help="a .onnx or .pt2 file")
-    _choice_of_calibration(parser)
 
 
 def _replicate(parser: argparse.ArgumentParser) -> None:

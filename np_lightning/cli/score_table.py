@@ -9,12 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.output import note
 from np_lightning.stats.inputs.labels import known_labels
 from np_lightning.stats.problem.label_map import LabelMap, distinct
 from np_lightning.stats.problem.spec import HeadName
-from np_lightning.stats.problem.spelling import label_key, matching
+from np_lightning.stats.problem.spelling import label_key, matching, typed_label
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.results.multilabel import AnyCalibration, records_of
 from np_lightning.stats.settings import PER_ITEM_KEYS
@@ -29,6 +28,28 @@ def reading_options(args: Namespace) -> dict[str, Any]:
 def print_notes(table: Table) -> None:
     for message in table.style.notes:
         note(f"Note: {message}")
+
+
+def data_settings(args: Namespace, classes: Mapping[Any, Any] | None = None) -> dict[str, Any]:
+    """`classes` maps a label as it is typed to the one that the calibration sees."""
+
+    def label(text: str) -> Any:
+        return (classes or {}).get(label_key(text), typed_label(text))
+
+    settings: dict[str, Any] = {}
+    if args.higher is not None:
+        settings["higher"] = label(args.higher)
+    if args.ignore:
+        settings["ignore"] = [label(text) for text in args.ignore]
+    if args.sampling_rates:
+        pairs = [
+            pair.replace(":", "=").rpartition("=") for pair in args.sampling_rates.strip("{}").split(",")
+        ]
+        try:
+            settings["sampling_rates"] = {label(name.strip("\"' ")): float(rate) for name, _, rate in pairs}
+        except ValueError:
+            raise ValueError(f"--sampling-rates must be like 0=1,1=0.1, not {args.sampling_rates}.") from None
+    return settings
 
 
 def key_columns(args: Namespace) -> dict[str, str]:

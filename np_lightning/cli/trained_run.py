@@ -14,9 +14,8 @@ from lightning.pytorch import seed_everything
 from PIL import Image
 
 from np_lightning.cli.config import ImageDataCLI, find_config
-from np_lightning.cli.data_options import data_settings
 from np_lightning.cli.output import warn_not_blind
-from np_lightning.cli.score_table import key_columns
+from np_lightning.cli.score_table import data_settings, key_columns
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
 from np_lightning.heldout.own_split import allow_for_split
