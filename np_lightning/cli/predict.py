@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from np_lightning.cli.output import check_output, note, print_json
 from np_lightning.cli.score_table import print_notes, reading_options, score_columns
@@ -87,9 +88,7 @@ def _images(args: Namespace) -> Iterator[Table]:
 
 
 def _table(args: Namespace) -> Iterator[Table]:
-    if len(args.inputs) > 1 or (
-        Path(args.inputs[0]).is_dir() and not any(Path(args.inputs[0]).rglob("*[0-9]*"))
-    ):
+    if len(args.inputs) > 1:
         raise ValueError(
             "A calibration file takes one table of scores. To decide on images, give the checkpoint."
         )
@@ -97,41 +96,29 @@ def _table(args: Namespace) -> Iterator[Table]:
     if is_checkpoint(args.file):
         note(f"Reading {args.inputs[0]} as a table of scores. For images, give files or folders.")
     columns = score_columns(calibration, args.score_column)
+    # Scores in text stay as they are written if the output is text too, and else become numbers.
     as_written = Path(args.out).suffix.lower() in TEXT_SUFFIXES if args.out else not args.json
-    deciders = [
-        _Decider(name, head, columns[name], as_written) for name, head in records_of(calibration).items()
-    ]
+    heads = records_of(calibration)
+    watches = {name: ScaleWatch(head, head.coding.columns is not None) for name, head in heads.items()}
     for piece in read_pieces(args.inputs[0], list(columns.values()), **reading_options(args)):
-        for decider in deciders:
-            piece = decider.with_decisions(piece)
+        for name, head in heads.items():
+            scores, at = piece.numbers(columns[name]), piece.position(columns[name])
+            watches[name].add(scores)
+            if not as_written and piece.cells[at].type == pa.string():
+                piece = replace(piece, cells=[*piece.cells[:at], pa.array(scores), *piece.cells[at + 1 :]])
+            piece = _with_decisions(piece, name, head, scores)
         yield piece
     print_notes(piece)
     if any(_SUMMARY_ROW.fullmatch(fold(as_text(cells[-1:])[0].as_py())) for cells in piece.cells[:2]):
         warn([diagnose("row-of-totals", row=piece.rows[-1])])
-    for decider in deciders:
-        for diagnostic in decider.watch.diagnostics():
-            warn([diagnostic.within(head=decider.head)])
-            if decider.first_outside is not None:
-                note(f"Note: the first score that lies far outside is in row {decider.first_outside}.")
+    for name, watch in watches.items():
+        warn(diagnostic.within(head=name) for diagnostic in watch.diagnostics())
 
 
-class _Decider:
-    """One head's decisions. Unless scores are to stay `as_written`, those in text become numbers."""
-
-    def __init__(self, head: HeadName, calibration: Calibration, column: str, as_written: bool) -> None:
-        self.head, self.calibration, self.column, self.as_written = head, calibration, column, as_written
-        self.title = f"decision_{head}" if head else "decision"
-        self.answers = pa.array((not head and calibration.class_names) or calibration.coding.decisions)
-        self.watch = ScaleWatch(calibration, calibration.coding.columns is not None)
-        self.first_outside: int | None = None
-
-    def with_decisions(self, piece: Table) -> Table:
-        if piece.has(self.title):
-            raise ValueError(f"{piece.source} already has a column called {self.title}. Rename or remove it.")
-        scores, at = piece.numbers(self.column), piece.position(self.column)
-        if self.watch.add(scores).outside and self.first_outside is None:
-            self.first_outside = int(piece.rows[self.watch.are_outside(scores).argmax()])
-        if not self.as_written and piece.cells[at].type == pa.string():
-            piece = replace(piece, cells=[*piece.cells[:at], pa.array(scores), *piece.cells[at + 1 :]])
-        released = ~self.calibration.keeps_protected(scores)
-        return piece.with_column(self.title, self.answers.take(released.astype(np.int8)))
+def _with_decisions(piece: Table, name: HeadName, head: Calibration, scores: NDArray) -> Table:
+    title = f"decision_{name}" if name else "decision"
+    if piece.has(title):
+        raise ValueError(f"{piece.source} already has a column called {title}. Rename or remove it.")
+    answers = pa.array((not name and head.class_names) or head.coding.decisions)
+    released = ~head.keeps_protected(scores)
+    return piece.with_column(title, answers.take(released.astype(np.int8)))
