@@ -18,8 +18,7 @@ from np_lightning.stats.records.provenance import Provenance
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.json_file import save_json
 from np_lightning.stats.results.multilabel import AnyCalibration
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import DEFAULTS, FLAGS, MULTILABEL, PLANNED_RULE, Settings
+from np_lightning.stats.settings import FLAGS, MULTILABEL, PLANNED_RULE, Settings
 
 
 def run(args: Namespace) -> None:
@@ -43,11 +42,6 @@ def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
     settings = defaults | _flags(args)
     if not {"alpha", "delta"} <= set(settings):
         raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
-    rule = (DEFAULTS | settings)["rule"]
-    if isinstance(rule, str) and find_rule(rule).needs_audit and not (args.audit or settings.get("audit")):
-        raise ValueError(
-            f"--rule {rule} needs --audit FILE. Make the sheet with `np-lightning audit --rule {rule}`."
-        )
     return settings
 
 

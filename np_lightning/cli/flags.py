@@ -41,6 +41,8 @@ class Flags(Phrasing):
             return _SWITCHES[name]
         if name == "leave_out":
             return f"--heads without {', '.join(value)}"
+        if name == "audit" and self.command != "fit":
+            return "--audit FILE"
         if value is ...:
             return self.name(name)
         if isinstance(value, list) and self.command != "fit":

@@ -58,8 +58,6 @@ class HeldOutTable(ScoreTable):
         for label in missing_codes(classes, protected):
             problem = f"looks like a code for a missing value. Leave such rows out with --ignore={label}."
             note(f"Note: {self.table.fault(column, labels == label, problem)}")
-        others = [label for label in classes if label not in protected]
-        note(f"Note: there are {len(classes)} labels. These count as not protected: {others[:12]}.")
 
     def problem(self, settings: Mapping[str, Any]) -> Problem:
         return Problem(*self.arrays(), Settings(**{**settings, **self.settings}))
@@ -72,10 +70,8 @@ class HeldOutTable(ScoreTable):
         """What the predict command writes, if the labels are text."""
         if not isinstance(protected[0], str):
             return None
-        own, others = (
-            " or ".join(map(str, protected)),
-            [label for label in self.classes() if label not in protected],
-        )
+        own = " or ".join(map(str, protected))
+        others = [label for label in self.classes() if label not in protected]
         return own, str(others[0]) if len(others) == 1 else f"not {own}"
 
     def details(self, positions: Sequence[int], args: Namespace) -> Table:
@@ -86,10 +82,8 @@ class HeldOutTable(ScoreTable):
                 "--columns."
             )
         scores, all_labels = self.scores[None], known_labels(self.labels[None], self.ignore)[0]
-        table, own = (
-            self.table,
-            [self.table.position(name) for name in (args.score_column, args.label_column)],
-        )
+        table = self.table
+        own = [table.position(name) for name in (args.score_column, args.label_column)]
         groups = table.position(args.groups) if args.groups else None
         telling = sorted({*own, *telling_columns(table, scores, all_labels, groups)})
         if args.columns is None:
@@ -124,15 +118,10 @@ class HeldOutTable(ScoreTable):
 
 def _read(args: Namespace, scores: list[str], labels: list[str], all_columns: bool) -> Table:
     unlabelled = [*scores, *key_columns(args).values()]
-    if find_rule(args.rule or DEFAULTS["rule"]).needs_others or labels != ["label"]:
-        return read_table(
-            args.file,
-            [*scores, *labels, *key_columns(args).values()],
-            as_text=all_columns,
-            **reading_options(args),
-        )
-    table = read_table(args.file, unlabelled, as_text=True, **reading_options(args))
-    if table.has("label"):
+    needs_labels = find_rule(args.rule or DEFAULTS["rule"]).needs_others or labels != ["label"]
+    wanted = [*unlabelled, *labels] if needs_labels else unlabelled
+    table = read_table(args.file, wanted, as_text=all_columns or not needs_labels, **reading_options(args))
+    if needs_labels or table.has("label"):
         return table
     for at, name in enumerate(table.header):
         if at not in map(table.position, unlabelled) and 1 < len(as_text(table.cells[at]).unique()) <= 10:

@@ -9,6 +9,7 @@ from np_lightning.experiments.results import beside_paper, summarise_rows
 from np_lightning.experiments.runner import merge_runs, run_repetitions, saved_settings
 from np_lightning.experiments.studies import load_study
 from np_lightning.experiments.violins import plot_violins
+from np_lightning.stats.messages.phrasing import first_few
 from np_lightning.tables.writer import write_table
 
 _SHOWN = ["violation_rate", "paper_violation_rate", "type2", "paper_type2", "differs"]
@@ -50,8 +51,7 @@ def run(args: Namespace) -> None:
             )
         )
     if missing:
-        listed = ", ".join(map(str, missing[:20])) + (", ..." if len(missing) > 20 else "")
         raise ValueError(
-            f"{len(missing)} of {args.repeats} repetitions are missing ({listed}), and the results leave "
-            "them out. Run the study again without --merge to add them."
+            f"{len(missing)} of {args.repeats} repetitions are missing ({first_few(missing, 20)}), and the "
+            "results leave them out. Run the study again without --merge to add them."
         )
