@@ -23,7 +23,7 @@ from np_lightning.stats.settings import FLAGS, MULTILABEL, PLANNED_RULE, Setting
 
 def run(args: Namespace) -> None:
     suffixes = (".json", ".ckpt") if is_checkpoint(args.file) else (".json",)
-    check_output(args.out, [args.file, args.audit, args.config], suffixes)
+    check_output(args.out or None, [args.file, args.audit, args.config], suffixes)
     if (args.separately and not args.heads) or (args.heads and is_checkpoint(args.file)):
         raise ValueError(
             "--heads, and --separately with it, are for a table. A checkpoint's come from its config."

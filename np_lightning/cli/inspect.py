@@ -8,7 +8,7 @@ from np_lightning.cli.stored import load_stored
 
 
 def run(args: Namespace) -> None:
-    check_output(args.report, [args.file], (".html", ".htm"))
+    check_output(args.report or None, [args.file], (".html", ".htm"))
     calibration = load_stored(args)
     if args.report:
         from np_lightning.report.page import write_report
