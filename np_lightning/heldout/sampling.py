@@ -1,7 +1,6 @@
 """Read each held-out item exactly once, in data set order, whatever the user's loader was set to do."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
@@ -77,27 +76,8 @@ def held_out_indices(loader: Loader, ranks: Ranks) -> Ints | None:
     return per_rank[0] if ranks.size == 1 else np.unique(np.concatenate(per_rank))
 
 
-@dataclass(frozen=True)
-class _Batches:
-    indices: Ints
-    size: int
-
-    def __len__(self) -> int:
-        return -(-len(self.indices) // self.size)
-
-    def __iter__(self) -> Iterator[list[int]]:
-        return (
-            self.indices[start : start + self.size].tolist()
-            for start in range(0, len(self.indices), self.size)
-        )
-
-
+@same_random_state()  # looking at a sampler draws from it
 def single_pass(loader: Loader, ranks: Ranks) -> RankBatches:
-    with same_random_state():  # looking at a sampler draws from it
-        return _own_batches(loader, ranks)
-
-
-def _own_batches(loader: Loader, ranks: Ranks) -> RankBatches:
     if isinstance(loader, Iterator) or not isinstance(loader, Iterable) or isinstance(loader, data.Dataset):
         raise CalibrationError(
             "The held-out data must be batches that can be read more than once, not a "
@@ -116,14 +96,13 @@ def _own_batches(loader: Loader, ranks: Ranks) -> RankBatches:
     if loader.num_workers:
         names = "num_workers", "worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout"
         options.update({name: getattr(loader, name) for name in names})
-    own = np.array_split(indices, ranks.size)[ranks.rank]
+    own = np.array_split(indices, ranks.size)[ranks.rank].tolist()
     if loader.batch_sampler is not None:
         size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None)
         size = size or len(next(iter(loader.batch_sampler)))
-        return RankBatches(
-            data.DataLoader(loader.dataset, batch_sampler=_Batches(own, size), **options), True, len(own)
-        )
+        batches = data.BatchSampler(own, int(size), drop_last=False)
+        return RankBatches(data.DataLoader(loader.dataset, batch_sampler=batches, **options), True, len(own))
     # Without automatic batching, the data set makes a batch from an index or from a list of them.
     first: Any = next(iter(loader.sampler), 0)
-    sampler = _Batches(own, len(first)) if np.ndim(first) else own.tolist()
+    sampler = data.BatchSampler(own, len(first), drop_last=False) if np.ndim(first) else own
     return RankBatches(data.DataLoader(loader.dataset, batch_size=None, sampler=sampler, **options), True)
