@@ -7,9 +7,8 @@ from typing import Any
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import nn
 
-from np_lightning.heldout.checks import check_held_out
-from np_lightning.heldout.overlap import count_shared, each_loader, visible_items
-from np_lightning.heldout.stability import identity_in
+from np_lightning.heldout.checks import check_held_out, identity_in
+from np_lightning.heldout.overlap import each_loader, overlap, visible_items
 from np_lightning.runtime.compat import Loader, callbacks_of, classes, datamodule_of, given_loaders, overrides
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
@@ -36,7 +35,7 @@ def held_out_of_run(
     loader, validation = ranks.on_each(look)
     items, diagnostics = check_held_out(loader, trainer.train_dataloader, earlier_subset, ranks)
     is_validation = any(loader is other for other in each_loader(validation))
-    if choosers and (is_validation or count_shared(items, visible_items(validation))):
+    if choosers and (is_validation or overlap(items, visible_items(validation))):
         diagnostics.append(diagnose("validation-chose-model", choosers=", ".join(choosers)))
     return HeldOut(loader, tuple(diagnostics))
 

@@ -65,10 +65,8 @@ def visible_items(loaders: Loader | None, indices: Ints | None = None) -> Items:
     return items
 
 
-def count_shared(first: Items, second: Items) -> int:
-    return sum(
-        len(np.intersect1d(numbers, second[source])) for source, numbers in first.items() if source in second
-    )
+def overlap(first: Items, second: Items) -> bool:
+    return any(np.intersect1d(first[source], second[source]).size for source in first.keys() & second.keys())
 
 
 def count_repeats(items: Items) -> int:

@@ -7,8 +7,8 @@ from typing import Any, Generic, Literal, cast, overload
 from lightning.pytorch import LightningModule, Trainer
 from typing_extensions import TypeVar, Unpack
 
+from np_lightning.heldout.checks import subset_identity
 from np_lightning.heldout.find import held_out_of_run
-from np_lightning.heldout.stability import subset_identity
 from np_lightning.runtime.compat import Callback, Loader, callbacks_of, is_fast_dev_run
 from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.ranks import Ranks, require_whole_model
