@@ -1,7 +1,7 @@
 """A module's tensors, set aside so that they can be put back whatever happens in between."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import Tensor, nn
@@ -101,13 +101,7 @@ def caches(module: nn.Module) -> dict[tuple[nn.Module, str], Tensor]:
     }
 
 
-@contextmanager
-def same_running_statistics(module: nn.Module) -> Iterator[None]:
+def same_running_statistics(module: nn.Module) -> AbstractContextManager[Snapshot]:
     """A method that switches to training mode, for Monte Carlo dropout, would move batch norm's."""
     norms = [part for part in module.modules() if getattr(part, "track_running_stats", False)]
-    before = [(b, b.clone()) for norm in norms for b in norm.buffers(recurse=False) if not is_lazy(b)]
-    try:
-        yield
-    finally:
-        for buffer, values in before:
-            buffer.data.copy_(values)
+    return restored(nn.ModuleList(norms))
