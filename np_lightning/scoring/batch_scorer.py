@@ -3,20 +3,42 @@
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningDataModule
+from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
-from np_lightning.runtime.compat import overrides
+from np_lightning.runtime.compat import classes, lone_trainer, overrides
 from np_lightning.scoring.batches import fields_of, map_tensors, with_fields
 from np_lightning.scoring.calls import ModelCall
-from np_lightning.scoring.hooks import BATCH_HOOKS
 from np_lightning.scoring.masks import by_pixel
 from np_lightning.scoring.modes import PRECISIONS, autocast
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.records.scoring import ScoringPath
+
+BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+
+
+def has_batch_hooks(owner: object) -> bool:
+    return any(overrides(owner, hook) for hook in BATCH_HOOKS)
+
+
+def idle_trainer(
+    module: nn.Module, datamodule: LightningDataModule | None, method: object = None
+) -> Trainer | None:
+    """A Trainer for hooks and steps, which often ask `self.trainer`; None if there are none."""
+    steps = method not in (None, "forward") or overrides(module, "predict_step")
+    is_lightning = isinstance(module, classes("core", "LightningModule"))
+    if not ((steps and is_lightning) or has_batch_hooks(module) or has_batch_hooks(datamodule)):
+        return None
+    try:
+        trainer: Trainer = module.trainer  # type: ignore[assignment]
+    except (RuntimeError, AttributeError):
+        trainer = module.trainer = lone_trainer()  # type: ignore[assignment]
+    if datamodule is not None:
+        datamodule.trainer = trainer
+    return trainer
 
 
 class BatchScorer:

@@ -6,15 +6,9 @@ from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequenc
 from typing import Any
 
 import numpy as np
-import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from np_lightning.scoring.masks import NEEDS_WEIGHTS, is_mask
-from np_lightning.stats.inputs.arrays import as_cells, as_labels
-from np_lightning.stats.inputs.labels import which_are_known
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.records.coding import Label
 from np_lightning.stats.records.scoring import FieldKey
 
 FieldSource = FieldKey | Callable[[Any], Any]
@@ -95,10 +89,10 @@ def spare_copy(batch: Any) -> Any:
         return batch
 
 
-def field_key(batch: Any, wanted: FieldKey, argument: str) -> FieldKey:
-    """The key of the field or attribute that a user's name or position means."""
+def field_source(batch: Any, wanted: FieldSource, argument: str) -> FieldSource:
+    """The key of the field or attribute that a user's name or position means; or their function."""
     keys = list(fields_of(batch))
-    if wanted in keys:
+    if callable(wanted) or wanted in keys:
         return wanted
     if isinstance(wanted, int) and is_positional(batch) and -len(keys) <= wanted < len(keys):
         return keys[wanted]
@@ -143,39 +137,3 @@ def is_input_alone(batch: Any) -> bool:
     """Whether a batch, or an item, has no room for a label."""
     fields = [*fields_of(batch).values()]
     return isinstance(fields[0] if len(fields) == 1 else batch, Tensor | np.ndarray)
-
-
-def flat_labels(
-    labels: Any, masks: bool = False, heads: bool = False, ignore: tuple[Label, ...] = ()
-) -> Tensor | NDArray:
-    """One label per item; or masks, if `masks` are allowed; or a row for the `heads`."""
-    if heads:
-        # A loader turns each item's list of labels into a list of columns.
-        is_columns = isinstance(labels, list) and all(isinstance(column, Tensor) for column in labels)
-        rows = torch.stack(labels, 1) if is_columns else labels
-        if getattr(rows, "ndim", 0) != 2:
-            raise CalibrationError(
-                f'With task="multilabel", labels must have shape [items, heads], not {list(np.shape(rows))}. '
-                f"If they are elsewhere: {NAME_THE_LABELS}"
-            )
-        return torch.as_tensor(rows).as_subclass(Tensor)
-    if is_mask(labels):
-        if not masks:
-            raise CalibrationError(
-                f"Labels must be one class per item, but have shape {list(labels.shape)}. {NEEDS_WEIGHTS} "
-                f"Otherwise: {NAME_THE_LABELS}"
-            )
-        return labels
-    if labels is None:
-        raise CalibrationError(f"The held-out batches have None for their labels. {NAME_THE_LABELS}")
-    if not isinstance(labels, Tensor):
-        given, known = which_are_known(np.atleast_1d(as_cells(labels)), ignore)
-        checked = as_labels(given if known.all() else given[known])
-        return checked if known.all() else given.astype(object)
-    if labels.ndim > 2 or labels.shape[1:].numel() != 1:
-        raise CalibrationError(
-            f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or one-hot "
-            "labels cannot be used. For a label per finding, pass task='multilabel'. If the labels are "
-            f"elsewhere: {NAME_THE_LABELS}"
-        )
-    return labels.as_subclass(Tensor).reshape(-1)

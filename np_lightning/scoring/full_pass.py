@@ -15,14 +15,13 @@ from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import fields_of, is_positional, read_field, tensors_in
-from np_lightning.scoring.columns import Column
 from np_lightning.scoring.first_batch import FirstBatch, read_first_batch, rows_of
 from np_lightning.scoring.layout import InputSample
 from np_lightning.scoring.masks import is_mask, order_statistics
 from np_lightning.scoring.modes import evaluating
 from np_lightning.scoring.options import ScoringOptions
 from np_lightning.scoring.outputs import to_scores
-from np_lightning.stats.inputs.arrays import as_labels
+from np_lightning.stats.inputs.arrays import as_labels, to_numpy
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.coding import Label
@@ -71,6 +70,37 @@ class ScoredItems:
     sample: InputSample | None = None
 
 
+class _Column:
+    """One growing tensor, on the values' device, filled without waiting for that device.
+
+    A list of small tensors would pin each batch's shared memory and fragment the heap.
+    """
+
+    def __init__(self) -> None:
+        self.values: Tensor | None = None
+        self.length = 0
+        self.host_parts: list[NDArray] = []
+
+    def append(self, part: Tensor | NDArray) -> None:
+        if not isinstance(part, Tensor):
+            self.host_parts.append(part)
+            return
+        part = part.as_subclass(Tensor)
+        end = self.length + len(part)
+        values = part.new_empty((0, *part.shape[1:])) if self.values is None else self.values
+        dtype = torch.promote_types(values.dtype, part.dtype)
+        if end > len(values) or dtype != values.dtype:
+            values, old = part.new_empty((2 * end, *part.shape[1:]), dtype=dtype), values
+            values[: self.length] = old[: self.length]
+        values[self.length : end] = part
+        self.values, self.length = values, end
+
+    def to_host(self) -> NDArray:
+        if self.values is None:
+            return np.concatenate(self.host_parts or [np.zeros(0)])
+        return to_numpy(self.values[: self.length])
+
+
 @dataclass(frozen=True)
 class FullPass:
     """One pass over the held-out data.
@@ -107,9 +137,9 @@ class FullPass:
         )
 
     def _score(self, batches: Iterable[Any], n_items: int | None) -> ScoredItems | None:
-        scores, pixels = ({protected: Column() for protected in self.protected} for _ in range(2))
-        spare, keys = defaultdict[FieldKey, Column](Column), defaultdict[str, Column](Column)
-        labels, sample, first = Column(), InputSample(), None
+        scores, pixels = ({protected: _Column() for protected in self.protected} for _ in range(2))
+        spare, keys = defaultdict[FieldKey, _Column](_Column), defaultdict[str, _Column](_Column)
+        labels, sample, first = _Column(), InputSample(), None
         for raw in batches:
             if first is None:
                 first, batch = read_first_batch(self.scorer, self.options, raw, self.settled)
@@ -193,7 +223,7 @@ class FullPass:
         return len(one) == len(other) and np.allclose(one, other, atol=1e-4)
 
 
-def _to_host(columns: Mapping[Key, Column]) -> dict[Key, NDArray]:
+def _to_host(columns: Mapping[Key, _Column]) -> dict[Key, NDArray]:
     return {key: column.to_host() for key, column in columns.items()}
 
 

@@ -20,7 +20,7 @@ def is_mask(labels: object) -> bool:
 
 def class_axis(output: Tensor, masks: Tensor) -> int | None:
     """Where the output has its classes; None if it has a single score per pixel."""
-    shape = tuple(flat_channel(masks).shape)
+    shape = tuple(masks.as_subclass(Tensor).squeeze(1).shape)
     for axis in (None, 1, -1):
         rest = list(output.shape)
         if axis is not None and len(rest) > 1:
@@ -31,10 +31,6 @@ def class_axis(output: Tensor, masks: Tensor) -> int | None:
         f"The masks have shape {list(masks.shape)}, so the output must have that shape, with or without an "
         f"axis of classes, but has {list(output.shape)}. Masks hold a class per pixel, not one-hot channels."
     )
-
-
-def flat_channel(masks: Tensor) -> Tensor:
-    return masks.as_subclass(Tensor).squeeze(1)
 
 
 def by_pixel(output: Tensor, axis: int | None) -> tuple[Tensor, torch.Size]:

@@ -4,12 +4,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from np_lightning.scoring.batches import FieldSource, field_key, find_label_field, flat_labels, is_input_alone
+from np_lightning.scoring.batches import (
+    NAME_THE_LABELS,
+    FieldSource,
+    field_source,
+    find_label_field,
+    is_input_alone,
+)
 from np_lightning.scoring.calls import ScoreFn, ScoresFrom
+from np_lightning.scoring.masks import NEEDS_WEIGHTS, is_mask
 from np_lightning.scoring.unlabelled import count_items
+from np_lightning.stats.inputs.arrays import as_cells, as_labels
+from np_lightning.stats.inputs.labels import which_are_known
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.coding import Label
 
@@ -63,18 +73,44 @@ class ScoringOptions:
             )
 
     def label_source(self, batch: Any) -> FieldSource:
-        if self.labels_from is None:
-            if self.if_unlabelled and is_input_alone(batch):
-                return self.if_unlabelled
-            return find_label_field(batch, self.masks)
-        return (
-            self.labels_from
-            if callable(self.labels_from)
-            else field_key(batch, self.labels_from, "labels_from")
-        )
+        if self.labels_from is not None:
+            return field_source(batch, self.labels_from, "labels_from")
+        if self.if_unlabelled and is_input_alone(batch):
+            return self.if_unlabelled
+        return find_label_field(batch, self.masks)
 
-    def labels_in(self, field: Any) -> Tensor | NDArray:
-        return flat_labels(field, self.masks, self.heads, self.ignore)
+    def labels_in(self, labels: Any) -> Tensor | NDArray:
+        """One label per item; or masks, if they are allowed; or a row for the heads."""
+        if self.heads:
+            # A loader turns each item's list of labels into a list of columns.
+            is_columns = isinstance(labels, list) and all(isinstance(column, Tensor) for column in labels)
+            rows = torch.stack(labels, 1) if is_columns else labels
+            if getattr(rows, "ndim", 0) != 2:
+                raise CalibrationError(
+                    'With task="multilabel", labels must have shape [items, heads], not '
+                    f"{list(np.shape(rows))}. If they are elsewhere: {NAME_THE_LABELS}"
+                )
+            return torch.as_tensor(rows).as_subclass(Tensor)
+        if is_mask(labels):
+            if not self.masks:
+                raise CalibrationError(
+                    f"Labels must be one class per item, but have shape {list(labels.shape)}. "
+                    f"{NEEDS_WEIGHTS} Otherwise: {NAME_THE_LABELS}"
+                )
+            return labels
+        if labels is None:
+            raise CalibrationError(f"The held-out batches have None for their labels. {NAME_THE_LABELS}")
+        if not isinstance(labels, Tensor):
+            given, known = which_are_known(np.atleast_1d(as_cells(labels)), self.ignore)
+            checked = as_labels(given if known.all() else given[known])
+            return checked if known.all() else given.astype(object)
+        if labels.ndim > 2 or labels.shape[1:].numel() != 1:
+            raise CalibrationError(
+                f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or "
+                "one-hot labels cannot be used. For a label per finding, pass task='multilabel'. If the "
+                f"labels are elsewhere: {NAME_THE_LABELS}"
+            )
+        return labels.as_subclass(Tensor).reshape(-1)
 
     def key_sources(self, batch: Any) -> dict[str, FieldSource]:
-        return {name: at if callable(at) else field_key(batch, at, name) for name, at in self.key_fields}
+        return {name: field_source(batch, at, name) for name, at in self.key_fields}

@@ -17,10 +17,9 @@ from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, Module, datamodule_of
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
-from np_lightning.scoring.batch_scorer import BatchScorer
+from np_lightning.scoring.batch_scorer import BatchScorer, has_batch_hooks, idle_trainer
 from np_lightning.scoring.batches import is_positional, named_fields
 from np_lightning.scoring.calls import ModelCall, ScoreFn, ScoresFrom, stored_call
-from np_lightning.scoring.hooks import has_batch_hooks, idle_trainer
 from np_lightning.scoring.masks import few_per_item
 from np_lightning.scoring.modes import PRECISIONS, autocast, evaluating, float_types
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores

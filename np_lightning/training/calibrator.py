@@ -17,12 +17,11 @@ from np_lightning.heldout.own_split import allow_for_split, has_several_classes,
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, allows_inference_mode
 from np_lightning.runtime.context import RunContext
-from np_lightning.scoring.batch_scorer import BatchScorer
+from np_lightning.scoring.batch_scorer import BatchScorer, has_batch_hooks
 from np_lightning.scoring.calls import ModelCall
 from np_lightning.scoring.description import describe_scoring
 from np_lightning.scoring.diagnostics import check_scoring
 from np_lightning.scoring.full_pass import FullPass, Protected, ScoredItems
-from np_lightning.scoring.hooks import has_batch_hooks
 from np_lightning.scoring.modes import (
     PRECISIONS,
     check_precision,

@@ -14,9 +14,9 @@ from np_lightning.heldout.find import held_out_of_checkpoint
 from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.runtime.compat import Loader, is_datamodule
 from np_lightning.runtime.context import RunContext, default_device
+from np_lightning.scoring.batch_scorer import idle_trainer
 from np_lightning.scoring.batches import FieldSource
 from np_lightning.scoring.calls import ScoreFn, ScoresFrom
-from np_lightning.scoring.hooks import idle_trainer
 from np_lightning.scoring.options import ScoringOptions
 from np_lightning.stats.inputs.types import HeadKeys
 from np_lightning.stats.messages.diagnostic import warn
