@@ -31,10 +31,10 @@ def describe_scoring(
 ) -> tuple[Scoring, list[Diagnostic]]:
     """`given`, with the scoring path and its probe; and any warnings that the probe raises."""
     first, scores = scored.first, scored.scores[protected]
-    assert first is not None and scored.sample is not None
+    assert first is not None
     call, n_items = first.call, len(first.labels)
     output = "logits" if options.heads else output_kind(first.logits[:4096])
-    batch = scored.sample.describe(first.raw)
+    batch = first.sample.describe(first.raw)
     is_field = not callable(first.label_source) and first.label_source in fields_of(first.raw)
     handles_labels = call.takes == "score_fn" or scorer.has_hooks
     opening = few_per_item(scores[:STORED_SCORES])

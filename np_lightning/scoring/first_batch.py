@@ -22,6 +22,7 @@ from np_lightning.scoring.calls import (
     NoInput,
     candidate_calls,
 )
+from np_lightning.scoring.layout import InputSample
 from np_lightning.scoring.masks import by_pixel, class_axis, is_mask
 from np_lightning.scoring.options import ScoringOptions
 from np_lightning.scoring.outputs import by_item
@@ -50,6 +51,7 @@ class FirstBatch:
         label_source: Where the labels are once hooks have run; None with a `score_fn`.
         logits: As `rows_of` gives them, and `output_type` the type that the model gave them in.
         class_axis: Of an output per pixel.
+        sample: Of its values, and those of the next few batches.
     """
 
     raw: Any
@@ -58,7 +60,8 @@ class FirstBatch:
     labels: Tensor | NDArray
     logits: Tensor
     output_type: torch.dtype
-    class_axis: int | None = None
+    class_axis: int | None
+    sample: InputSample
 
 
 def read_first_batch(
@@ -91,9 +94,8 @@ def read_first_batch(
             if failures and options.scores_from is None and not output.is_floating_point():
                 raise CalibrationError("It gives decisions, not scores.")
             axis = class_axis(output, found) if isinstance(found, Tensor) and is_mask(found) else None
-            return FirstBatch(
-                spare, scorer.call, source, found, rows_of(output, found), output.dtype, axis
-            ), batch
+            logits, sample = rows_of(output, found), InputSample(spare, len(found))
+            return FirstBatch(spare, scorer.call, source, found, logits, output.dtype, axis, sample), batch
         except torch.OutOfMemoryError:
             raise
         except Exception as error:

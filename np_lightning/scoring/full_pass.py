@@ -16,7 +16,6 @@ from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import fields_of, is_positional, read_field, tensors_in
 from np_lightning.scoring.first_batch import FirstBatch, read_first_batch, rows_of
-from np_lightning.scoring.layout import InputSample
 from np_lightning.scoring.masks import is_mask, order_statistics
 from np_lightning.scoring.modes import evaluating
 from np_lightning.scoring.options import ScoringOptions
@@ -55,7 +54,7 @@ class ScoredItems:
         pixels: With masks, the `counts` of `MaskScores`. Then `scores` are its `edges`, and `labels` the
             classes.
         surplus: Whether there are more scores than items.
-        first, sample: This rank's first batch and a sample of its values, if it had any.
+        first: This rank's first batch, if it had any.
     """
 
     scores: dict[Protected, NDArray]
@@ -67,7 +66,6 @@ class ScoredItems:
     surplus: bool
     diagnostics: tuple[Diagnostic, ...] = ()
     first: FirstBatch | None = None
-    sample: InputSample | None = None
 
 
 class _Column:
@@ -127,28 +125,26 @@ class FullPass:
             tqdm(own.batches, title, leave=False, disable=hidden) as batches,
         ):
             part = context.ranks.on_each(lambda: self._score(batches, own.n_items))
-        shares = context.ranks.gather(lambda: part and replace(part, first=None, sample=None))
+        shares = context.ranks.gather(lambda: part and replace(part, first=None))
         whole = self._join([share for share in shares if share is not None], own.shared_out)
         return replace(
             whole,
             labels=whole.labels if self.options.ignore or self.options.heads else as_labels(whole.labels),
             first=part.first if part else None,
-            sample=part.sample if part else None,
         )
 
     def _score(self, batches: Iterable[Any], n_items: int | None) -> ScoredItems | None:
         scores, pixels = ({protected: _Column() for protected in self.protected} for _ in range(2))
         spare, keys = defaultdict[FieldKey, _Column](_Column), defaultdict[str, _Column](_Column)
-        labels, sample, first = _Column(), InputSample(), None
+        labels, first = _Column(), None
         for raw in batches:
             if first is None:
                 first, batch = read_first_batch(self.scorer, self.options, raw, self.settled)
                 batch_labels, logits = first.labels, first.logits
                 key_sources = self.options.key_sources(batch)
-                sample.start(first.raw, len(batch_labels))
             else:
                 if not self.dry_run:
-                    sample.add(raw)
+                    first.sample.add(raw)
                 batch = self.scorer.prepare(raw)
                 batch_labels, logits = self._read(batch, first)
             for name, source in key_sources.items():
@@ -173,6 +169,7 @@ class FullPass:
         if first is None:
             return None
         width, all_labels = first.logits.shape[1], labels.to_host()
+        surplus = len(first.labels) > _stream_items(first) if n_items is None else len(all_labels) > n_items
         return ScoredItems(
             scores=_to_host(scores),
             labels=all_labels,
@@ -180,11 +177,8 @@ class FullPass:
             spare_fields=_to_host(spare),
             keys=_to_host(keys),
             pixels=_to_host(pixels) if is_mask(first.labels) else None,
-            surplus=len(first.labels) > _stream_items(first)
-            if n_items is None
-            else len(all_labels) > n_items,
+            surplus=surplus,
             first=first,
-            sample=sample,
         )
 
     def _read(self, batch: Any, first: FirstBatch) -> tuple[Tensor | NDArray, Any]:

@@ -26,14 +26,11 @@ Path = tuple[Any, ...]
 class InputSample:
     """Some of the values in each tensor of the first batches, enough to cover `_FEWEST_ITEMS`."""
 
-    def __init__(self) -> None:
+    def __init__(self, first: Any, batch_size: int) -> None:
         self.columns: dict[Path, list[Tensor]] = {}
         self.axes: dict[Path, int] = {}
-        self.items = self.batch_size = 0
-
-    def start(self, batch: Any, n_items: int) -> None:
-        self.batch_size = n_items
-        self.add(batch)
+        self.items, self.batch_size = 0, batch_size
+        self.add(first)
 
     def add(self, batch: Any) -> None:
         if self.items < _FEWEST_ITEMS:

@@ -150,7 +150,7 @@ class Calibrator:
                 scorer, scored = self._score(module, loader, context, precision, protected)
                 given = Scoring(precision, trained, datamodule_hooks=has_batch_hooks(context.datamodule))
                 described = context.ranks.on_first(lambda: self._describe(scorer, scored, given))
-            return ScoringPass(replace(scored, first=None, sample=None), *described)
+            return ScoringPass(replace(scored, first=None), *described)
 
         return _first_that_works(attempt, self._precisions(module, context))
 

@@ -161,8 +161,8 @@ def test_the_record_holds_none_of_the_inputs(batch_size):
 )
 def test_made_up_values_stay_inside_the_real_range(data, dtype, shape):
     elements = st.integers(-5000, 5000).map(lambda n: n / 8) if dtype is np.float32 else None
-    real, sample = torch.from_numpy(data.draw(arrays.arrays(dtype, shape, elements=elements))), InputSample()
-    sample.start(real, len(real))
+    real = torch.from_numpy(data.draw(arrays.arrays(dtype, shape, elements=elements)))
+    sample = InputSample(real, len(real))
     made = make_up(sample.describe(real), 50, np.random.RandomState(0))
     assert (made.dtype, made.shape[1:]) == (real.dtype, real.shape[1:])
     slack = 0.05 * real.abs().max() if dtype is np.float32 else 0  # a constant is stored with two digits
