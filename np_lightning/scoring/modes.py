@@ -9,7 +9,6 @@ from lightning.pytorch import Trainer
 from torch import nn
 
 from np_lightning.scoring.snapshot import caches, restored
-from np_lightning.stats.messages.errors import CalibrationError
 
 # Precision: the type of the weights, and the type that autocast computes in.
 PRECISIONS: dict[str, tuple[torch.dtype, torch.dtype | None]] = {
@@ -20,11 +19,6 @@ PRECISIONS: dict[str, tuple[torch.dtype, torch.dtype | None]] = {
     "bf16-mixed": (torch.float32, torch.bfloat16),
     "16-mixed": (torch.float32, torch.float16),
 }
-
-
-def check_precision(precision: str | None) -> None:
-    if precision is not None and precision not in PRECISIONS:
-        raise CalibrationError(f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
 
 
 def float_types(module: nn.Module) -> set[torch.dtype]:

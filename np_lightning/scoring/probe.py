@@ -14,7 +14,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from np_lightning.scoring.batches import fields_of, map_tensors, spare_copy, with_fields
-from np_lightning.scoring.layout import assemble, make_up, without_values
+from np_lightning.scoring.layout import make_up, without_values
 from np_lightning.scoring.unlabelled import INPUT_ROLES, slot_filler
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.records.scoring import BatchPart, Scoring, ScoringPath
@@ -41,10 +41,6 @@ def tolerances(spread: float, precision: str) -> tuple[float, float]:
 def made_up_batches(path: ScoringPath) -> list[Any]:
     random = np.random.RandomState(0)
     return [make_up(path.batch, path.batch_size, random) for _ in range(0, PROBE_ITEMS, path.batch_size)]
-
-
-def probe_scores(score: Score, path: ScoringPath) -> Floats:
-    return np.concatenate([score(batch) for batch in made_up_batches(path)])
 
 
 def matches_format_1_probe(run_forward: Score, scoring: Scoring) -> bool:
@@ -153,17 +149,13 @@ class Trials:
 def _without(batch: Any, layout: BatchPart, part: BatchPart) -> Any:
     if layout.kind != "dict":
         return with_fields(batch, {part.key: None})
-    return assemble(layout, {key: value for key, value in batch.items() if key != part.key})
+    return {key: value for key, value in batch.items() if key != part.key}
 
 
 def _items_of(made_up: Any, chosen: list[int]) -> Any:
     if isinstance(made_up, torch.Tensor):
         return made_up[chosen]
-    fields = fields_of(made_up)
     if isinstance(made_up, list) and isinstance(made_up[0], str):
         return [made_up[at] for at in chosen]
-    return (
-        with_fields(made_up, {key: _items_of(own, chosen) for key, own in fields.items()})
-        if fields
-        else made_up
-    )
+    fields = {key: _items_of(own, chosen) for key, own in fields_of(made_up).items()}
+    return with_fields(made_up, fields) if fields else made_up

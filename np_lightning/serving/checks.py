@@ -1,12 +1,12 @@
 """Check that a rebuilt model scores as the calibrated one did."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from torch import nn
 
-from np_lightning.scoring.probe import Score, matches_format_1_probe, probe_scores, same_scores, tolerances
+from np_lightning.scoring.probe import Score, made_up_batches, matches_format_1_probe, same_scores, tolerances
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.results.calibration import Calibration
@@ -53,7 +53,7 @@ def check_on_loading(
         # a random model's record has its own warning
         return [diagnose("only-weights-checked")] if path.repeatable else []
     try:
-        found = probe_scores(score, path)
+        found = np.concatenate([score(batch) for batch in made_up_batches(path)])
     except Exception as error:
         cause = f" It fails on input of the calibrated form ({type(error).__name__}: {error})."
         raise CalibrationError(_DIFFERS.format(cause)) from error
@@ -62,9 +62,7 @@ def check_on_loading(
     return [] if same_parameters else [diagnose("parameters-differ")]
 
 
-def verify_scores(
-    calibration: AnyCalibration, batches: Iterable[Any], score: Callable[[Any], np.ndarray]
-) -> None:
+def verify_scores(calibration: AnyCalibration, batches: Iterable[Any], score: Score) -> None:
     scoring = calibration.scoring
     path, precision = (scoring.path, scoring.precision) if scoring else (None, "32-true")
     if path is None and (

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,7 +24,6 @@ from np_lightning.scoring.diagnostics import check_scoring
 from np_lightning.scoring.full_pass import FullPass, Protected, ScoredItems
 from np_lightning.scoring.modes import (
     PRECISIONS,
-    check_precision,
     plain_precision,
     weights_dtype,
 )
@@ -72,13 +71,10 @@ class Calibrator:
     """
 
     settings: Settings
-    options: ScoringOptions = field(default_factory=ScoringOptions)
-    precision: str | None = None
-    name: str | None = None
+    options: ScoringOptions
+    precision: str | None
+    name: str | None
     settled: tuple[str, ModelCall] | None = None
-
-    def __post_init__(self) -> None:
-        check_precision(self.precision)
 
     @classmethod
     def of(
@@ -86,6 +82,8 @@ class Calibrator:
     ) -> "Calibrator":
         """With `options` told what the settings need from the batches."""
         check_settings(settings)
+        if precision is not None and precision not in PRECISIONS:
+            raise CalibrationError(f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
         given = {key: getattr(settings, key) for key in PER_ITEM_KEYS}
         fields = tuple((key, at) for key, at in given.items() if isinstance(at, str | int) or callable(at))
         options = replace(
