@@ -29,6 +29,7 @@ _MOVED = {
     "scoring.reading": dict.fromkeys(["OneLabel", "Reading"], "old_homes:_Attributes"),
     "scoring.routes": {"Route": "old_homes:_Attributes"},
     "training.mailbox": {"Mailbox": "old_homes:_Attributes"},
+    "training.weights_watch": {"WeightsWatch": "training.run_results"},
 }
 
 

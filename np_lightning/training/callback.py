@@ -20,7 +20,13 @@ from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.audit_design import PlannedAudit
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.settings import RuleName, Settings, notices_default_protected
+from np_lightning.stats.settings import (
+    DEFAULT_PROTECTED,
+    MULTILABEL,
+    RuleName,
+    Settings,
+    notices_default_protected,
+)
 from np_lightning.storage.checkpoint_files import writes_later
 from np_lightning.storage.weights import fingerprint, saved_weights
 from np_lightning.training import kept_files, reporting
@@ -28,10 +34,7 @@ from np_lightning.training.arguments import CallbackArguments
 from np_lightning.training.calibrator import Calibrator
 from np_lightning.training.end_of_run import EndOfRun, Job, stamp
 from np_lightning.training.naming import state_details
-from np_lightning.training.old_callbacks import upgraded_callback
-from np_lightning.training.run_results import RunResults
-from np_lightning.training.spawn import SpawnRelay
-from np_lightning.training.weights_watch import WeightsWatch
+from np_lightning.training.run_results import RunResults, SpawnRelay, WeightsWatch
 
 Result = TypeVar("Result", bound=AnyCalibration, default=Calibration)
 
@@ -167,7 +170,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         self._watch = WeightsWatch()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "_relay" in state else upgraded_callback(state))
+        vars(self).update(state if "_relay" in state else _upgraded(state))
 
     @property
     def calibration(self) -> Result | None:
@@ -318,3 +321,18 @@ class NoisyNPCalibration(Callback, Generic[Result]):
 
 def _ours(trainer: Trainer) -> list[NoisyNPCalibration]:
     return [callback for callback in callbacks_of(trainer) if isinstance(callback, NoisyNPCalibration)]
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """The state of a callback that version 0.1.0 pickled, in today's form."""
+    old = state["_calibrator"]
+    settings, heads, reading = old.settings, old.heads, old.reading
+    if heads is not None:
+        about_heads = {"head_names": heads.names, "leave_out": heads.leave_out, "joint": heads.joint}
+        settings = settings._replace(task=MULTILABEL, protected=DEFAULT_PROTECTED, **about_heads)
+    options = ScoringOptions(reading.score_fn, reading.scores_from, reading.labels_from)
+    return {name: value for name, value in state.items() if name != "_mailbox"} | {
+        "_calibrator": Calibrator.of(settings, options, old.precision, old.name),
+        "_relay": SpawnRelay(),
+        "_forewarned": [],
+    }
