@@ -165,7 +165,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         self._relay = SpawnRelay()
         self._files_seen: dict[str, None] = {}
         self._subset: list[Any] | None = None
-        self._trained = self._finished = False
+        self._trained = False
         self._forewarned: list[Diagnostic] = []
         self._watch = WeightsWatch()
 
@@ -204,7 +204,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         # Run last, once other callbacks have swapped in averaged weights and saved their files.
         others = [callback for callback in callbacks_of(trainer) if callback not in ours]
         trainer.callbacks = [*others, *ours]  # type: ignore[attr-defined]
-        self._run, self._files_seen, self._trained, self._finished = RunResults(), {}, False, False
+        self._run, self._files_seen, self._trained = RunResults(), {}, False
         self._watch = WeightsWatch()
         self._subset = self._subset if trainer.global_step else None
         self._relay.send(self._run)  # so that the parent forgets an earlier run's results too
@@ -242,7 +242,6 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         # Usually nothing is left to do. But a finished run that is resumed skips `on_train_end`, the module's
         # own `on_train_end` may change weights, and asynchronous files are whole only now.
         self._calibrate(trainer, with_files=True)
-        self._finished = True
         if self.calibration is None:
             reporting.warn_once(trainer, [diagnose("fast-dev-run")])
             return
@@ -255,7 +254,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         reporting.warn_once(trainer, [own for own in found if own not in self._forewarned])
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit" and self._finished and self._run.final:
+        if stage == "fit" and self._run.final:
             self._run.final = Ranks.of(trainer).on_first(lambda: fingerprint(pl_module.state_dict()))
             if self._run.final not in self._run.by_weights:
                 reporting.warn_once(trainer, [diagnose("weights-changed-at-end")])
