@@ -4,8 +4,13 @@ Identical weights are scored once. Under DDP every rank makes the same calls, an
 since they are the ones saved: batch norm statistics differ between ranks at the end of training.
 """
 
+import os
+import tempfile
+import uuid
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -15,6 +20,7 @@ from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.context import RunContext
 from np_lightning.stats.messages.diagnostic import diagnose
 from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import function
 from np_lightning.stats.results.multilabel import AnyCalibration
 from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
 from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry
@@ -22,7 +28,6 @@ from np_lightning.storage.weights import cpu_copy, fingerprint
 from np_lightning.training import kept_files, reporting
 from np_lightning.training.calibrator import Calibrator
 from np_lightning.training.naming import dropped
-from np_lightning.training.rescue import rescue
 from np_lightning.training.run_results import RunResults
 
 
@@ -58,7 +63,10 @@ class EndOfRun:
             self.failures.append(("", error))
         if self.failures:
             causes = dict.fromkeys(f"{place}{_in_words(error)}" for place, error in self.failures)
-            raise rescue(self.trainer, " ".join(causes), trained) from self.failures[0][1]
+            raise CalibrationError(
+                f"Calibration failed after training. {' '.join(causes)}\n{self._rescue(trained)}\n"
+                f"Finish with {function('calibrate_checkpoint')}."
+            ) from self.failures[0][1]
 
     def _calibrate_live(self, weights: str, ranks_differ: bool) -> None:
         def rank_0_weights() -> Mapping[str, Any] | None:
@@ -98,10 +106,10 @@ class EndOfRun:
                     self.failures.append((place, error))
 
     def _calibrate_files(self) -> None:
-        wanted = self.ranks.on_first(lambda: [[resolve(path) for path in r.paths] for r in self.jobs])
+        wanted = self.ranks.on_first(lambda: [[resolve(path) for path in job.paths] for job in self.jobs])
         paths = self.ranks.on_first(lambda: kept_files.oldest_first({path for own in wanted for path in own}))
         for path in paths:
-            jobs = [r for r, own in zip(self.jobs, wanted, strict=True) if path in own]
+            jobs = [job for job, own in zip(self.jobs, wanted, strict=True) if path in own]
             if any(path not in job.results.written for job in jobs):
                 try:
                     self._calibrate_file(path, jobs)
@@ -141,6 +149,37 @@ class EndOfRun:
             self.ranks.on_first(lambda: write(weights))
         for job in jobs:
             job.results.written[path] = weights is not None and weights in job.results.by_weights
+
+    def _rescue(self, trained: str | None) -> str:
+        """Save the weights whose fingerprint is `trained`, and say where they are."""
+        name = f"trained-step{self.trainer.global_step}-{uuid.uuid4().hex[:8]}.ckpt"
+        for folder in (self.trainer.default_root_dir, tempfile.gettempdir()):
+            path = self.ranks.on_first(partial(os.path.join, folder, name))
+            try:
+                self.ranks.gather(partial(self._save, path))
+            except Exception:
+                continue
+            where = f"The trained weights are safe in {path}"
+            if trained and self.ranks.on_first(self._live_fingerprint) not in (None, trained):
+                where += (
+                    "\nBut the module's own loading code failed, so its extra state may be a checkpoint's."
+                )
+            return where
+        kept = kept_files.best_and_last(self.trainer)
+        return f"The final weights could not be saved either; the run's checkpoints are {kept}."
+
+    def _save(self, path: str) -> None:
+        """`save_checkpoint` ends in a barrier, which a rank that fails to write must still reach."""
+        try:
+            self.trainer.save_checkpoint(path)
+        except Exception:
+            self.trainer.strategy.barrier()
+            raise
+
+    def _live_fingerprint(self) -> str | None:
+        with suppress(Exception):  # nothing may hide where the weights are
+            return fingerprint(self.module.state_dict())
+        return None
 
 
 def stamp(
