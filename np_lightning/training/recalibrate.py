@@ -28,8 +28,13 @@ from np_lightning.storage.restore import restore_module
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.arguments import CheckpointArguments
 from np_lightning.training.calibrator import Calibrator
-from np_lightning.training.carry_over import carried_over, predecessors, protected_in
-from np_lightning.training.changes import dropped_arguments, other_items
+from np_lightning.training.carry_over import (
+    carried_over,
+    dropped_arguments,
+    other_items,
+    predecessors,
+    protected_in,
+)
 from np_lightning.training.naming import displaced, dropped, label_of
 
 
@@ -94,7 +99,6 @@ def calibrate_checkpoint(
     settings |= {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
     given: dict[str, Any] = {
         "name": name,
-        "precision": precision,
         "score_fn": score_fn,
         "scores_from": scores_from,
         "labels_from": labels_from,
@@ -122,7 +126,7 @@ def calibrate_checkpoint(
     allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
     scored = calibrator.score(module, held_out.loader, context, [calibrator.protected])
     calibration = calibrator.calibrate(scored, held_out, context)
-    diagnostics += dropped_arguments(before, calibration, given)
+    diagnostics += dropped_arguments(before, calibration)
     if dataloader is None:
         diagnostics += other_items(before, calibration)
     calibration = calibration.with_diagnostics(diagnostics)
