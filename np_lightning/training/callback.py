@@ -216,7 +216,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
             pl_module, held_out.loader, RunContext.of(trainer)
         )
         self._forewarned = [*held_out.diagnostics, *diagnostics]
-        reporting.warn_once(trainer, self._forewarned)  # while there is time to stop
+        reporting.warn_on_rank_zero(trainer, self._forewarned)  # while there is time to stop
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
@@ -243,7 +243,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         # own `on_train_end` may change weights, and asynchronous files are whole only now.
         self._calibrate(trainer, with_files=True)
         if self.calibration is None:
-            reporting.warn_once(trainer, [diagnose("fast-dev-run")])
+            reporting.warn_on_rank_zero(trainer, [diagnose("fast-dev-run")])
             return
         reporting.log_calibration(trainer, self.calibration, self._prefix(trainer))
         if self._verbose and trainer.is_global_zero:
@@ -251,13 +251,13 @@ class NoisyNPCalibration(Callback, Generic[Result]):
                 self.calibration, [path for path, done in self._run.written.items() if done]
             )
         found = [own for result in self._run.by_weights.values() for own in result.diagnostics]
-        reporting.warn_once(trainer, [own for own in found if own not in self._forewarned])
+        reporting.warn_on_rank_zero(trainer, [own for own in found if own not in self._forewarned])
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage == "fit" and self._run.final:
             self._run.final = Ranks.of(trainer).on_first(lambda: fingerprint(pl_module.state_dict()))
             if self._run.final not in self._run.by_weights:
-                reporting.warn_once(trainer, [diagnose("weights-changed-at-end")])
+                reporting.warn_on_rank_zero(trainer, [diagnose("weights-changed-at-end")])
             self._watch = WeightsWatch(pl_module)
             if trainer.local_rank == 0:
                 self._relay.send(self._run)

@@ -127,7 +127,7 @@ class EndOfRun:
                 )
             except FileNotFoundError:  # unless it is still tracked, a better one has replaced it
                 if path in map(resolve, kept_files.all_tracked(self.trainer)):
-                    reporting.warn_once(self.trainer, [diagnose("checkpoint-gone", path=path)])
+                    reporting.warn_on_rank_zero(self.trainer, [diagnose("checkpoint-gone", path=path)])
                 return None
             return fingerprint(checkpoint["state_dict"])
 
@@ -139,7 +139,7 @@ class EndOfRun:
             if written := stamp(checkpoint, weights, [job.results for job in self.jobs]):
                 write_checkpoint(checkpoint, path, plugin)
                 kept_files.offer_to_loggers(self.trainer, path)
-                reporting.warn_once(self.trainer, dropped(earlier, written))
+                reporting.warn_on_rank_zero(self.trainer, dropped(earlier, written))
 
         weights = self.ranks.on_first(read)
         if weights is not None:

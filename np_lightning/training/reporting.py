@@ -32,8 +32,7 @@ from np_lightning.training.naming import is_made_by
 _LOGGED = ("threshold", "alpha", "delta", "m0", "m1", "n0", "n1", "type2")
 
 
-def warn_once(trainer: Trainer, diagnostics: Iterable[Diagnostic]) -> None:
-    """In the first process alone."""
+def warn_on_rank_zero(trainer: Trainer, diagnostics: Iterable[Diagnostic]) -> None:
     if trainer.is_global_zero:
         warn(diagnostics, stacklevel=3)
 
@@ -71,7 +70,7 @@ def calibration_under_test(
             raise
     stored = [c for c in stored if isinstance(c, MultilabelCalibration) == calibrator.options.heads]
     wanted = {key: getattr(calibrator.settings, key) for key in ("alpha", "delta", "rule")}
-    wanted = {"name": calibrator.name} | wanted
+    wanted["name"] = calibrator.name
     own = [c for c in stored if is_made_by(c, wanted)] or (stored if is_alone else [])
     if len(own) == 1:
         return own[0]
@@ -119,7 +118,7 @@ def log_test_errors(
             _errors(calibration, calibrator.score_only(module, loader, context), ignore) for loader in loaders
         ]
     except CalibrationError as error:
-        warn_once(trainer, [diagnose("test-errors-not-logged", cause=str(error))])
+        warn_on_rank_zero(trainer, [diagnose("test-errors-not-logged", cause=str(error))])
         return
     for index, by_head in enumerate(results):
         suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""
