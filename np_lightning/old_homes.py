@@ -48,7 +48,7 @@ def register() -> None:
 
 
 class _Attributes:
-    """A part of a callback, which `training.old_callbacks` takes its arguments from."""
+    """A part of a callback, which `training.callback._upgraded` takes its arguments from."""
 
 
 class _LeftAtDefault:
