@@ -13,6 +13,7 @@ data:
   class_path: np_lightning.vision.folder.ImageFolderDataModule
   init_args:
     held_out: [0.3, 0.3] # shares of the protected images and of the others; equal for rule: audited
+    split_method: random # a coin for each image or group, which the proofs cover; or chronological
 calibration:
   alpha: 0.1
   delta: 0.1

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sized
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,14 @@ from np_lightning.stats.audits.plan import AuditPlan, plan_for
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
 from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices, to_numpy
 from np_lightning.stats.inputs.labels import ignored_labels, known_labels
+from np_lightning.stats.inputs.rates import require_by_label
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.inputs.series import audit_by_position, on_another_index
 from np_lightning.stats.inputs.types import Answers, IgnoredLabels, Keys, LabelLike, LabelRates, NoiseLevel
 from np_lightning.stats.messages.diagnostic import as_diagnostics, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import is_among
+from np_lightning.stats.problem.rates import OwnSplit
 from np_lightning.stats.records.audit_design import DataMarks, PlannedAudit
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.results.calibration import Calibration
@@ -29,8 +32,8 @@ from np_lightning.stats.results.multilabel import records_of
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling.copies import copied_rows
 from np_lightning.stats.sampling.split import PAPER_SHARES
-from np_lightning.stats.sampling.split_copies import classes_at_stake, found_copies, split_apart_from_copies
-from np_lightning.stats.settings import PLANNED_RULE, RuleName, Settings, Unstated
+from np_lightning.stats.sampling.split_copies import Splitter, copies_matter, found_copies
+from np_lightning.stats.settings import PLANNED_RULE, RuleName, Settings, SplitMethod, Unstated
 
 _ROUNDING = 1e-12
 
@@ -43,6 +46,12 @@ class _HeldOut:
     sampling_rates: Mapping[Label, float]
     groups: Any
     subgroups: Any
+    method: SplitMethod | None = "stratified"
+
+    def problem(self, scores: Any, labels: NDArray, settings: Settings) -> Problem:
+        return Problem(
+            scores, labels, settings, split=OwnSplit(self.sampling_rates, self.method), from_model=True
+        )
 
 
 class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
@@ -60,6 +69,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         ignore: Labels that mean "unknown". Those rows are neither trained on nor counted.
         sampling_rates: For each label, the chance that an item became a row of `X`. The split adds its own.
         find_copies: Turn it off if equal rows are separate items, and were taken for copies.
+        split_method: As in `split_indices`, but by default groups go by coin.
 
     Attributes:
         estimator_: The fitted clone.
@@ -78,6 +88,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     find_copies = True
     ignore: IgnoredLabels | None = None
     sampling_rates: LabelRates | None = None
+    split_method: SplitMethod | None = None
 
     def __init__(
         self,
@@ -95,6 +106,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         ignore: IgnoredLabels | None = None,
         sampling_rates: LabelRates | None = None,
         find_copies: bool = True,
+        split_method: SplitMethod | None = None,
     ) -> None:
         self.estimator = estimator
         self.alpha = alpha
@@ -109,6 +121,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         self.ignore = ignore
         self.find_copies = find_copies
         self.sampling_rates = sampling_rates
+        self.split_method = split_method
 
     def fit(
         self,
@@ -160,7 +173,6 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
                 f"Both classes are needed, but y has {len(y)} samples and at most one class. For an anomaly "
                 'detector, pass its scores to np_lightning.calibrate, with rule="original".'
             )
-        find_rule(self.rule).check_split(self.held_out)
         protected = classes[0] if self.protected is None else self.protected
         if self.protected is None and labels.dtype.kind == "U":
             diagnostics.append(diagnose("alphabetical-protected", label=str(protected)))
@@ -173,18 +185,20 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         if subgroups is not None:
             key_indices(subgroups, len(given), "subgroups")
             subgroups = to_numpy(subgroups)
-        at_stake = classes_at_stake(labels, None if subgroups is None else subgroups[rows])
-        split, has_copies = split_apart_from_copies(
-            labels, originals, at_stake, own_keys, protected=protected, held_out=self.held_out, seed=self.seed
-        )
+        has_copies = copies_matter(originals, labels, None if subgroups is None else subgroups[rows])
+        splitter = Splitter(labels, originals, has_copies, protected, self.held_out, own_keys, self.seed)
+        split = splitter.split(self.split_method)
+        find_rule(self.rule).check_split(split.shares)
         self._notes = [*diagnostics, *(found_copies(originals, labels) if has_copies else ())]
         train, held = rows[split.train], rows[split.held_out]
         assert split.sampling_rates is not None
-        held_out_keys = [None if own is None else own[held] for own in (keys, subgroups)]
-        about_split = _HeldOut(as_labels(classes).tolist(), split.sampling_rates, *held_out_keys)
-        settings = self._settings(about_split, _by_position(audit, held))
+        held_groups, held_subgroups = (None if own is None else own[held] for own in (keys, subgroups))
+        about_split = _HeldOut(
+            as_labels(classes).tolist(), split.sampling_rates, held_groups, held_subgroups, split.method
+        )
+        settings = self._settings(about_split, _by_position(audit, held, len(given)))
         # Too few items should fail before a long fit.
-        check_problem(Problem(None, labels[split.held_out], settings, split_rates=split.sampling_rates))
+        check_problem(about_split.problem(None, labels[split.held_out], settings))
 
         own_params = {
             name: _safe_indexing(value, train) if _has_length(value, len(given)) else value
@@ -197,7 +211,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             )
         estimator = clone(self.estimator).fit(_safe_indexing(X, train), given[train], **own_params)
         scores = _scores(estimator, _safe_indexing(X, held))
-        problem = Problem(scores, labels[split.held_out], settings, split_rates=split.sampling_rates)
+        problem = about_split.problem(scores, labels[split.held_out], settings)
         self._calibrate(problem, len(given) - len(rows))
         self._marks = DataMarks.of(
             scores, is_among(labels[split.held_out], self.calibration_.coding.protected), None
@@ -227,7 +241,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         self._require_split()
         audit, guesses = audit_by_position(audit, y)
         problem = self._held_out_problem(
-            X, y, self._settings(self._about_split, _by_position(audit, self.held_out_))
+            X, y, self._settings(self._about_split, _by_position(audit, self.held_out_, len(y)))
         )
         problem.diagnostics += guesses
         self._calibrate(problem, self.calibration_.n_ignored)
@@ -235,6 +249,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         return self
 
     def _settings(self, split: _HeldOut, audit: Answers | None) -> Settings:
+        require_by_label(self.sampling_rates, "The estimator")
         first = split.classes[0]
         default = first if isinstance(first, str) else Unstated(first)  # text has had its warning
         return Settings(
@@ -271,7 +286,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
                 as_labels(y[self.held_out_]),
             )
             if self._marks.matches(scores, is_among(labels, self.calibration_.coding.protected)):
-                return Problem(scores, labels, settings, split_rates=self._about_split.sampling_rates)
+                return self._about_split.problem(scores, labels, settings)
         raise CalibrationError("These are not the X and y that fit was given, in their order. Pass those.")
 
     def _calibrate(self, problem: Problem, n_ignored: int) -> None:
@@ -313,9 +328,13 @@ def _has_length(value: Any, length: int) -> bool:
     return isinstance(value, Sized) and not isinstance(value, str | Mapping) and len(value) == length
 
 
-def _by_position(audit: Any, held_out: NDArray) -> Answers | None:
+def _by_position(audit: Any, held_out: NDArray, n_rows: int) -> Answers | None:
     if audit is None or isinstance(audit, PlannedAudit):
         return audit
+    if strays := [row for row in audit if not (isinstance(row, Real) and 0 <= float(row) < n_rows)]:
+        raise CalibrationError(
+            f"The audit's keys must be rows of X, from 0 to {n_rows - 1}; not {strays[:5]}."
+        )
     return {position: audit[row] for position, row in enumerate(held_out.tolist()) if row in audit}
 
 

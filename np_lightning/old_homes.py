@@ -58,4 +58,4 @@ class _LeftAtDefault:
 
 class _SplitRates(dict[Any, float]):
     def __setitem__(self, label: Any, rate: float) -> None:
-        super().__setitem__(label, import_module(f"{__package__}.stats.problem.rates").FixedCountRate(rate))
+        super().__setitem__(label, import_module(f"{__package__}.stats.problem.rates").SplitRate(rate))

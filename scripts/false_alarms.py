@@ -1,13 +1,25 @@
-"""How often the checks for mistakes speak up on data that has none: python scripts/false_alarms.py."""
+"""How often the checks for mistakes speak up on data that has none: python scripts/false_alarms.py [DATA].
 
+DATA is a folder with spambase.data and cifar10n-scores.csv.gz.
+"""
+
+import sys
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import expit
-from sklearn.datasets import load_sample_images
+from sklearn.datasets import load_breast_cancer, load_digits, load_sample_images
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from torchvision.models import ResNet18_Weights
 
 import np_lightning as npl
@@ -16,6 +28,7 @@ from np_lightning.stats.sampling.copies import copied_rows
 from np_lightning.vision.images import BitDepth
 
 RNG = np.random.default_rng(0)
+ABOUT_ROWS = {"repeated-scores", "neighbours-alike", "labels-are-a-cut", "thinned-at-threshold"}
 SCORES: dict[str, Callable[[NDArray], NDArray]] = {
     "normal": lambda y: RNG.normal(2 * y),
     "heavy tails": lambda y: 3 * y + RNG.standard_t(2, len(y)),
@@ -113,6 +126,67 @@ def doubts_the_bit_depth(photos: list[NDArray], count: int, bits: int) -> bool:
     return bool(depth.diagnostics())
 
 
+def arrangements(scores: NDArray, labels: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+    """As it is, shuffled, and sorted by class, by score and by both; each with all digits and with few."""
+    orders = np.arange(len(labels)), RNG.permutation(len(labels)), labels.argsort(kind="stable")
+    for order in (*orders, scores.argsort(), np.lexsort([scores, labels])):
+        for own in (scores, scores.round(2), scores.astype(np.float16)):
+            yield own[order], labels[order]
+
+
+def made_up_tables() -> Iterator[tuple[NDArray, NDArray]]:
+    for n in RNG.choice([300, 2000, 10_000], 40):
+        labels = (RNG.random(n) > RNG.uniform(0.2, 0.7)).astype(int)
+        site = RNG.normal(size=6)[np.sort(RNG.integers(6, size=n))]
+        votes, perfect = RNG.binomial(100, expit(RNG.normal(3 * labels - 1.5))) / 100, RNG.normal(8 * labels)
+        for scores in (
+            *(draw(labels) for draw in SCORES.values()),
+            RNG.normal(2 * labels + site),
+            votes,
+            perfect,
+        ):
+            yield scores, labels
+
+
+def scored_by_models(X: NDArray, labels: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+    """Held-out rows, in the order of their file."""
+    for seed in range(10):
+        train, held = npl.split_indices(labels, held_out=0.5, seed=seed, split_method="random")
+        for model in (
+            make_pipeline(StandardScaler(), LogisticRegression(max_iter=1000)),
+            RandomForestClassifier(random_state=seed),
+        ):
+            yield model.fit(X[train], labels[train]).predict_proba(X[held])[:, 1], labels[held]
+
+
+def real_tables(folders: Sequence[str]) -> Iterator[tuple[str, Iterator[tuple[NDArray, NDArray]]]]:
+    digits, digit = load_digits(return_X_y=True)
+    yield "digits", scored_by_models(digits, np.where(digit == 8, 0, 1))
+    yield "breast cancer", scored_by_models(*load_breast_cancer(return_X_y=True))
+    for folder in map(Path, folders):
+        spam = np.loadtxt(folder / "spambase.data", delimiter=",")
+        yield "Spambase", scored_by_models(spam[:, :-1], spam[:, -1].astype(int))
+        yield "CIFAR-10N", crowd_tables(pd.read_csv(folder / "cifar10n-scores.csv.gz"))
+
+
+def crowd_tables(table: pd.DataFrame) -> Iterator[tuple[NDArray, NDArray]]:
+    """Runs of 2,000 images, with a model's score and one crowd worker's label."""
+    labels = (~table["random1"].isin(["automobile", "truck"])).to_numpy(int)
+    for start in range(0, len(table), 2000):
+        yield table["score"].to_numpy()[start : start + 2000], labels[start : start + 2000]
+
+
+def doubts_about_rows(tables: Iterator[tuple[NDArray, NDArray]]) -> str:
+    """Each is also evaluated as new items, on a threshold that half of its rows gave."""
+    found, count = Counter[str](), 0
+    for scores, labels in (own for table in tables for own in arrangements(*table)):
+        calibrate = partial(npl.calibrate, alpha=0.2, delta=0.2, rule="exact", protected=0)
+        found.update(codes(calibrate(scores, labels)) & ABOUT_ROWS)
+        found.update(codes(npl.evaluate(calibrate(scores[::2], labels[::2]), scores, labels)) & ABOUT_ROWS)
+        count += 1
+    return f"{dict(found)} in {count}"
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", npl.CalibrationWarning)
     for name, draw in SCORES.items():
@@ -149,3 +223,5 @@ if __name__ == "__main__":
 
     alarms = sum(takes_a_draw_for_one_by_label() for _ in range(1000))
     print(f"uniform audits, 75% to 95% protected: drawn by label in {alarms} of 1000")
+    for name, scored in (("made-up tables", made_up_tables()), *real_tables(sys.argv[1:])):
+        print(f"{name}: rows doubted {doubts_about_rows(scored)}")

@@ -93,8 +93,8 @@ def _about_items(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--sampling-rates",
-        metavar="LABEL=RATE,...",
-        help="the chance that an item of each label entered the data, such as 0=1,1=0.1, for --rule weighted",
+        metavar="LABEL=RATE,...|COLUMN",
+        help="the chance that an item entered the data: by label, such as 0=1,1=0.1, or a column's name",
     )
 
 

@@ -29,7 +29,7 @@ def run(args: Namespace) -> None:
 
         source = open_run(args)
         if args.rule:
-            find_rule(rule).check_split(source.data.held_out)
+            find_rule(rule).check_split(source.data.split.shares)
     else:
         source = HeldOutTable(args, all_columns=True)
     design = None

@@ -11,6 +11,7 @@ _IN_CONFIGS = {
     "subgroups": "data.subgroup_column",
 }
 _FUNCTIONS = {
+    "calibrate": "`np-lightning calibrate TABLE`",
     "choose_audit": "`np-lightning audit`",
     "plan_audit": "`np-lightning audit`",
     "calibrate_checkpoint": "`np-lightning calibrate CHECKPOINT`",

@@ -9,12 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from np_lightning.cli.output import note, warn_not_blind
-from np_lightning.cli.score_table import ScoreTable, head_column, key_columns, reading_options
+from np_lightning.cli.score_table import ScoreTable, head_column, key_columns, rates_column, reading_options
 from np_lightning.stats.audits.choose import choose_audit
 from np_lightning.stats.diagnostics.labels import missing_codes
 from np_lightning.stats.inputs.labels import known_labels, protected_among
 from np_lightning.stats.inputs.per_head import SINGLE
 from np_lightning.stats.inputs.reader import Problem
+from np_lightning.stats.maths.summary import with_stand_ins
 from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.problem.spelling import matching, typed_label
 from np_lightning.stats.records.coding import Label
@@ -64,7 +65,10 @@ class HeldOutTable(ScoreTable):
 
     def choose_audit(self, budget: int, rule: RuleName, seed: int) -> list[int]:
         protected = self.settings.get("protected", 0)
-        return choose_audit(self.labels[None], budget, rule, seed, protected=protected, ignore=self.ignore)
+        labels, scores = self.labels[None], self.scores[None]
+        return choose_audit(
+            labels, budget, rule, seed, protected=protected, ignore=self.ignore, scores=scores
+        )
 
     def class_names(self, protected: tuple[Label, ...]) -> tuple[str, str] | None:
         """What the predict command writes, if the labels are text."""
@@ -81,7 +85,10 @@ class HeldOutTable(ScoreTable):
                 "--copies is for the images of a checkpoint. For a table, choose what is shown with "
                 "--columns."
             )
-        scores, all_labels = self.scores[None], known_labels(self.labels[None], self.ignore)[0]
+        scores, all_labels = (
+            with_stand_ins(self.scores[None])[0],
+            known_labels(self.labels[None], self.ignore)[0],
+        )
         table = self.table
         own = [table.position(name) for name in (args.score_column, args.label_column)]
         groups = table.position(args.groups) if args.groups else None
@@ -118,7 +125,11 @@ class HeldOutTable(ScoreTable):
 
 def _read(args: Namespace, scores: list[str], labels: list[str], all_columns: bool) -> Table:
     unlabelled = [*scores, *key_columns(args).values()]
-    needs_labels = find_rule(args.rule or DEFAULTS["rule"]).needs_others or labels != ["label"]
+    unlabelled += filter(None, [rates_column(args)])
+    rule = find_rule(args.rule or DEFAULTS["rule"])
+    needs_labels = not rule.takes_protected_alone(bool(args.groups or rates_column(args))) or labels != [
+        "label"
+    ]
     wanted = [*unlabelled, *labels] if needs_labels else unlabelled
     table = read_table(args.file, wanted, as_text=all_columns or not needs_labels, **reading_options(args))
     if needs_labels or table.has("label"):

@@ -102,7 +102,7 @@ def _table(args: Namespace) -> Iterator[Table]:
     watches = {name: ScaleWatch(head, head.coding.columns is not None) for name, head in heads.items()}
     for piece in read_pieces(args.inputs[0], list(columns.values()), **reading_options(args)):
         for name, head in heads.items():
-            scores, at = piece.numbers(columns[name]), piece.position(columns[name])
+            scores, at = piece.numbers(columns[name], may_be_infinite=True), piece.position(columns[name])
             watches[name].add(scores)
             if not as_written and piece.cells[at].type == pa.string():
                 piece = replace(piece, cells=[*piece.cells[:at], pa.array(scores), *piece.cells[at + 1 :]])

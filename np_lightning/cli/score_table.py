@@ -30,7 +30,13 @@ def print_notes(table: Table) -> None:
         note(f"Note: {message}")
 
 
-def data_settings(args: Namespace, classes: Mapping[Any, Any] | None = None) -> dict[str, Any]:
+def rates_column(args: Namespace) -> str | None:
+    return None if set(args.sampling_rates or "=") & set("=:") else args.sampling_rates
+
+
+def data_settings(
+    args: Namespace, classes: Mapping[Any, Any] | None = None, table: Table | None = None
+) -> dict[str, Any]:
     """`classes` maps a label as it is typed to the one that the calibration sees."""
 
     def label(text: str) -> Any:
@@ -41,7 +47,9 @@ def data_settings(args: Namespace, classes: Mapping[Any, Any] | None = None) -> 
         settings["higher"] = label(args.higher)
     if args.ignore:
         settings["ignore"] = [label(text) for text in args.ignore]
-    if args.sampling_rates:
+    if table is not None and (column := rates_column(args)):
+        settings["sampling_rates"] = table.numbers(column)
+    elif args.sampling_rates:
         pairs = [
             pair.replace(":", "=").rpartition("=") for pair in args.sampling_rates.strip("{}").split(",")
         ]
@@ -108,10 +116,12 @@ class ScoreTable:
         known: LabelMap | None = None,
     ) -> None:
         self.table, self.score_columns, self.label_columns = table, score_columns, label_columns
-        self.settings = data_settings(args) | keys_in(table, args)
+        self.settings = data_settings(args, table=table) | keys_in(table, args)
         self.ignore = (*self.settings.get("ignore", ()), *(known.ignore if known else ()))
         self.known = list(known.sides) if known else []
-        self.scores = {name: table.numbers(column) for name, column in score_columns.items()}
+        self.scores = {
+            name: table.numbers(column, may_be_infinite=True) for name, column in score_columns.items()
+        }
         self.labels = {
             name: table.labels(column, self.ignore, self.known) for name, column in label_columns.items()
         }

@@ -26,6 +26,7 @@ from np_lightning.stats.audits.choose import choose_audit
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.messages.diagnostic import diagnose, warn
+from np_lightning.stats.problem.rates import OwnSplit
 from np_lightning.stats.problem.spelling import label_key, typed_label
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.results.request import request_of
@@ -112,7 +113,13 @@ class ImageRun:
         settings = Settings(**{**about_items, **given})
         settings = allow_for_split(loader, settings)._replace(subgroups=None)
         scores = scores_and_labels(model, loader, default_device())[0]
-        return Problem(scores, self.labels, settings, split_rates=self.data.split.sampling_rates)
+        return Problem(
+            scores,
+            self.labels,
+            settings,
+            split=OwnSplit(self.data.split.sampling_rates, self.data.split.method),
+            from_model=True,
+        )
 
     def audit(self, args: Namespace) -> Mapping[int, Any]:
         return read_audit_sheet(

@@ -25,6 +25,7 @@ from np_lightning.stats.audits.choose import choose_audit
 from np_lightning.stats.audits.plan import plan_audit
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.results.calibration import Calibration
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling.split import Split, split_indices
 from np_lightning.stats.settings import RuleName
 from np_lightning.tables.reader import read_table
@@ -78,7 +79,7 @@ class CrowdDraw:
 
     def audit_row(self, cell: Row, rule: RuleName, budget: int) -> Row:
         """The rule's outcome, once the labels that it asks for have been re-checked."""
-        if rule != "weighted":
+        if not find_rule(rule).uses_weights:
             checked = choose_audit(self.labels, budget, rule, self.seed)
             return self.row(cell, rule, audit={at: self.true[at] for at in checked}, seed=self.seed)
         try:

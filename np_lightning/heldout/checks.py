@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Subset
 
-from np_lightning.heldout.datamodule import SplitPart, split_digest
+from np_lightning.heldout.datamodule import SplitPart
 from np_lightning.heldout.overlap import Items, count_repeats, overlap, visible_items
 from np_lightning.heldout.sampling import held_out_indices
 from np_lightning.runtime.compat import Loader
@@ -18,6 +18,7 @@ from np_lightning.scoring.batches import tensors_in
 from np_lightning.stats.maths.binomial import Ints
 from np_lightning.stats.messages.diagnostic import Diagnostic, as_diagnostics, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.sampling.split_copies import split_digest
 
 
 def check_held_out(

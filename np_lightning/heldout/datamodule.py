@@ -1,7 +1,6 @@
 """The paper's split of one data set, as a data module."""
 
-import hashlib
-from collections.abc import Callable, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any, cast
 
 import lightning
@@ -10,29 +9,31 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from np_lightning.heldout.contents import labels_and_originals
 from np_lightning.runtime.randomness import same_random_state
-from np_lightning.stats.inputs.arrays import as_labels, key_indices, to_numpy
+from np_lightning.stats.inputs.arrays import to_numpy
 from np_lightning.stats.inputs.types import Keys, LabelsLike, OneOrMoreLabels
-from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.rates import Rates
-from np_lightning.stats.sampling.split import PAPER_SHARES, Split, split_indices
+from np_lightning.stats.sampling.split import PAPER_SHARES, Split
 from np_lightning.stats.sampling.split_copies import (
-    apart_from_training,
-    classes_at_stake,
+    Splitter,
+    copies_matter,
     found_copies,
-    labelled_protected,
-    split_apart_from_copies,
+    split_digest,
 )
-from np_lightning.stats.settings import notices_default_protected
+from np_lightning.stats.settings import SplitMethod, notices_default_protected
 
 
 class SplitPart(Subset):
     """One side of a split, whose inputs may pass through a transform.
 
-    `held_out_shares` and `protected` let a calibration see whether the split suits it, and `groups` and
-    `sampling_rates` let it allow for how the split was made. Those rates go by the `labels`.
+    The held-out side tells a calibration how the split was made. Of the `groups`, `subgroups` and `labels`
+    of all items it keeps its own. The `sampling_rates` go by those labels.
     """
+
+    # For parts that were pickled without these.
+    split_method: SplitMethod | None = "stratified"
+    splitter: Splitter | None = None
 
     def __init__(
         self,
@@ -46,15 +47,30 @@ class SplitPart(Subset):
         notes: Sequence[Diagnostic | str] = (),
         subgroups: Any = None,
         labels: Any = None,
+        splitter: Splitter | None = None,
     ) -> None:
         super().__init__(dataset, indices)
+        self.transform, self.protected, self.notes, self.splitter = transform, protected, notes, splitter
+        self.held_out_shares, self.sampling_rates = held_out_shares, sampling_rates
+        self.split_method = "stratified" if sampling_rates else None
+        self._keys = [None if keys is None else to_numpy(keys) for keys in (groups, subgroups, labels)]
+        self._take(indices)
+
+    def _take(self, indices: Sequence[int]) -> None:
+        self.indices, at = indices, np.asarray(indices, dtype=np.int64)
         self.groups, self.subgroups, self.split_by = (
-            None if keys is None else to_numpy(keys)[np.asarray(indices)]
-            for keys in (groups, subgroups, labels)
+            None if keys is None else keys[at] for keys in self._keys
         )
-        self.sampling_rates, self.notes = sampling_rates, notes
-        self.transform, self.held_out_shares = transform, held_out_shares
-        self.protected = protected
+
+    def hold_out(self, split: Split) -> "SplitPart":
+        """Become the held-out side of `split`, in any loader that has this part already."""
+        self._take(split.held_out.tolist())
+        self.held_out_shares, self.sampling_rates, self.split_method = (
+            split.shares,
+            split.sampling_rates,
+            split.method,
+        )
+        return self
 
     def __getitem__(self, index: Any) -> Any:
         item = self.dataset[self.indices[index]]
@@ -78,6 +94,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
         train_transform: Applied to the input of training items (to the whole item, if it is not a tuple).
         eval_transform: The same for held-out items: the preprocessing that serving will use.
         protected, held_out, groups, seed: As in `split_indices`.
+        split_method: As there, but by default groups go by coin. A checkpoint keeps the split that it was
+            trained on, whatever this says.
         subgroups: A key per item, which the calibration takes over for the held-out ones.
         find_copies: Keep an item's copies to one side, and hold out only one of them.
         loader_options: Passed to both `DataLoader`s, such as `num_workers`.
@@ -108,6 +126,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
         seed: int = 0,
         subgroups: Keys | None = None,
         find_copies: bool = True,
+        split_method: SplitMethod | None = None,
         **loader_options: Any,
     ) -> None:
         super().__init__()
@@ -118,49 +137,36 @@ class HeldOutDataModule(lightning.LightningDataModule):
                 f"There are {len(cast(Sized, labels))} labels for {len(dataset)} items. Give one per item."
             )
         with same_random_state():
-            labels, self._originals = labels_and_originals(dataset, labels, subgroups, find_copies)
-        options: dict[str, Any] = {
-            "protected": protected,
-            "held_out": held_out,
-            "groups": groups,
-            "seed": seed,
-        }
-        self._labels, self._split_options, self._subgroups = labels, options, subgroups
-        self._dataset, self._transforms = dataset, (train_transform, eval_transform)
-        self._strata, self._protected = labels, protected
+            labels, originals = labels_and_originals(dataset, labels, subgroups, find_copies)
+        has_copies = copies_matter(originals, labels, subgroups)
+        splitter = Splitter(labels, originals, has_copies, protected, held_out, groups, seed)
         if labels.size > len(labels) or np.all(labels == labels[:1]):
             if held_out != PAPER_SHARES and np.ndim(held_out):
                 raise CalibrationError(
                     "With several heads, masks or a single class, held_out must be one share, such as 0.3."
                 )
-            options |= {"protected": 0, "held_out": 0.5 if np.ndim(held_out) else held_out}
-            # The split wants two classes. These say nothing of any label, and are alike for a group or copy.
-            units = self._originals if groups is None else key_indices(groups, len(dataset), "groups")[0]
-            self._strata = generator(seed, "heads").permutation(len(dataset))[units] % 2
-        at_stake = classes_at_stake(labels, subgroups)
-        split, has_copies = split_apart_from_copies(
-            self._strata, self._originals, at_stake=at_stake, **options
+            splitter = splitter.blind_to_labels()
+        notes = list(found_copies(originals, labels)) if has_copies else []
+        self._labels, self._splitter = labels, splitter
+        self.train_set = SplitPart(dataset, [], train_transform)
+        self.held_out_set = SplitPart(
+            dataset,
+            [],
+            eval_transform,
+            protected=protected,
+            groups=groups,
+            notes=notes,
+            subgroups=subgroups,
+            labels=labels,
+            splitter=splitter,
         )
-        if self._strata is not labels:
-            split.sampling_rates = None
-        self._adopt(split, list(found_copies(self._originals, labels)) if has_copies else [])
+        self._adopt(splitter.split(split_method))
         self.batch_size, self.loader_options = batch_size, loader_options
 
-    def _adopt(self, split: Split, notes: Sequence[Diagnostic | str]) -> None:
-        options, self.split, self.held_out_labels = self._split_options, split, self._labels[split.held_out]
-        self.train_set = SplitPart(self._dataset, split.train.tolist(), self._transforms[0])
-        self.held_out_set = SplitPart(
-            self._dataset,
-            split.held_out.tolist(),
-            self._transforms[1],
-            held_out_shares=options["held_out"],
-            protected=self._protected,
-            groups=options["groups"],
-            sampling_rates=split.sampling_rates,
-            notes=notes,
-            subgroups=self._subgroups,
-            labels=self._labels,
-        )
+    def _adopt(self, split: Split) -> None:
+        self.split, self.held_out_labels = split, self._labels[split.held_out]
+        self.train_set.indices = split.train.tolist()
+        self.held_out_set.hold_out(split)
         self.held_out_groups, self.sampling_rates = self.held_out_set.groups, split.sampling_rates
 
     def train_dataloader(self) -> DataLoader:
@@ -174,14 +180,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
         return {"split": split_digest(self.split.train)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if self.held_out_set.notes and state_dict != self.state_dict():
-            # It may have been trained on a split that took no notice of copies.
-            plain = split_indices(self._strata, **self._split_options)
-            if state_dict["split"] == split_digest(plain.train):
-                is_protected = labelled_protected(as_labels(self._strata), self._split_options["protected"])
-                self._adopt(
-                    apart_from_training(plain, self._originals, is_protected), self.held_out_set.notes
-                )
+        if state_dict != self.state_dict() and (trained := self._splitter.as_trained(state_dict["split"])):
+            self._adopt(trained)
         require_same_split(state_dict, self.state_dict(), self.trainer)
 
 
@@ -189,10 +189,6 @@ def training_loader(items: Subset, batch_size: int, **options: Any) -> DataLoade
     lone_item = len(items) % batch_size == 1 and len(items) > 1  # batch norm cannot train on a batch of one
     options = {"shuffle": True, "drop_last": lone_item} | options
     return DataLoader(items, batch_size=batch_size, **options)
-
-
-def split_digest(train_items: Any) -> str:
-    return hashlib.sha256("\n".join(map(str, train_items)).encode(errors="backslashreplace")).hexdigest()
 
 
 def require_same_split(
@@ -205,3 +201,14 @@ def require_same_split(
             "The checkpoint was trained on another split, so these held-out items may have been trained "
             "on. Use the same data, labels, shares and seed as in training, or calibrate on new items."
         )
+
+
+def keep_trained_split(loader: Any, checkpoint: Mapping[str, Any]) -> None:
+    """A loader that was made without the checkpoint may hold out what an earlier default trained on."""
+    part = getattr(loader, "dataset", None)
+    if not isinstance(part, SplitPart) or part.splitter is None:
+        return
+    for state in checkpoint.values():  # a data module's is under the name of its class
+        digest = state.get("split") if isinstance(state, dict) else None
+        if isinstance(digest, str) and (trained := part.splitter.as_trained(digest)):
+            part.hold_out(trained)

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import nn
 
 from np_lightning.heldout.checks import check_held_out, identity_in
+from np_lightning.heldout.datamodule import keep_trained_split
 from np_lightning.heldout.overlap import each_loader, overlap, visible_items
 from np_lightning.runtime.compat import Loader, callbacks_of, classes, datamodule_of, given_loaders, overrides
 from np_lightning.runtime.ranks import Ranks
@@ -60,6 +61,8 @@ def held_out_of_checkpoint(
         loader = datamodule.val_dataloader()
         diagnostics.append(diagnose("validation-as-held-out"))
     loader = _only_loader(loader)
+    if given is not None:
+        keep_trained_split(loader, checkpoint)
     diagnostics += check_held_out(loader, training, identity_in(checkpoint), Ranks())[1]
     return HeldOut(loader, tuple(diagnostics))
 

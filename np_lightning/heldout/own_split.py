@@ -15,7 +15,7 @@ from np_lightning.stats.inputs.labels import known_labels, protected_labels
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
-from np_lightning.stats.problem.rates import Rates, are_even
+from np_lightning.stats.problem.rates import NO_SPLIT, OwnSplit, Rates, are_even
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import MULTILABEL, PER_ITEM_KEYS, Settings, Unstated
@@ -29,12 +29,11 @@ def _in_loader(keys: NDArray, loader: Loader) -> Any:
     return keys if indices is None else keys[indices]
 
 
-def split_rates(
-    loader: Loader, labels: Any, ignore: tuple[Label, ...]
+def _split_rates(
+    loader: Loader, dataset: SplitPart, labels: Any, ignore: tuple[Label, ...]
 ) -> tuple[Rates | None, list[Diagnostic]]:
     """The rates of one of our splits, by the `labels` that the batches gave, if those decide them."""
-    dataset = getattr(loader, "dataset", None)
-    if not isinstance(dataset, SplitPart) or not dataset.sampling_rates:
+    if not dataset.sampling_rates:
         return None, []
     rates = dataset.sampling_rates
     if dataset.split_by is None:
@@ -52,6 +51,15 @@ def split_rates(
         return None, [diagnose("split-by-other-labels")]
     merged = {label: sum(own) / len(own) for label, own in by_label.items()}
     return merged, [diagnose("guessed-merged-rates", spread=spread)] if spread > _HARMLESS_SPREAD else []
+
+
+def own_split(loader: Loader, labels: Any, ignore: tuple[Label, ...]) -> tuple[OwnSplit, list[Diagnostic]]:
+    """How one of our splits held out the loader's items. Without `labels`, as for heads, it has no rates."""
+    dataset = getattr(loader, "dataset", None)
+    if not isinstance(dataset, SplitPart):
+        return NO_SPLIT, []
+    rates, diagnostics = (None, []) if labels is None else _split_rates(loader, dataset, labels, ignore)
+    return OwnSplit(rates, dataset.split_method), diagnostics
 
 
 def has_several_classes(loader: Loader) -> bool:

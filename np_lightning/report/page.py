@@ -54,6 +54,9 @@ def _facts(c: Calibration) -> dict[str, str]:
         "Sensitivity, promised": f"at least {percent(1 - c.alpha)}, with probability {certainty(c)}",
         "Sensitivity, estimated": _complement(float(type1.value), (float(type1.low), float(type1.high))),
         "Specificity, estimated": _complement(c.type2 if summary.n1 else None, c.type2_interval),
+        "Precision, estimated": "unknown"
+        if c.precision is None
+        else f"{c.precision:.1%}, at a prevalence of {c.prevalence:.1%}",
         f"{kind} protected: flagged": f"{summary.n0 - above0:,} of {summary.n0:,}",
         f"{kind} other: flagged": f"{summary.n1 - above1:,} of {summary.n1:,}",
         "Share flagged": f"{1 - (above0 + above1) / (summary.n0 + summary.n1):.1%}{among}",

@@ -9,6 +9,7 @@ from functools import wraps
 from typing import Annotated, Any, Final, Literal, NamedTuple, TypeVar, cast, get_args
 
 RuleName = Literal["umbrella", "original", "exact", "audited", "weighted"]
+SplitMethod = Literal["stratified", "random", "chronological"]
 RULES: tuple[RuleName, ...] = get_args(RuleName)
 PLANNED_RULE: Final = "weighted"
 MULTILABEL: Final = "multilabel"

@@ -159,7 +159,7 @@ class Table:
         self._require_values(name, _missing(spellings)[codes])
         return np.array([tidy(text) for text in spellings], dtype=object)[codes].tolist()
 
-    def numbers(self, name: str) -> NDArray[np.float64]:
+    def numbers(self, name: str, may_be_infinite: bool = False) -> NDArray[np.float64]:
         column = self.column(name)
         if (
             pa.types.is_floating(column.type)
@@ -169,9 +169,10 @@ class Table:
             values = np.asarray(column.to_numpy(zero_copy_only=False), dtype=np.float64)
         else:
             values = self._parse_numbers(name)
-        if not np.isfinite(values).all():
+        unfit = np.isnan(values) if may_be_infinite else ~np.isfinite(values)
+        if unfit.any():
             self._require_values(name, self.missing(name))
-            raise self.fault(name, ~np.isfinite(values), "is not a finite number.")
+            raise self.fault(name, unfit, "is not a finite number.")
         return values
 
     def _parse_numbers(self, name: str) -> NDArray[np.float64]:

@@ -13,7 +13,7 @@ from torch.utils.data import Subset
 
 from np_lightning.heldout.datamodule import HeldOutDataModule
 from np_lightning.heldout.find import HeldOut
-from np_lightning.heldout.own_split import allow_for_split, has_several_classes, split_rates
+from np_lightning.heldout.own_split import allow_for_split, has_several_classes, own_split
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, allows_inference_mode
 from np_lightning.runtime.context import RunContext
@@ -31,6 +31,7 @@ from np_lightning.scoring.options import SOURCES, OneLabel, ScoringOptions
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.inputs.masks import MaskScores
+from np_lightning.stats.inputs.rates import require_by_label
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.inputs.spec import check_settings
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
@@ -82,6 +83,7 @@ class Calibrator:
     ) -> "Calibrator":
         """With `options` told what the settings need from the batches."""
         check_settings(settings)
+        require_by_label(settings.sampling_rates, "The callback")
         if precision is not None and precision not in PRECISIONS:
             raise CalibrationError(f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
         given = {key: getattr(settings, key) for key in PER_ITEM_KEYS}
@@ -91,7 +93,8 @@ class Calibrator:
         )
         if not options.heads:
             rule = find_rule(settings.rule)
-            if_unlabelled = None if rule.needs_others else OneLabel(protected_labels(settings.protected)[0])
+            may_lack_labels = rule.takes_protected_alone(settings.groups is not None)
+            if_unlabelled = OneLabel(protected_labels(settings.protected)[0]) if may_lack_labels else None
             options = replace(options, masks=rule.uses_weights, if_unlabelled=if_unlabelled)
         return cls(settings, options, precision, name)
 
@@ -182,16 +185,21 @@ class Calibrator:
     def _problem(self, scored: ScoredItems, loader: Loader, scores: Any) -> Problem:
         """With the groups and rates that the batches or the split hold. A dry run has no `scores`."""
         settings = allow_for_split(loader, self.settings._replace(**scored.keys))  # type: ignore[arg-type]
-        rates, diagnostics = None, list[Diagnostic]()
+        split, diagnostics = own_split(loader, None, ())
         if scored.pixels is not None:
             scores = MaskScores(scored.scores[self.protected], scored.pixels[self.protected])
             # The images that have protected pixels count, and must all have had the same chance.
             counted = scores.counts[:, 0] > 0
-            diagnostics = split_rates(loader, counted, (False,))[1] if counted.any() else []
+            diagnostics = own_split(loader, counted, (False,))[1] if counted.any() else []
         elif not self.options.heads:
-            rates, diagnostics = split_rates(loader, scored.labels, self.options.ignore)
+            split, diagnostics = own_split(loader, scored.labels, self.options.ignore)
         problem = Problem(
-            scores, scored.labels, settings, scored.columns if not self.options.heads else None, rates
+            scores,
+            scored.labels,
+            settings,
+            scored.columns if not self.options.heads else None,
+            split,
+            from_model=True,
         )
         problem.diagnostics += diagnostics
         return problem

@@ -4,7 +4,8 @@ import numpy as np
 from torch.utils.data import DataLoader
 
 from np_lightning.stats.maths.noise import corrupt_labels
-from np_lightning.stats.sampling.split import PAPER_SHARES, Split, split_indices
+from np_lightning.stats.sampling.split import PAPER_SHARES, split_indices
+from np_lightning.stats.settings import SplitMethod
 from np_lightning.vision.cifar10_files import load_cifar10
 from np_lightning.vision.splits import SplitImages
 
@@ -22,6 +23,7 @@ class CIFAR10DataModule(SplitImages):
         held_out: The shares of those labelled vehicle, and of the others, that are kept for calibration.
         batch_size: For training and scoring.
         seed: Drives both splits and the corruption. By default that of `seed_everything`, or 0.
+        split_method: Of the split for calibration, as in `split_indices`.
     """
 
     decision_names = ("vehicle", "non-vehicle")
@@ -37,10 +39,11 @@ class CIFAR10DataModule(SplitImages):
         held_out: tuple[float, float] = PAPER_SHARES,
         batch_size: int = 128,
         seed: int | None = None,
+        split_method: SplitMethod = "stratified",
     ) -> None:
         super().__init__(batch_size, seed)
         self.root, self.download, self.m0, self.m1 = root, download, m0, m1
-        self.noisy_share, self.held_out = noisy_share, held_out
+        self.noisy_share, self.held_out, self.split_method = noisy_share, held_out, split_method
 
     def prepare_data(self) -> None:
         # Lightning runs this once per node, so one process downloads or fills the cache.
@@ -58,10 +61,12 @@ class CIFAR10DataModule(SplitImages):
         self.evaluation, noisy = split_indices(labels, held_out=self.noisy_share, seed=self.seed)
         labels[noisy] = corrupt_labels(labels[noisy], self.m0, self.m1, seed=self.seed)
         second_seed = int(np.random.SeedSequence(self.seed).generate_state(1)[0])
-        inner = split_indices(labels[noisy], held_out=self.held_out, seed=second_seed)
-        split = Split(noisy[inner.train], noisy[inner.held_out])
-        split.sampling_rates = inner.sampling_rates
-        self.adopt(cifar.images, labels, cifar.names, split)
+        inner = split_indices(
+            labels[noisy], held_out=self.held_out, seed=second_seed, split_method=self.split_method
+        )
+        self.adopt(
+            cifar.images, labels, cifar.names, inner.with_sides(noisy[inner.train], noisy[inner.held_out])
+        )
 
     def test_dataloader(self) -> DataLoader:
         return DataLoader(self.part(self.evaluation), batch_size=self.batch_size)

@@ -5,28 +5,27 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from np_lightning.heldout.datamodule import split_digest
 from np_lightning.stats.diagnostics.labels import missing_codes, near_spellings
 from np_lightning.stats.maths.binomial import at_least
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
-from np_lightning.stats.problem.rates import fixed_count_rates
+from np_lightning.stats.problem.rates import rates_of_split
 from np_lightning.stats.problem.spelling import label_key
 from np_lightning.stats.sampling.copies import content_key, originals_of
-from np_lightning.stats.sampling.split import Split, split_indices
+from np_lightning.stats.sampling.split import Split
 from np_lightning.stats.sampling.split_copies import (
+    Splitter,
     apart_from_training,
-    classes_at_stake,
+    copies_matter,
     found_copies,
     one_of_each,
-    split_apart_from_copies,
 )
+from np_lightning.stats.settings import SplitMethod
 from np_lightning.vision.images import BitDepth, UnreadableImage, load_image, read_image, unreadable_error
 from np_lightning.vision.listing import Listing, list_folder, list_table
 from np_lightning.vision.splits import SplitImages
@@ -103,6 +102,8 @@ class ImageFolderDataModule(SplitImages):
         subgroup_column: The table's column of keys, such as sites, in each of which the promise must hold.
         each_class: Bound the misses of each protected class, not of all of them pooled.
         ignore: Classes that mean "unknown", such as -1. Their images are left out.
+        split_method: As in `split_indices`, but by default groups go by coin. "chronological" goes by
+            the rows of the `table`. A val folder takes the place of any split.
     """
 
     held_out: tuple[float, float]
@@ -124,6 +125,7 @@ class ImageFolderDataModule(SplitImages):
         subgroup_column: str | None = None,
         each_class: bool = False,
         ignore: str | int | list[str | int] | None = None,
+        split_method: SplitMethod | None = None,
     ) -> None:
         super().__init__(batch_size, seed, num_workers)
         if root is None and table is None:
@@ -136,7 +138,11 @@ class ImageFolderDataModule(SplitImages):
             raise ValueError(
                 "--data.subgroup_column needs --data.table, and cannot go with --data.each_class."
             )
-        self.subgroup_column, self.each_class = subgroup_column, each_class
+        if split_method == "chronological" and table is None:
+            raise ValueError(
+                "Folders have no order of time. List the images in that order in --data.table FILE."
+            )
+        self.subgroup_column, self.each_class, self.split_method = subgroup_column, each_class, split_method
         self.ignore = [] if ignore is None else ignore if isinstance(ignore, list | tuple) else [ignore]
 
     def setup(self, stage: str) -> None:
@@ -181,10 +187,11 @@ class ImageFolderDataModule(SplitImages):
 
     def _split(self, labels: NDArray[np.int64], listing: Listing) -> tuple[Split, list[Diagnostic]]:
         if listing.is_validation is None:
-            at_stake = classes_at_stake(labels, self.subgroups)
-            split, has_copies = split_apart_from_copies(
-                labels, self._originals, at_stake, self.groups, held_out=self.held_out, seed=self.seed
+            has_copies = copies_matter(self._originals, labels, self.subgroups)
+            self.splitter = Splitter(
+                labels, self._originals, has_copies, 0, self.held_out, self.groups, self.seed, listing.names
             )
+            split = self.splitter.split(self.split_method)
         else:
             is_validation = np.array(listing.is_validation)
             given = Split(np.flatnonzero(~is_validation), np.flatnonzero(is_validation))
@@ -193,18 +200,14 @@ class ImageFolderDataModule(SplitImages):
             trained = one_of_each(split.train, self._originals, labels == 0)
             distinct = np.append(trained, split.held_out)
             self.held_out = _shares_in_validation(labels[distinct], is_validation[distinct])
+            split.shares, split.method = self.held_out, None
             if self.held_out[0] > self.held_out[1]:
-                split.sampling_rates = fixed_count_rates((0, 1), self.held_out)
+                split.sampling_rates, split.method = (
+                    rates_of_split((0, 1), self.held_out, "stratified"),
+                    "stratified",
+                )
             has_copies = len(split.held_out) < 0.98 * len(given.held_out)
         return split, list(found_copies(self._originals, labels, listing.names)) if has_copies else []
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict != self.state_dict():  # it may have been trained with copies astray
-            plain = split_indices(self.labels, held_out=self.held_out, groups=self.groups, seed=self.seed)
-            if state_dict["split"] == split_digest(self.names[index] for index in plain.train):
-                self.split = apart_from_training(plain, self._originals, self.labels == 0)
-                self.train_labels = self.labels[plain.train]
-        super().load_state_dict(state_dict)
 
     def picture(self, index: int) -> Tensor:
         return read_image(self._paths[index], self._depth)

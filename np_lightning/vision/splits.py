@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from np_lightning.heldout.datamodule import SplitPart, require_same_split, split_digest, training_loader
+from np_lightning.heldout.datamodule import SplitPart, require_same_split, training_loader
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.sampling.split import Split
+from np_lightning.stats.sampling.split_copies import Splitter, split_digest
 
 
 class LabelledImages(Dataset):
@@ -49,6 +50,7 @@ class SplitImages(lightning.LightningDataModule):
     subgroups: list[str] | None = None
     bit_depth: int | None = None
     notes: Sequence[Diagnostic] = ()
+    splitter: Splitter | None = None
 
     def __init__(self, batch_size: int, seed: int | None, num_workers: int = 0) -> None:
         super().__init__()
@@ -75,21 +77,15 @@ class SplitImages(lightning.LightningDataModule):
         return training_loader(self.part(self.split.train), self.batch_size, **workers)
 
     def calibration_dataloader(self) -> DataLoader:
-        return DataLoader(
-            self.part(
-                self.split.held_out,
-                held_out_shares=self.held_out,
-                groups=self.groups,
-                sampling_rates=self.split.sampling_rates,
-                notes=self.notes,
-                subgroups=self.subgroups,
-            ),
-            batch_size=self.batch_size,
-            num_workers=self.num_workers,
-        )
+        keys = {"groups": self.groups, "subgroups": self.subgroups}
+        part = self.part(self.split.held_out, notes=self.notes, splitter=self.splitter, **keys)
+        return DataLoader(part.hold_out(self.split), batch_size=self.batch_size, num_workers=self.num_workers)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"split": split_digest(self.names[index] for index in self.split.train)}
+        return {"split": split_digest(self.split.train, self.names)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        is_other = state_dict != self.state_dict()
+        if is_other and self.splitter and (trained := self.splitter.as_trained(state_dict["split"])):
+            self.split, self.train_labels = trained, self.labels[trained.train]
         require_same_split(state_dict, self.state_dict(), self.trainer)

@@ -50,7 +50,11 @@ def trained(images, tmp_path_factory):
 def test_folder_to_decisions(images, trained):
     checkpoint = Path(trained["checkpoint"])
     assert sorted(file.name for file in checkpoint.parent.iterdir()) == ["m.ckpt", "m.config.yaml"]
-    assert (trained["n0"], trained["n1"], trained["class_names"]) == (60, 36, ["Tumour", "=benign"])
+    assert (trained["sample_design"]["split_method"], trained["class_names"]) == (
+        "random",
+        ["Tumour", "=benign"],
+    )
+    assert (trained["n0"], trained["n1"]) == pytest.approx((0.3 * 200, 0.3 * 120), abs=15)
     ok("predict", checkpoint, images, "--out", "p.csv")
     decided = pd.read_csv("p.csv")
     assert (list(decided), len(decided)) == (["path", "score", "decision"], 320)

@@ -207,7 +207,9 @@ def test_the_splits_rates_are_applied_once_however_they_are_passed_on():
 
 def test_rates_that_are_merged_are_said_to_be():
     finer = Y + Y * (torch.arange(900) // 30 % 2)
-    data = npl.HeldOutDataModule(TensorDataset(X, Y), labels=finer, groups=np.arange(900) // 30)
+    data = npl.HeldOutDataModule(
+        TensorDataset(X, Y), labels=finer, groups=np.arange(900) // 30, split_method="stratified"
+    )
     first, second = (data.sampling_rates[label] for label in (1, 2))
     with warns("guessed-merged-rates"):
         found = calibrated(data, rule="weighted", alpha=0.2)

@@ -21,10 +21,13 @@ def assert_names_kept(names, today):
     for name, released in names.items():
         if released is None:
             continue
+        # An argument that was required may have got a default.
+        required = {own for own, _, default in released if default is None}
+        now = [[own, kind, None if own in required else default] for own, kind, default in today[name]]
         by_position = [parameter for parameter in released if parameter[1] in POSITIONAL]
-        assert today[name][: len(by_position)] == by_position, name
-        assert all(parameter in today[name] for parameter in released), name
-        added = [parameter for parameter in today[name] if parameter not in released]
+        assert now[: len(by_position)] == by_position, name
+        assert all(parameter in now for parameter in released), name
+        added = [parameter for parameter in now if parameter not in released]
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added), name
 
 

@@ -125,7 +125,7 @@ def test_several_classes(protected):
         ({"protected": [0, 1]}, "other class is missing"),
         ({"alpha": 0.005}, "there are 600 .* at least 920.*rule=.exact"),
         ({"scores": np.where(np.arange(1100) == 7, np.nan, SCORES)}, "1 NaN .* position 7"),
-        ({"scores": np.where(np.arange(1100) == 7, np.inf, SCORES)}, "1 infinite"),
+        ({"scores": np.column_stack([np.where(np.arange(1100) == 7, np.inf, 0), SCORES])}, "1 infinite"),
         ({"scores": SCORES[1:]}, "1099 scores but 1100 labels"),
         ({"scores": ["a"] * 1100}, "must be numbers"),
         ({"scores": np.full((1100, 2), 0.5)}, "probabilities"),

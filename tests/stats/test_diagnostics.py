@@ -38,7 +38,7 @@ def test_a_warning_is_raised_with_its_code_and_stays_in_every_stored_form():
     assert (raised.category, raised.filename) == (npl.CalibrationWarning, __file__)
     assert raised.message.code == pickle.loads(pickle.dumps(raised.message)).code == diagnostic.code == "ties"
     assert calibration.warnings == (diagnostic.message,) == (str(raised.message),)
-    assert diagnostic.figures == {"tied": np.sum(SCORES.round() == calibration.threshold)}
+    assert diagnostic.figures["tied"] == np.sum(SCORES.round() == calibration.threshold)
     for again in (npl.Calibration.from_dict(calibration.to_dict()), pickle.loads(pickle.dumps(calibration))):
         assert again.diagnostics == (diagnostic,)
     assert replace(calibration, warnings=()).diagnostics == ()

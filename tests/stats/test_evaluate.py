@@ -194,7 +194,7 @@ def test_sampling_rates_are_undone_or_asked_for():
     labels = np.where((scores > STORED.threshold) & (rng.random(20_000) < 0.85), 1, true)
     kept = rng.random(20_000) < np.where(labels, 0.1, 1)
     arguments = {"scores": scores[kept], "labels": labels[kept], "audit": dict(enumerate(true[kept]))}
-    with warns("rates-missing"):
+    with npl.accept_warnings("thinned-at-threshold"), warns("rates-missing"):
         assert not npl.evaluate(stored, **arguments).broken
     found = npl.evaluate(stored, **arguments, sampling_rates=rates)
     assert found.broken

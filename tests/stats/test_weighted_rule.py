@@ -260,6 +260,7 @@ def test_groups_count_equally_whatever_their_size():
     assert (plain.threshold, plain.type2) == (repeated.threshold, pytest.approx(repeated.type2))
 
 
+@may_warn("neighbours-alike")
 @pytest.mark.parametrize("grouped", [False, True])
 def test_a_blank_answer_counts_against_the_promise(grouped):
     scores, true, group = patients(np.random.default_rng(0), 600, 4)
@@ -270,7 +271,7 @@ def test_a_blank_answer_counts_against_the_promise(grouped):
         answers = [*first_answers, *true[plan.positions][len(first_answers) :]]
         return npl.calibrate(scores, true, **options, rule="weighted", audit=plan.answer(answers)).threshold
 
-    with warns("audit-blanks-counted"):
+    with npl.accept_warnings("neighbours-alike"), warns("audit-blanks-counted"):
         blank = threshold([None] * 4)
     assert all(blank >= threshold(answers) for answers in product((0, 1), repeat=4))
 
@@ -311,7 +312,7 @@ def test_the_other_rules_keep_their_thresholds_and_name_this_one(rule):
     )
     for code, options in (
         ("groups-ignored", {"groups": group}),
-        ("rates-ignored", {"sampling_rates": {0: 1, 1: 0.1}}),
+        ("rates-ignored", {"sampling_rates": {0: 1, 1: 0.1}, "groups": np.arange(1000)}),
     ):
         with warns(code):
             assert npl.calibrate(scores, true, **TARGET, rule=rule, **options).threshold == plain.threshold

@@ -88,9 +88,8 @@ def traced(step, on_call):
 @pytest.mark.parametrize(("call", "stride"), [("first", 1), ("middle", 1), ("last", 1), ("middle", 4)])
 @pytest.mark.parametrize(("precision", "failure"), [("bf16-true", OSError), ("32-true", KeyboardInterrupt)])
 @may_warn("trained-in-other-precision")
-@others_may_warn(
-    "tqdm.__del__", category="pytest.PytestUnraisableExceptionWarning"
-)  # struck while half built
+# A progress bar may be struck while half built, and a generator while it is closed.
+@others_may_warn("(tqdm.__del__|generator)", category="pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.slow_but("OSError-middle-4")
 def test_a_failure_at_any_step_leaves_the_trained_weights(precision, failure, call, stride):
     calibrating = callback(dataloader=loader(X[:120], Y[:120], 60))

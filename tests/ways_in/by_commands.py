@@ -40,7 +40,7 @@ def column(kind, head_name):
 def table(problem, items, path):
     """A table has one score per head, so logits are reduced first."""
     if not Path(path).exists():
-        columns = {"patient": items.groups, "site": items.subgroups}
+        columns = {"patient": items.groups, "site": items.subgroups, "rate": problem.item_rates}
         for name, scores, labels in zip(problem.head_names, items.scores, items.labels, strict=True):
             columns |= {
                 column("score", name): reference.one_score(problem, scores),
@@ -72,7 +72,11 @@ def key_flags(problem):
 
 
 def item_flags(problem):
-    return as_flags(**about_labels(problem), higher=problem.higher, sampling_rates=problem.rates)
+    return as_flags(
+        **about_labels(problem),
+        higher=problem.higher,
+        sampling_rates=problem.rates if problem.item_rates is None else "rate",
+    )
 
 
 def blank_sheet(problem, head):

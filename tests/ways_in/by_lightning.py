@@ -28,8 +28,8 @@ class PassThrough(L.LightningModule):
 
 
 def suits_batches(problem):
-    """A batch's labels are a tensor or a list of text, never a mix."""
-    return problem.is_text or problem.has.ignore != "text"
+    """A batch's labels are a tensor or a list of text, never a mix. A model's scores are finite."""
+    return (problem.is_text or problem.has.ignore != "text") and not problem.has.infinite
 
 
 def inputs(problem, items):

@@ -55,7 +55,10 @@ def about_labels(problem):
 
 
 def about_items(problem):
-    return about_labels(problem) | given(higher=problem.higher, sampling_rates=problem.rates)
+    rates = (
+        problem.rates if problem.item_rates is None else contained(problem.item_rates, problem.has.container)
+    )
+    return about_labels(problem) | given(higher=problem.higher, sampling_rates=rates)
 
 
 def about_rule(problem):
@@ -131,7 +134,11 @@ def fit_estimator(problem):
     X, y = (contained(values, has.container) for values in (items.scores[0][:, None], items.labels[0]))
     about = about_rule(problem) | about_items(problem)
     model = npl.NoisyNPClassifier(
-        PassThrough(), held_out=held_out_shares(problem), find_copies=False, **about
+        PassThrough(),
+        held_out=held_out_shares(problem),
+        find_copies=False,
+        split_method=has.split_method,
+        **about,
     )
     if has.audit != "planned":
         return model.fit(X, y, audit=audit(problem, 0) if has.audit else None, **keys(problem))

@@ -21,7 +21,10 @@ FEATURES = {
     "groups": [False, True],
     "subgroups": [None, "text", "from 0"],
     "noise": [None, "pooled", "by subgroup", "by head and subgroup"],
-    "rates": [False, True],
+    "rates": [None, "by label", "by item"],
+    "order": ["shuffled", "by score"],
+    "infinite": [False, True],
+    "split_method": [None, "stratified", "random", "chronological"],
     "heads": [None, "unnamed", "named"],
     # The items that a calibration is used on afterwards.
     "drift": [False, True],
@@ -57,7 +60,8 @@ IMPOSSIBLE = [
     {"heads": HEADS, "protected": other_than("protected", "second")},
     {"heads": HEADS, "labels": other_than("labels", "from 0", "booleans", "floats")},
     {"heads": HEADS, "scores": other_than("scores", "one number", "probabilities")},
-    {"heads": HEADS, "rates": [True]},
+    {"heads": HEADS, "rates": ["by label"]},
+    {"infinite": [True], "scores": ["two logits", "K logits"]},
 ]
 
 # A refusal hides whatever else is in a problem, so these serve only the pairs that no other problem can.
@@ -66,6 +70,9 @@ LIKELY_REFUSED = [
     {"rule": ["audited"], "audit": [None]},
     {"rule": ["audited", "weighted"], "audit": ["by label"]},
     {"rule": other_than("rule", "weighted"), "audit": ["planned"]},
+    {"rates": ["by item"], "rule": other_than("rule", "weighted")},
+    {"rates": ["by item"], "audit": ["planned"]},
+    {"audit": ["planned"], "groups": [True], "subgroups": other_than("subgroups", None)},  # too few groups
     {"heads": ["unnamed"], "subgroups": ["from 0"], "noise": ["by subgroup"]},
 ]
 
@@ -80,6 +87,9 @@ NOT_FOR_THE_ESTIMATOR = [
     {"classes": other_than("classes", 2)},
     {"heads": HEADS},
     {"scores": other_than("scores", "one number", "probabilities")},
+    {"rates": ["by item"]},
+    {"infinite": [True]},
+    {"order": ["by score"], "split_method": ["chronological"]},  # the last rows would be of one class
 ]
 
 PAIRS = [

@@ -58,7 +58,7 @@ class Problem:
         if has.scores == "reversed":
             self.higher = self.classes[0] if has.classes == 2 else self.protected[0]
         self.rates = None
-        if has.rates:
+        if has.rates == "by label":
             self.rates = {label: 1.0 if label in self.protected else 0.7 for label in self.classes}
 
         rng = np.random.default_rng(seed)
@@ -67,6 +67,7 @@ class Problem:
         subgroups = np.array(self.subgroup_names)[patient % 2] if has.subgroups else None
         heads = [self._draw_head(rng) for _ in self.head_names]
         scores, labels, self.answers, later_scores, later_labels = map(list, zip(*heads, strict=True))
+        self.item_rates = rng.choice([0.6, 0.8, 1.0], N_ITEMS) if has.rates == "by item" else None
         self.held_out = Items(scores, labels, groups, subgroups)
         self.later = Items(later_scores, later_labels, groups, subgroups)
 
@@ -88,6 +89,9 @@ class Problem:
             return rng.random(N_ITEMS) < share
 
         truly = some(0.45)
+        evidence = rng.normal(np.where(truly, -1.25, 1.25))  # against being protected
+        if has.order == "by score":
+            truly, evidence = truly[evidence.argsort()], np.sort(evidence)
         true = self._labels(truly, rng)
         labels = np.where(some(0.06), self._labels(~truly, rng), true)
         answers, later_labels = true.copy(), true.copy()
@@ -100,7 +104,6 @@ class Problem:
         elif has.later_labels != "as before":
             later_labels[some(0.05)] = self.new_label
 
-        evidence = rng.normal(np.where(truly, -1.25, 1.25))  # against being protected
         spread = rng.normal(scale=0.3, size=(N_ITEMS, has.classes))
         later_evidence = evidence + 6 * (has.drift & truly & some(0.7))
         if has.scores == "K logits":  # their log-odds depend on the precision, so no item is to tie
@@ -126,4 +129,10 @@ class Problem:
             scores = spread + np.outer(scores, [0, 1])
         elif self.has.scores == "K logits":
             scores = spread + np.outer(scores, [label not in self.protected for label in self.classes])
+        if self.has.infinite:
+            scores = np.where(
+                abs(evidence) > 2.5,
+                np.copysign(np.inf, -evidence if self.protected_is_high else evidence),
+                scores,
+            )
         return np.round(scores * 2**19) / 2**19  # exact in float32, and so is the difference of two

@@ -69,7 +69,9 @@ def plain_rates(problem, rates):
 def weighting(problem, items, rates):
     return {
         "groups": items.groups if problem.has.groups else None,
-        "sampling_rates": plain_rates(problem, rates),
+        "sampling_rates": plain_rates(problem, rates)
+        if problem.item_rates is None
+        else problem.item_rates[items.rows],
     }
 
 
@@ -129,6 +131,8 @@ def planned_threshold(problem, items, rates, budget, delta):
 
 
 def require_sense(has):
+    if has.rates == "by item" and has.rule != "weighted":
+        raise npl.CalibrationError("Only the weighted rule takes a rate per item.")
     if has.rule == "original" and has.audit:
         raise npl.CalibrationError("The original rule takes no audit.")
     if has.rule == "audited" and not has.audit:
@@ -169,6 +173,7 @@ def split(problem, shares):
         held_out=shares,
         groups=items.groups if problem.has.groups else None,
         seed=SEED,
+        split_method=problem.has.split_method or ("random" if problem.has.groups else "stratified"),
     )
     return items.rows[found.held_out], {
         problem.classes[at]: rate for at, rate in found.sampling_rates.items()

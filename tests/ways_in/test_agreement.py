@@ -23,7 +23,7 @@ ESTIMATOR_PAIRS = features.covering_array(
 def ways_to_calibrate(problem):
     """Each gives the file that it stored its calibration in."""
     yield by_python.calibrate
-    if by_lightning.suits_batches(problem):
+    if by_lightning.suits_batches(problem) and problem.has.rates != "by item":
         yield by_lightning.calibrate_checkpoint
         if problem.has.audit != "planned":  # a plan is for the scores of a model that is trained already
             yield by_lightning.callback
@@ -33,8 +33,10 @@ def ways_to_calibrate(problem):
 
 def ways_to_use(problem, path):
     """Each with the reference for what it gives."""
-    for way in (by_python.predict, by_commands.predict, by_lightning.classify):
+    for way in (by_python.predict, by_commands.predict):
         yield way, reference.decisions
+    if not problem.has.infinite:
+        yield by_lightning.classify, reference.decisions
     for way in (by_python.evaluate, by_commands.evaluate):
         yield way, reference.evaluation
     yield by_python.errors, reference.errors

@@ -17,6 +17,7 @@ from np_lightning.stats.audits.choose import check_budget
 from np_lightning.stats.calibrating.direction import settle_direction
 from np_lightning.stats.diagnostics.labels import stray_labels
 from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.inputs.rates import require_by_label
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.inputs.types import (
     Answers,
@@ -28,7 +29,7 @@ from np_lightning.stats.inputs.types import (
     OneOrMoreLabels,
 )
 from np_lightning.stats.maths.binomial import Floats, Ints
-from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.maths.seeds import generator, is_sorted, seed_for_rows
 from np_lightning.stats.messages.diagnostic import warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
@@ -181,6 +182,7 @@ def plan_audit(
 
 def plan_for(problem: Problem, budget: int) -> AuditPlan:
     """For a problem with one label per item, and the rule that takes a plan."""
+    require_by_label(problem.settings.sampling_rates, "A planned audit")
     head = problem.held_out(None)
     check_budget(budget, head.sample)
     sample, guessed = settle_direction(head.sample, head.scores, problem.spec)
@@ -222,14 +224,14 @@ class _Planner:
         self.scores, self.sample, self.target = scores, sample, target
         self.unit = np.arange(len(scores)) if sample.group is None else sample.group
         self.marks = DataMarks.of(scores, sample.is_protected, sample.group, sample.positions)
+        is_by_rank = is_sorted(scores, sample.is_protected)
+        self.seed = seed_for_rows(target.seed, scores, sample.is_protected) if is_by_rank else target.seed
 
     def design(self, budget: int) -> tuple[AuditDesign, float]:
         sample, alpha, delta = self.sample, self.target.alpha, self.target.delta
         n, n_units, scale = len(self.scores), int(self.unit.max()) + 1, sample.item_scales()
         rates = tuple((sample.sampling.rates or {}).items())
-        design = AuditDesign(
-            UNIFORM, self.marks, sample.coding.mirrored, self.target.seed, sampling_rates=rates
-        )
+        design = AuditDesign(UNIFORM, self.marks, sample.coding.mirrored, self.seed, sampling_rates=rates)
         design = replace(design, fixed_counts=sample.sampling.fixed_counts)
         if sample.group is not None:
             # The budget counts items, so the chance needs the size of a group.

@@ -20,11 +20,11 @@ from np_lightning.stats.inputs.types import (
     IgnoredLabels,
     Keys,
     LabelLike,
-    LabelRates,
     LabelsLike,
     NoiseLevel,
     OneOrMoreLabels,
     PerHead,
+    SamplingRates,
 )
 from np_lightning.stats.messages.diagnostic import warn
 from np_lightning.stats.messages.errors import CalibrationError
@@ -57,7 +57,7 @@ def calibrate(
     ignore: IgnoredLabels | None = None,
     groups: Keys | None = None,
     subgroups: Keys | None = None,
-    sampling_rates: LabelRates | None = None,
+    sampling_rates: SamplingRates | None = None,
 ) -> Calibration:
     """Find a threshold whose true type I error exceeds `alpha` with probability at most `delta`.
 
@@ -79,8 +79,8 @@ def calibrate(
         groups: One key per item, such as its patient, where items are not independent. For `"weighted"`.
         subgroups: One key per item, such as its site. One threshold then keeps the promise in each. Noise
             levels differ between them, so give `m0` and `m1` as mappings by key.
-        sampling_rates: For each label, the chance that an item became a held-out one, up to a common
-            factor; with `groups`, that its whole group did. For `"weighted"`.
+        sampling_rates: The chance that an item became a held-out one, up to a common factor: a mapping by
+            label, or one per item. With `groups`, that its whole group did. For `"weighted"`.
 
     Returns:
         The threshold, with what it promises and costs. Its `diagnostics` are raised as warnings too.
@@ -133,6 +133,7 @@ def calibrate_multilabel(
     head_names: Sequence[str] | None = None,
     leave_out: HeadKeys = (),
     joint: bool = True,
+    sampling_rates: ArrayLike | None = None,
 ) -> MultilabelCalibration:
     """Find a threshold for each head, so that at most `alpha` of its true ones are missed.
 
@@ -165,6 +166,7 @@ def calibrate_multilabel(
         ignore=ignore,
         groups=groups,
         subgroups=subgroups,
+        sampling_rates=sampling_rates,
         head_names=head_names,
         leave_out=leave_out,
         joint=joint,

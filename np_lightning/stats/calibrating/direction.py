@@ -10,6 +10,8 @@ from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import Spec
 from np_lightning.stats.problem.spelling import fold
 
+_COMMON = 0.2
+
 
 def is_direction_open(sample: Sample, spec: Spec) -> bool:
     """Text has no "label 1". Alphabetical order is only a habit, so the data may overrule it."""
@@ -51,4 +53,8 @@ def require_decisions_as_labelled(sample: Sample, spec: Spec) -> None:
     sides = sample.label_map.sides
     if sample.coding.grouped and spec.higher is not None and (sides.get(1) or sides.get(0) is False):
         for stray in stray_labels(sample):
+            if stray.figures["count"] > _COMMON * len(
+                sample.labels
+            ):  # it may well be a class, as -1 on a scale
+                return
             raise CalibrationError(f"{stray} If it is a class, merge it with another.")

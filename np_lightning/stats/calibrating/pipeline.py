@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from np_lightning.stats.calibrating.direction import (
     is_direction_open,
     require_decisions_as_labelled,
@@ -12,18 +15,22 @@ from np_lightning.stats.calibrating.direction import (
 from np_lightning.stats.calibrating.prepared import Prepared
 from np_lightning.stats.calibrating.recording import record_of
 from np_lightning.stats.calibrating.subgroups import BySubgroup
-from np_lightning.stats.diagnostics.audits import drawn_by_label, unrelated_answers
+from np_lightning.stats.diagnostics.audits import drawn_by_label, fixed_ranks, unrelated_answers
 from np_lightning.stats.diagnostics.labels import check_labels, check_target
+from np_lightning.stats.diagnostics.rows import check_rows
 from np_lightning.stats.diagnostics.sampling import check_sampling, labelled_by_score
 from np_lightning.stats.inputs.reader import Head, Problem
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
-from np_lightning.stats.problem.spec import HeadName, Spec
+from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.problem.spec import HeadName, Spec, Target
 from np_lightning.stats.records.audit_design import UNIFORM
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.rules.precision import precision_and_prevalence
+from np_lightning.stats.rules.proof import design_of
 from np_lightning.stats.settings import PLANNED_RULE
 
 
@@ -84,9 +91,32 @@ def _calibrate_head(head: Head, spec: Spec) -> Calibration:
         sample.design.data.require_scores(sample.oriented(head.scores))
     elif is_direction_open(sample, spec) or sample.subgroup is not None:  # else the rule's summary will tell
         sample, guessed = settle_direction(sample, head.scores, spec)
-    choice, about_choice = prepared.choose(sample.oriented(head.scores), sample)
+    scores, rule = sample.oriented(head.scores), find_rule(head.target.rule)
+    choice, about_choice = prepared.choose(scores, sample)
     require_direction(choice.summary, sample)
-    calibration = record_of(choice, sample, prepared.noise, head.target)
+    if choice.threshold == max(map(sample.coding.orient, head.stand_ins), default=None):
+        raise _out_of_reach(scores == choice.threshold, sample, head.target)
+    precision, prevalence = precision_and_prevalence(
+        scores, choice.threshold, sample, *prepared.noise.levels()
+    )
+    calibration = replace(
+        record_of(choice, sample, prepared.noise, head.target),
+        sample_design=design_of(sample, rule),
+        precision=precision,
+        prevalence=prevalence,
+    )
+    about_input += check_rows(scores, sample, rule, choice.summary)
+    about_input += fixed_ranks(scores, sample, head.target)
     if sample.n1:  # else the ignored label may well be the other class
         about_input += labelled_by_score(head.scores, calibration.threshold, sample)
     return calibration.with_diagnostics([*about_choice, *guessed, *about_input])
+
+
+def _out_of_reach(is_never_flagged: NDArray[np.bool_], sample: Sample, target: Target) -> CalibrationError:
+    count = np.count_nonzero(is_never_flagged & sample.is_protected)
+    return CalibrationError(
+        f"{arg('alpha', target.alpha)} is out of reach: {count:,} of the {sample.n0:,} items labelled "
+        f"protected ({count / sample.n0:.1%}) have an infinite score, which no threshold flags. That is more "
+        "than alpha, or too near it to certify. Raise alpha, or have the model score more of them, as by "
+        "lowering a detector's own cut-off."
+    )

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from np_lightning.stats.maths.binomial import Floats, at_least, at_most
+from np_lightning.stats.maths.seeds import MIXED_SEEDS, is_sorted
 from np_lightning.stats.maths.summary import rank_test, summarise
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.phrasing import first_few
@@ -14,8 +15,8 @@ from np_lightning.stats.problem.sample import Audit, Sample
 from np_lightning.stats.problem.spec import CLEAN, Target
 from np_lightning.stats.records.audit_counts import AuditCounts
 from np_lightning.stats.rules.interface import Rule
-from np_lightning.stats.rules.uniform_audit import draws, unplanned_positions
-from np_lightning.stats.rules.weighted.rule import is_audited_by_item
+from np_lightning.stats.rules.proof import is_audited_by_item
+from np_lightning.stats.rules.uniform_audit import draws, likely_seeds, unplanned_positions
 
 _FALSE_ALARM = 0.005
 _EARLY_FALSE_ALARM = 1e-5
@@ -88,9 +89,26 @@ def drawn_by_label(sample: Sample, target: Target) -> Iterator[Diagnostic]:
     # A count within a standard error of a uniform draw's would do no harm.
     if (count - share * len(asked)) ** 2 <= share * (1 - share) * len(asked):
         return
-    by_label, uniform = (draws(sample, len(asked), target.seed, kind) for kind in (True, False))
+    by_label, uniform = (
+        draws(sample, len(asked), likely_seeds(sample, target), kind) for kind in (True, False)
+    )
     if asked not in uniform and any(sample.is_protected[draw].sum() == count for draw in by_label):
         yield diagnose("audit-drawn-by-label", count=count)
+
+
+def fixed_ranks(scores: Floats, sample: Sample, target: Target) -> Iterator[Diagnostic]:
+    """An audit of sorted rows whose seed was not mixed with the data, for want of the scores."""
+    if sample.audit is None or not is_sorted(scores, sample.is_protected):
+        return
+    if sample.design is not None:
+        is_fixed = sample.design.seed < MIXED_SEEDS and len(sample.audit.asked()) < len(scores)
+    else:
+        asked = unplanned_positions(sample)
+        is_fixed = bool(asked) and any(
+            asked in draws(sample, len(asked), {0, target.seed}, kind) for kind in (True, False)
+        )
+    if is_fixed:
+        yield diagnose("audit-fixed-ranks")
 
 
 def unrelated_answers(audit: Audit | None) -> Iterator[Diagnostic]:

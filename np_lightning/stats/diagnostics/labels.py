@@ -72,7 +72,14 @@ def unseen_labels(known: LabelMap, found: Collection[Label]) -> Iterator[Diagnos
     lacks_protected = not set(map(known.find, found)) & set(known.protected)
     saw_one_class = not known.coding.grouped or all(known.sides.values())
     if not known.is_complete and not (saw_one_class and lacks_protected):
-        unseen = [label for label in unseen if _is_code(label, {*known.sides, *found})]
+        # An unlisted class is to be expected, but not a code, or the protected one misspelt.
+        names = [own for own in known.protected if isinstance(own, str)]
+        unseen = [
+            label
+            for label in unseen
+            if _is_code(label, {*known.sides, *found})
+            or any(are_near(str(label), own, True) for own in names)
+        ]
     if unseen:
         yield diagnose("unseen-labels", labels=unseen[:5], protected=known.protected)
 

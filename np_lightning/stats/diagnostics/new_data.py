@@ -4,15 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from np_lightning.stats.diagnostics.audits import of_early_items, picked_by_score, unrelated_answers
+from np_lightning.stats.diagnostics.audits import (
+    fixed_ranks,
+    of_early_items,
+    picked_by_score,
+    unrelated_answers,
+)
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.maths.summary import ScoreSummary, points_the_wrong_way, rank_test, summarise_sides
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import Target
 from np_lightning.stats.problem.spelling import matching
-from np_lightning.stats.records.record import FIXED_COUNTS, Record
+from np_lightning.stats.records.record import Record
 from np_lightning.stats.settings import Settings
+
+_JUST_PAST, _STEP = 40, 3  # with so many items, such a step is over four standard errors
 
 
 def missing_arguments(record: Record, settings: Settings, sample: Sample | None) -> Iterator[Diagnostic]:
@@ -27,9 +34,9 @@ def missing_arguments(record: Record, settings: Settings, sample: Sample | None)
         yield diagnose("groups-not-promised")
     if record.subgroups and sample.subgroup is None:
         yield diagnose("subgroups-missing")
-    # Our own split's rates say nothing of how new items are drawn.
-    was_uneven = weighting and weighting.sampling_rates and weighting.approximate != FIXED_COUNTS
-    if was_uneven and sample.sampling.rates is None and sample.audit is not None and sample.design is None:
+    # Rates by label do no harm while the labels are taken as right.
+    would_matter = record.rates_by == "item" or (record.rates_by and sample.audit is not None)
+    if would_matter and settings.sampling_rates is None and sample.design is None:
         yield diagnose("rates-missing")
 
 
@@ -50,6 +57,26 @@ def check_new_items(record: Record, scores: Floats, sample: Sample, target: Targ
         if not early and sample.group is None:
             yield from picked_by_score(audit, scores, sample.is_protected)
     yield from unrelated_answers(audit)
+    if sample.group is None and not sample.sampling.by_item:
+        yield from _thinned_at(record.coding.orient(record.threshold), scores, sample)
+    yield from fixed_ranks(scores, sample, target)
+
+
+def _thinned_at(threshold: float, scores: Floats, sample: Sample) -> Iterator[Diagnostic]:
+    """A step in the scores' density just at the threshold, beyond the slope on either side of it."""
+    past = scores[scores > threshold] - threshold
+    if len(past) < 2 * _JUST_PAST or sample.positions is not None:  # ignored items show it more plainly
+        return
+    nearest = np.sort(np.partition(past, _JUST_PAST)[:_JUST_PAST])
+    if len(np.unique(nearest)) < _JUST_PAST // 2 or np.isinf(nearest[-1]):
+        return
+    near = (threshold - 2 * nearest[-1] < scores) & (scores <= threshold + 2 * nearest[-1])
+    quarter, ratios = np.ceil((scores[near] - threshold) / nearest[-1]).clip(-1, 2).astype(int) + 1, []
+    for weights in (None, sample.item_scales()[near]):  # rates by label may account for it
+        far_kept, kept, released, far_released = np.bincount(quarter, weights, 4) + 1
+        ratios.append(kept / released / max(1, far_kept / kept, released / far_released))
+    if min(ratios) > _STEP:
+        yield diagnose("thinned-at-threshold", ratio=ratios[0])
 
 
 def _unlike_held_out(record: Record, scores: Floats, sample: Sample, are_right: bool) -> Iterator[Diagnostic]:

@@ -3,17 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
-from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.maths.binomial import Floats, Ints
 from np_lightning.stats.messages.about_data import LEVELS_BY_SITE
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
-from np_lightning.stats.problem.rates import are_even
+from np_lightning.stats.problem.label_map import is_among
+from np_lightning.stats.problem.rates import Rates, are_even
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import Target
+from np_lightning.stats.records.coding import Label
 from np_lightning.stats.rules.interface import Rule
 
 _CLEARLY = 4.0  # standard errors
 _MATERIAL_RATIO = 1.5  # a third of the misses could be hidden; a class that is left out seldom does as much
+_UNEQUAL = 1.15  # whole groups miss equal shares by less
 _PADDING = {-100, 255}  # by convention, these mark the places in a text or a mask that are no item
 
 
@@ -23,11 +27,30 @@ def check_sampling(sample: Sample, rule: Rule, target: Target) -> Iterator[Diagn
         yield diagnose("groups-ignored", items=len(group), groups=group.max() + 1, rule=target.rule)
     if not rule.uses_weights and own_rates and not are_even(own_rates):
         yield diagnose("rates-ignored", rule=target.rule)
+    sampling = sample.sampling
+    if sampling.fixed_counts and group is not None and sampling.rates:
+        of_split = {label: rate / (own_rates or {}).get(label, 1) for label, rate in sampling.rates.items()}
+        yield from biased_group_split(sample.labels, sample.label_map.protected, group, of_split)
     if rule.corrects_noise and sample.subgroup is not None and target.m0 < 1 and sample.audit is None:
         yield diagnose("pooled-levels-unused", example=LEVELS_BY_SITE)
     m0 = min((m0 for m0, _ in (target.subgroup_levels or {}).values()), default=target.m0)
     if rule.uses_weights and group is not None and m0 < 1 and sample.audit is None:
         yield diagnose("noise-with-groups", m0=m0)
+
+
+def biased_group_split(
+    labels: NDArray, protected: tuple[Label, ...], group: Ints, rates: Rates
+) -> Iterator[Diagnostic]:
+    """To reach unequal `rates`, a stratified split must prefer some of the groups that have both labels."""
+    sides = [
+        [rate for label, rate in rates.items() if (label in protected) == side] for side in (True, False)
+    ]
+    if not all(sides):
+        return
+    own, other = map(np.median, sides)
+    share = np.bincount(group, is_among(labels, protected)) / np.bincount(group).clip(1)
+    if max(own, other) > _UNEQUAL * min(own, other) and np.mean((share > 0) & (share < 1)) > 0.02:
+        yield diagnose("biased-group-split", own=own, other=other)
 
 
 def labelled_by_score(scores: Floats, threshold: float, sample: Sample) -> Iterator[Diagnostic]:

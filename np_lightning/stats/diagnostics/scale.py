@@ -1,5 +1,7 @@
 """Notice new scores that are on another scale than those that the threshold was found on."""
 
+import math
+
 import numpy as np
 
 from np_lightning.stats.maths.binomial import Floats, at_least
@@ -44,6 +46,8 @@ class ScaleWatch:
     def add(self, scores: Floats) -> "ScaleWatch":
         if scores.size:
             least, most = float(scores.min()), float(scores.max())
+            if math.isinf(least) or math.isinf(most):  # such a score is on every scale
+                return self.add(scores[np.isfinite(scores)])
             self.count += scores.size
             self.least, self.most = min(self.least, least), max(self.most, most)
             if least < self.limits[0] or most > self.limits[1]:

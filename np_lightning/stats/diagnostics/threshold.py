@@ -6,6 +6,7 @@ import numpy as np
 
 from np_lightning.stats.maths.binomial import at_most
 from np_lightning.stats.maths.summary import ScoreSummary, points_the_wrong_way, rank_test
+from np_lightning.stats.messages.about_data import TIES_ADVICE
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.spec import Target
 from np_lightning.stats.rules.counting import remaining
@@ -19,14 +20,26 @@ _TAIL_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9])
 
 def check_choice(choice: Choice, rule: Rule, noise: NoiseLevels, target: Target) -> Iterator[Diagnostic]:
     summary, (alpha, delta), (tied0, tied1) = choice.summary, remaining(target, noise), choice.tied
-    if (tied0 > alpha / 5 * summary.n0 or tied1 > 0.02 * summary.n1) and tied0 + tied1 >= 5:
-        yield diagnose("ties", tied=tied0 + tied1)
+    # Ties cost only the other items that they keep. With none of those in sight, many ties are the one sign.
+    are_costly = tied1 > 0.02 * summary.n1 if summary.n1 else tied0 > alpha / 5 * summary.n0
+    if are_costly and tied0 + tied1 >= 5:
+        yield diagnose("ties", tied=tied0 + tied1, advice=TIES_ADVICE[_cause_of_ties(choice)])
     if summary.n1:
         yield from _chance_level(summary, choice.threshold)
     if rule.corrects_noise and noise.m0 < 1 and is_noise_overstated(summary, noise.m0, noise.m1):
         yield diagnose("overstated-noise", m0=noise.m0, m1=noise.m1)
     if choice.violation_rate > _TOLERATED_EXCESS * delta:
         yield diagnose("umbrella-unreliable", rate=choice.violation_rate, delta=delta)
+
+
+def _cause_of_ties(choice: Choice) -> str:
+    values = np.abs(choice.summary.cutoffs)
+    if values.max() > 1:
+        return "other"
+    multiples = np.outer(np.arange(2, 1001), values)
+    if len(values) > 2 and np.isclose(multiples, multiples.round(), rtol=0, atol=1e-4).all(axis=1).any():
+        return "steps"
+    return "saturated" if abs(choice.threshold) in (0, 1) and len(values) > 2 else "other"
 
 
 def _chance_level(summary: ScoreSummary, threshold: float) -> Iterator[Diagnostic]:

@@ -14,6 +14,15 @@ from np_lightning.stats.problem.sample import Audit, Sample
 from np_lightning.stats.records.audit_design import PlannedAudit, pilot_units
 
 
+def _one_answer(answer: Any) -> Any:
+    """It may come as an array, a tensor or a list of one, as from a table's single column."""
+    if isinstance(answer, list | tuple):
+        if len(answer) != 1:
+            raise CalibrationError(f"An audit's answer must be one label, not {answer!r:.60}.")
+        return _one_answer(answer[0])
+    return answer.item() if hasattr(answer, "item") else answer
+
+
 def read_audit(audit: Any, is_protected: NDArray[np.bool_], label_map: LabelMap) -> Audit:
     """`audit` maps positions to true labels. One that is missing, or is in `ignore`, is a blank."""
     given = dict(audit.items())
@@ -23,7 +32,7 @@ def read_audit(audit: Any, is_protected: NDArray[np.bool_], label_map: LabelMap)
                 f"The audit names position {position!r}, but positions are whole numbers from 0 to "
                 f"{len(is_protected) - 1}, in the order of the held-out data."
             )
-    answers = {int(at): own.item() if hasattr(own, "item") else own for at, own in sorted(given.items())}
+    answers = {int(at): _one_answer(own) for at, own in sorted(given.items())}
     classes = {own: label_map.find(own) for own in set(answers.values()) if not label_map.is_ignored(own)}
     if not classes:
         raise CalibrationError("The audit has no answers. Give each position's true label.")

@@ -29,8 +29,8 @@ def as_cells(values: Any) -> NDArray:
     return np.array(values, dtype=object) if isinstance(values, list | tuple) else to_numpy(values)
 
 
-def as_scores(values: Any, name: str = "scores") -> Floats:
-    """Finite floats, in the shape given; a single column is flattened."""
+def as_scores(values: Any, name: str = "scores", may_be_infinite: bool = False) -> Floats:
+    """Floats in the shape given; a single column is flattened. Only such a column `may_be_infinite`."""
     try:
         scores = to_numpy(values).astype(np.float64, copy=False, casting="unsafe")
     except (TypeError, ValueError) as error:
@@ -38,7 +38,7 @@ def as_scores(values: Any, name: str = "scores") -> Floats:
     if scores.ndim == 2 and scores.shape[1] == 1:
         scores = scores[:, 0]
     finite = np.isfinite(scores)
-    if not finite.all():
+    if not finite.all() and not (may_be_infinite and scores.ndim == 1 and not np.isnan(scores).any()):
         raise CalibrationError(
             f"{name} hold {np.isnan(scores).sum()} NaN and {np.isinf(scores).sum()} infinite values, the "
             f"first at position {np.argwhere(~np.atleast_1d(finite))[0, 0]}. Check whether the model "
@@ -148,7 +148,7 @@ def as_columns(values: Any, name: str) -> NDArray:
 def scores_for(record: Record, values: Any) -> Floats:
     """One score per item, on a stored threshold's scale, from scores that may have a column per class."""
     path, columns = record.scoring.path if record.scoring else None, record.coding.columns
-    scores = as_scores(values)
+    scores = as_scores(values, may_be_infinite=True)
     if path is None or not path.per_pixel or scores.ndim < 3:
         return record.coding.reduce(scores, path is not None and path.output == "probabilities")
     if columns and scores.ndim > 3 and scores.shape[path.class_axis or 1] == columns:

@@ -1,6 +1,6 @@
 """Where a label is read: from the user's labels, `protected`, `higher` and `ignore` to a `LabelMap`."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from np_lightning.stats.diagnostics.labels import are_near, unseen_labels
 from np_lightning.stats.inputs.arrays import as_cells, as_labels, label_set, require_flat
-from np_lightning.stats.messages.diagnostic import Diagnostic
+from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError, TooFewItems
 from np_lightning.stats.messages.phrasing import arg, first_few, named
 from np_lightning.stats.problem.label_map import LabelMap, ignored_among, ignores_missing
@@ -72,6 +72,16 @@ def known_labels(
     return as_labels(filled), known
 
 
+def ignored_by_another_spelling(
+    values: Any, known: NDArray[np.bool_], ignore: Collection[Label]
+) -> Iterator[Diagnostic]:
+    """ "NA" takes "Na" with it, which may be a class."""
+    dropped = {cell for cell in as_cells(values)[~known].ravel().tolist() if isinstance(cell, str)}
+    for label in sorted(dropped):
+        if label.strip().isalpha() and label not in ignore:
+            yield diagnose("guessed-ignored-label", label=label, ignore=list(ignore))
+
+
 def protected_among(
     classes: list[Label], protected: Iterable[Label], needs_others: bool = True
 ) -> tuple[Label, ...]:
@@ -89,7 +99,7 @@ def protected_among(
         raise CalibrationError(
             f"The other class is missing: every item has a protected label ({shown}). Include items of both. "
             f"With protected items alone, as for an anomaly detector, {arg('rule', 'original')} gives a "
-            "threshold."
+            f"threshold, and so does {arg('rule', 'weighted')} with {arg('groups')}."
         )
     return tuple(sorted(found))
 
@@ -138,8 +148,8 @@ def new_label_map(
 ) -> tuple[LabelMap, list[Diagnostic]]:
     """For the distinct labels of new items.
 
-    One that the calibration never saw counts as not protected if it stands beside the known classes. If it
-    stands in the place of one, the labels are coded otherwise, and are refused.
+    One that the calibration never saw counts as not protected if it stands beside the protected class. If it
+    stands in the place of that, the labels are coded otherwise, and are refused.
     """
     known = replace(LabelMap.of(record, found), ignore=ignore)
     unseen = [label for label in found if known.find(label) is None]
@@ -148,7 +158,9 @@ def new_label_map(
         is_recoded = known.is_complete or not seen
     elif known.is_complete and not known.coding.grouped:
         # A misspelt protected class would hide its misses from the verdict.
-        is_recoded = len(seen) < 2 or any(are_near(str(own), str(known.protected[0]), True) for own in unseen)
+        is_recoded = known.protected[0] not in seen or any(
+            are_near(str(own), str(known.protected[0]), True) for own in unseen
+        )
     else:
         is_recoded = not seen and isinstance(found[0], str) != isinstance(known.protected[0], str)
     if unseen and is_recoded:

@@ -6,23 +6,61 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from np_lightning.stats.inputs.arrays import label_set
+import numpy as np
+
+from np_lightning.stats.inputs.arrays import as_scores, label_set
+from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.messages.phrasing import named
-from np_lightning.stats.problem.rates import FixedCountRate, Rates, Sampling, are_even, are_proportional
+from np_lightning.stats.messages.phrasing import function, named
+from np_lightning.stats.problem.rates import OwnSplit, Rates, Sampling, SplitRate, are_even, are_proportional
 from np_lightning.stats.problem.spelling import matching
 from np_lightning.stats.records.audit_design import AuditDesign
 from np_lightning.stats.records.coding import Label
 
+_MOST_ABSENT_LABELS = 50
+
+
+def are_by_item(rates: Any, n_items: int | None = None) -> bool:
+    """A Series is a mapping by label, as a dict is, unless it has an entry for each of the items."""
+    if hasattr(rates, "iloc"):
+        return len(rates) == n_items
+    return not hasattr(rates, "items") and np.ndim(rates) > 0
+
+
+def require_by_label(rates: Any, taker: str) -> None:
+    if are_by_item(rates):
+        raise CalibrationError(
+            f"{taker} takes {named('sampling_rates')} by label, such as {{0: 1, 1: 0.1}}. For a rate per "
+            f"item, pass held-out scores to {function('calibrate')}, with no audit or a uniform one."
+        )
+
+
+def item_scales(rates: Any, n_items: int) -> Floats:
+    """How many of the population each item stands for, when the likeliest stands for one."""
+    values = as_scores(rates, named("sampling_rates"))
+    if values.shape != (n_items,):
+        raise CalibrationError(
+            f"{named('sampling_rates')} must have one rate per item: {n_items}, not shape {values.shape}. "
+            "For "
+            "a rate per label, give a mapping such as {0: 1, 1: 0.1}."
+        )
+    if values.min() <= 0:
+        raise CalibrationError(
+            f"{named('sampling_rates')} has {values.min():g} at position {values.argmin()}. Every rate must "
+            "be above 0: of items that could not be sampled, nothing can be learned."
+        )
+    return values.max() / values
+
 
 def check_rates(rates: Any) -> dict[Label, float] | None:
-    if rates is None:
+    """The rates by label, if they are such."""
+    if rates is None or are_by_item(rates):
         return None
     values = [rate for _, rate in rates.items()] if hasattr(rates, "items") else []
     if not values or not all(isinstance(rate, Real) and 0 < float(rate) < math.inf for rate in values):
         raise CalibrationError(
-            f"{named('sampling_rates')} must map each label to a number above 0, such as {{0: 1, 1: 0.1}}; "
-            f"not {rates!r}."
+            f"{named('sampling_rates')} must map each label to a number above 0, such as {{0: 1, 1: 0.1}}, "
+            f"or give one per item; not {rates!r}."
         )
     return {label_set(label, "A key of sampling_rates")[0]: rate for label, rate in rates.items()}
 
@@ -35,13 +73,18 @@ def _by_class(rates: Rates | None, classes: Collection[Label]) -> dict[Label, fl
 
 
 def read_sampling(
-    given: Any, of_split: Rates | None, classes: list[Label], design: AuditDesign | None, labels_weigh: bool
+    given: Any, of_split: OwnSplit, classes: list[Label], design: AuditDesign | None, labels_weigh: bool
 ) -> Sampling:
     """`labels_weigh` says that the rates can move the threshold."""
     checked = check_rates(given) or {}
-    are_fixed = [isinstance(rate, FixedCountRate) for rate in checked.values()]
-    own, split = _by_class(checked, classes), _by_class(of_split, classes)
-    if checked and all(are_fixed):  # the split's, passed on by hand
+    methods = [rate.method for rate in checked.values() if isinstance(rate, SplitRate)]
+    own, split = _by_class(checked, classes), _by_class(of_split.rates, classes)
+    if hasattr(given, "iloc") and len(own) > 2 * len(classes) + _MOST_ABSENT_LABELS:
+        raise CalibrationError(
+            f"{named('sampling_rates')} has {len(own):,} entries, which is neither one per item nor one per "
+            "label. Take the same rows as for the scores, or give a dict by label."
+        )
+    if checked and len(methods) == len(checked):  # the split's, passed on by hand
         own, split = {}, own
     elif own == split and own and not are_even(own):
         raise CalibrationError(
@@ -59,7 +102,7 @@ def read_sampling(
         split = {}
     both = {label: rate * own[label] for label, rate in split.items() if label in own}
     sampling = Sampling(
-        (both if own and split else own or split) or None, own or None, bool(split) or any(are_fixed)
+        (both if own and split else own or split) or None, own or None, next(iter(methods), of_split.method)
     )
     if design is not None and design.sampling_rates:
         sampling = _as_planned(sampling, _by_class(dict(design.sampling_rates), classes), design.fixed_counts)
@@ -73,10 +116,10 @@ def read_sampling(
 
 def _as_planned(sampling: Sampling, planned: Rates, fixed_counts: bool) -> Sampling:
     if sampling.rates is None:
-        return Sampling(planned, None if fixed_counts else planned, fixed_counts)
+        return Sampling(planned, None, "stratified") if fixed_counts else Sampling(planned, planned)
     if not are_proportional(sampling.rates, planned):
         raise CalibrationError(
             f"The audit was planned for the sampling rates {planned}, but here they come to "
             f"{sampling.rates}. Give the same ones to both; one of our splits multiplies yours by its own."
         )
-    return replace(sampling, fixed_counts=sampling.fixed_counts or fixed_counts)
+    return replace(sampling, split_method="stratified") if fixed_counts else sampling

@@ -1,6 +1,6 @@
 """The reader that every way in shares. A way in only gathers arrays and `Settings`, and hands them over."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 from np_lightning.stats.diagnostics.labels import more_columns_than_classes
 from np_lightning.stats.diagnostics.scale import check_scale
 from np_lightning.stats.inputs.answers import as_planned, read_audit
-from np_lightning.stats.inputs.arrays import as_scores, key_indices, key_text, scores_for
+from np_lightning.stats.inputs.arrays import as_scores, key_indices, key_text, scores_for, to_numpy
 from np_lightning.stats.inputs.head_columns import as_pandas, head_names, in_order, one_per_head
 from np_lightning.stats.inputs.labels import (
     held_out_label_map,
+    ignored_by_another_spelling,
     ignored_labels,
     known_labels,
     new_label_map,
@@ -21,15 +22,16 @@ from np_lightning.stats.inputs.labels import (
 )
 from np_lightning.stats.inputs.masks import MaskScores, as_pixels
 from np_lightning.stats.inputs.per_head import SINGLE, audits_per_head
-from np_lightning.stats.inputs.rates import read_sampling
+from np_lightning.stats.inputs.rates import are_by_item, item_scales, read_sampling
 from np_lightning.stats.inputs.series import audit_by_position, check_row_order
 from np_lightning.stats.inputs.spec import read_spec, require_audit_for
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.summary import with_stand_ins
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError, TooFewItems
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.label_map import LabelMap, distinct
-from np_lightning.stats.problem.rates import Rates
+from np_lightning.stats.problem.rates import NO_SPLIT, OwnSplit, Sampling
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import HeadName, Spec, Target
 from np_lightning.stats.records.record import Record
@@ -47,12 +49,14 @@ class Head:
     Attributes:
         scores: One for each item that was given, ignored ones too, on the user's scale.
         diagnostics: What reading them brought up.
+        stand_ins: The finite values that took the place of infinite scores, if there were any.
     """
 
     target: Target
     sample: Sample
     scores: Floats
     diagnostics: list[Diagnostic]
+    stand_ins: tuple[float, ...] = ()
 
 
 class Problem:
@@ -63,7 +67,8 @@ class Problem:
             `labels` are then their classes.
         labels: None if all are protected.
         columns: The width of the model's output, if `scores` were reduced from it already.
-        split_rates: The rates at which one of our splits held the labels out.
+        split: How one of our splits held the items out.
+        from_model: Whether we ran the model ourselves. An infinite score is then an overflow.
         stored: The calibration, if these are new items for it.
     """
 
@@ -73,11 +78,13 @@ class Problem:
         labels: Any,
         settings: Settings,
         columns: int | None = None,
-        split_rates: Rates | None = None,
+        split: OwnSplit = NO_SPLIT,
         stored: Stored | None = None,
+        from_model: bool = False,
     ) -> None:
-        self.settings, self.columns, self.split_rates = settings, columns, split_rates
+        self.settings, self.columns, self.split = settings, columns, split
         self.diagnostics = check_row_order(scores, labels, settings)
+        self._may_be_infinite = not from_model
         self.score_columns: Sequence[Any] = ()
         names: Sequence[HeadName] = SINGLE
         self._scores, self._labels = {names[0]: scores}, {names[0]: labels}
@@ -85,6 +92,10 @@ class Problem:
             names = self._take_apart(scores, labels, stored or {})
         self._audits = dict(zip(names, audits_per_head(settings.audit, names), strict=True))
         self._group, self._subgroup, self._subgroup_names = self._read_keys(names[0])
+        self.item_scales, rates = None, settings.sampling_rates
+        if rates is not None and are_by_item(rates, self._n_items(names[0])):
+            self.item_scales = item_scales(rates, self._n_items(names[0]))
+            self.settings = settings = settings._replace(sampling_rates=to_numpy(rates))
         self.spec, guesses = read_spec(settings, names, self._subgroup_names)
         self.diagnostics += guesses
 
@@ -107,11 +118,18 @@ class Problem:
         self._scores, self._labels = found["score"], found["label"]
         return names
 
+    def _n_items(self, name: HeadName) -> int:
+        items = self._labels[name] if self._scores[name] is None else self._scores[name]
+        if not isinstance(items, Sized):
+            raise CalibrationError(f"Expected a list or an array with an entry per item, not {items!r:.60}.")
+        return len(items)
+
     def _read_keys(self, name: HeadName) -> tuple[Ints | None, Ints | None, tuple[str, ...]]:
         groups, subgroups = self.settings.groups, self.settings.subgroups
-        items = self._labels[name] if self._scores[name] is None else self._scores[name]
-        group = None if groups is None else key_indices(groups, len(items), "groups")[0]
-        subgroup, names = (None, []) if subgroups is None else key_indices(subgroups, len(items), "subgroups")
+        group = None if groups is None else key_indices(groups, self._n_items(name), "groups")[0]
+        subgroup, names = (
+            (None, []) if subgroups is None else key_indices(subgroups, self._n_items(name), "subgroups")
+        )
         return group, subgroup, tuple(map(key_text, names))
 
     def each_head(self, step: Callable[[HeadName], T]) -> dict[HeadName, T]:
@@ -130,16 +148,28 @@ class Problem:
 
     def given_scores(self) -> Floats:
         """As they were given, less the heads that are left out, which may have none."""
-        found = [as_scores(self._scores[name]) for name in self.spec.calibrated()]
+        found = [
+            as_scores(self._scores[name], may_be_infinite=self._may_be_infinite)
+            for name in self.spec.calibrated()
+        ]
         return np.column_stack(found) if self.spec.is_multilabel else found[0]
 
     def held_out(self, name: HeadName) -> Head:
         given, labels, target = self._scores[name], self._labels[name], self.spec.calibrated()[name]
         require_audit_for(target.rule, self._audits[name])
-        needs_others = find_rule(target.rule).needs_others
+        rule = find_rule(target.rule)
+        if self.item_scales is not None and not rule.uses_weights:
+            raise CalibrationError(
+                f"Only {arg('rule', 'weighted')} allows for a sampling rate per item. Use that."
+            )
+        needs_others = not rule.takes_protected_alone(self._group is not None or self.item_scales is not None)
         if isinstance(given, MaskScores):
             return self._pixels(given, labels, target)
-        scores = np.zeros(len(labels)) if given is None else as_scores(given)
+        scores = (
+            np.zeros(self._n_items(name))
+            if given is None
+            else as_scores(given, may_be_infinite=self._may_be_infinite)
+        )
         if scores.ndim not in (1, 2):
             raise CalibrationError(
                 f"Expected one score, or one row of logits, per item; got shape {scores.shape}."
@@ -150,9 +180,12 @@ class Problem:
         columns = scores.shape[1] if scores.ndim == 2 else self.columns
         label_map = held_out_label_map(distinct(values), self.spec, columns, needs_others)
         sample, diagnostics = self._sample(name, values, known, label_map, self.spec.higher is not None)
+        if known is not None:
+            diagnostics += ignored_by_another_spelling(labels, known, self.spec.ignore)
         if scores.ndim == 2:  # columns that were reduced already have been checked where they came from
             diagnostics += more_columns_than_classes(sample)
-        return Head(target, sample, label_map.coding.reduce(scores), diagnostics)
+        scores, stand_ins = with_stand_ins(label_map.coding.reduce(scores))
+        return Head(target, sample, scores, diagnostics, stand_ins)
 
     def _pixels(self, masks: MaskScores, labels: Any, target: Target) -> Head:
         if self.settings.audit is not None or self.settings.sampling_rates is not None:
@@ -165,12 +198,18 @@ class Problem:
             np.zeros(0, dtype=bool),
         )
         images = Sample(label_map, nothing, nothing, None, self._group, self._subgroup, self._subgroup_names)
+        images = replace(images, sampling=Sampling(split_method=self.split.method))
         scores, sample = as_pixels(masks, images)
         return Head(target, sample, scores, [])
 
     def new_items(self, name: HeadName, record: Record) -> tuple[Floats, Sample | None, list[Diagnostic]]:
         """As `held_out`, in the classes and direction of a `record`. Without labels, there is no sample."""
-        given, labels = as_scores(self._scores[name]), self._labels[name]
+        if self._audits[name] is not None:
+            require_audit_for(PLANNED_RULE, self._audits[name])
+        given, labels = (
+            as_scores(self._scores[name], may_be_infinite=self._may_be_infinite),
+            self._labels[name],
+        )
         scores = scores_for(record, given)
         if scores.ndim != 1 or not len(scores):
             advice = (
@@ -190,8 +229,10 @@ class Problem:
         sample, guesses = self._sample(name, values, known, label_map, True)
         return scores, sample, [*diagnostics, *unseen, *guesses]
 
-    def group_sizes(self, n_items: int) -> NDArray:
-        return np.ones(n_items) if self._group is None else np.bincount(self._group)
+    def unit_sizes(self, n_items: int) -> NDArray:
+        """How many of the population each independent unit, a group or an item, stands for."""
+        scales = np.ones(n_items) if self.item_scales is None else self.item_scales
+        return scales if self._group is None else np.bincount(self._group, scales)
 
     def _sample(
         self,
@@ -207,17 +248,19 @@ class Problem:
         sample = Sample(
             label_map, labels, is_protected, audit, self._group, self._subgroup, self._subgroup_names
         )
+        sample = replace(sample, own_scales=self.item_scales)
         if known is not None:
             sample = replace(sample.among(known), n_ignored=int(np.count_nonzero(~known)))
         sample = as_planned(sample, knows_direction)
-        if self.settings.sampling_rates is None and not self.split_rates and sample.design is None:
+        if self.settings.sampling_rates is None and self.split == NO_SPLIT and sample.design is None:
             return sample, guesses
         uses_weights = find_rule(self.spec.calibrated()[name].rule).uses_weights
         labels_weigh = uses_weights and (audit is not None or len(label_map.protected) > 1)
-        rates = self.settings.sampling_rates, self.split_rates
-        return replace(
-            sample, sampling=read_sampling(*rates, distinct(labels), sample.design, labels_weigh)
-        ), guesses
+        rates = self.settings.sampling_rates
+        sampling = read_sampling(rates, self.split, distinct(labels), sample.design, labels_weigh)
+        if self.item_scales is not None:
+            sampling = replace(sampling, largest_item_scale=float(self.item_scales.max()))
+        return replace(sample, sampling=sampling), guesses
 
 
 def read_new_items(stored: Stored, scores: Any, labels: Any, risk: float = 0.05, **given: Any) -> Problem:

@@ -13,7 +13,7 @@ from np_lightning.stats.inputs.arrays import as_cells
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import is_missing, label_key
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
 
 _CLEARLY = 4.0  # standard errors
 _FEWEST_TO_JUDGE = 30
@@ -39,9 +39,10 @@ def on_another_index(rows: Sequence[Any], **others: Any) -> list[str]:
 
 def check_row_order(scores: Any, labels: Any, settings: Settings) -> list[Diagnostic]:
     """Scores in the wrong order would show it, by being no better than chance. Keys would not."""
-    for name in on_another_index([labels, scores], groups=settings.groups, subgroups=settings.subgroups):
+    by_item = {name: getattr(settings, name) for name in (*PER_ITEM_KEYS, "sampling_rates")}
+    for name in on_another_index([labels, scores], **by_item):
         raise CalibrationError(
-            f"{name} has another index than the labels, so it cannot be told which key is whose. "
+            f"{name} has another index than the labels, so it cannot be told which entry is whose. "
             f"Pass {name}.loc[labels.index] to go by the index, or {name}.to_numpy() for positions."
         )
     could_align = on_another_index([labels], scores=scores) and scores.index.isin(labels.index).all()

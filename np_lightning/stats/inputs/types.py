@@ -15,6 +15,7 @@ IgnoredLabels = LabelLike | Collection[LabelLike | None]
 Keys = ArrayLike | Sequence[Hashable]
 NoiseLevel = float | Mapping[Any, float]  # one, or one by subgroup
 LabelRates = Mapping[Any, float]
+SamplingRates = LabelRates | ArrayLike  # by label, or one per item
 
 
 class Answers(Protocol):

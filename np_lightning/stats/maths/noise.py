@@ -31,8 +31,8 @@ def check_levels(m0: Any, m1: Any) -> tuple[float, float]:
         raise CalibrationError(
             f"m0 must be greater than m1, but {arg('m0', m0)} and {arg('m1', m1)}. m0 is the share of truly "
             "protected items among those labelled protected (1 for clean labels), and m1 their share among "
-            "the rest (0 for clean labels). If these are flip rates, convert them with "
-            f"{function('noise_levels')}."
+            "the rest (0 for clean labels). If these are flip rates, or a sensitivity and a specificity, "
+            f"convert them with {function('noise_levels')}."
         )
     return m0, m1
 
@@ -59,21 +59,50 @@ def type2_weight(m0: float, m1: float) -> float:
     return m1 / (m0 - m1)
 
 
-def noise_levels(r0: float, r1: float, share: float) -> tuple[float, float]:
-    """Convert flip rates to `(m0, m1)`.
+def _require_one(**either: float | None) -> None:
+    if sum(value is not None for value in either.values()) != 1:
+        raise CalibrationError(f"noise_levels needs either {' or '.join(either)}, and not both.")
+
+
+def noise_levels(
+    r0: float | None = None,
+    r1: float | None = None,
+    share: float | None = None,
+    *,
+    sensitivity: float | None = None,
+    specificity: float | None = None,
+    labelled_share: float | None = None,
+) -> tuple[float, float]:
+    """Convert a labeller's flip rates, or its sensitivity and specificity, to `(m0, m1)`.
 
     Args:
-        r0: The chance that a truly protected item gets the other label.
-        r1: The chance that any other item is labelled protected.
-        share: The true share of the protected class.
+        r0, sensitivity: The chance that a truly protected item gets the other label, or that it gets its own.
+        r1, specificity: The chance that any other item is labelled protected, or that it is not.
+        share, labelled_share: The share of all items that truly are protected, or that are labelled so.
 
     >>> [round(m, 2) for m in noise_levels(0.2083, 0.0104, share=0.2)]
     [0.95, 0.05]
+    >>> [round(m, 2) for m in noise_levels(sensitivity=0.8, specificity=0.97, labelled_share=0.261)]
+    [0.92, 0.08]
     """
+    _require_one(r0=r0, sensitivity=sensitivity)
+    _require_one(r1=r1, specificity=specificity)
+    _require_one(share=share, labelled_share=labelled_share)
+    if sensitivity is not None:
+        r0 = 1 - check_share("sensitivity", sensitivity, ends_allowed=True)
+    if specificity is not None:
+        r1 = 1 - check_share("specificity", specificity, ends_allowed=True)
     r0, r1 = check_share("r0", r0, ends_allowed=True), check_share("r1", r1, ends_allowed=True)
-    share = check_share("share", share, ends_allowed=False)
     if r0 + r1 >= 1:
         raise CalibrationError(f"Flip rates must add up to less than 1, but r0={r0:g} and r1={r1:g}.")
+    if labelled_share is not None:
+        share = (check_share("labelled_share", labelled_share, ends_allowed=False) - r1) / (1 - r0 - r1)
+        if not 0 < share < 1:
+            raise CalibrationError(
+                f"Such a labeller calls between {r1:g} and {1 - r0:g} of any items protected, not "
+                f"labelled_share={labelled_share:g}. Check that its figures are for the protected class."
+            )
+    share = check_share("share", share, ends_allowed=False)
     kept, lost = share * (1 - r0), share * r0
     return kept / (kept + (1 - share) * r1), lost / (lost + (1 - share) * (1 - r1))
 

@@ -91,3 +91,13 @@ def points_the_wrong_way(summary: ScoreSummary) -> bool:
     """Whether the protected items clearly score higher than the others."""
     area, z = rank_test(summary) if summary.n1 else (0.5, 0.0)
     return z < -4 and area < 0.48
+
+
+def with_stand_ins(scores: Floats) -> tuple[Floats, tuple[float, ...]]:
+    """Each infinite score as the next number past the finite ones, which keeps the order; and those two."""
+    is_infinite = np.isinf(scores)
+    if not is_infinite.any():
+        return scores, ()
+    finite = np.zeros(1) if is_infinite.all() else scores[~is_infinite]
+    low, high = np.nextafter([finite.min(), finite.max()], [-np.inf, np.inf]).tolist()
+    return scores.clip(low, high), (low, high)

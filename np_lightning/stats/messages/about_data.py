@@ -1,13 +1,20 @@
 """The words of the warnings about held-out data and settings, by code. `diagnostic` explains the fields."""
 
 LEVELS_BY_SITE = {"north": 0.9, "south": 0.97}
+TIES_ADVICE = {
+    "steps": "The scores come in steps, as votes or rounded figures do. Use more trees or neighbours, or do "
+    "not round.",
+    "saturated": "The scores are saturated. If a sigmoid or a softmax made them, use its logits; else a "
+    "smoother model.",
+    "other": "Use scores that tell these items apart: not decisions or rounded ones, and in float32, not "
+    "half precision.",
+}
 
 TEMPLATES = {
     # The scores and the threshold
     "ties": (
         "{tied} held-out scores tie at the threshold. They all count as protected, which raises the type II "
-        "error, and any change of rounding could move them all across. Use raw float32 logits, not "
-        "probabilities, rounded or half-precision scores."
+        "error, and any change of rounding could move them all across. {advice}"
     ),
     "chance-level": (
         "The model is no better than chance on the held-out labels (area under the ROC curve {area:.2f}), so "
@@ -17,7 +24,7 @@ TEMPLATES = {
     "chance-level-at-threshold": (
         "The model is no better than chance at the threshold: it releases no more of the other items than of "
         "the protected ones. If it is worse than chance there, the promise can fail. Raise alpha, add "
-        "held-out items, or train a better model."
+        "held-out items, or train a better model. Items that it can never flag should have an infinite score."
     ),
     "wrong-direction": (
         "The scores point the wrong way: the protected class lies on the side that the threshold gives away. "
@@ -27,7 +34,8 @@ TEMPLATES = {
     "overstated-noise": (
         "More noise is claimed than the scores allow: {m0=$m0} and {m1=$m1} would put more mislabelled items "
         "among the most confident scores than there are. Overstated noise, or noise that favours hard items, "
-        "voids the promise. Raise m0 and lower m1, or re-check some labels ({plan_audit()}) and use "
+        "voids the promise. If these are a labeller's sensitivity and specificity, convert them with "
+        "{noise_levels()}. Else raise m0 and lower m1, or re-check some labels ({plan_audit()}) and use "
         "{rule=weighted}."
     ),
     "umbrella-unreliable": (
@@ -75,6 +83,32 @@ TEMPLATES = {
         "independent, so its promise can fail far more often than delta. Use {rule=weighted}, which allows "
         "for groups."
     ),
+    "biased-group-split": (
+        "The split held out {own:.0%} of the items labelled protected and {other:.0%} of the others, by "
+        "preferring some of the groups that have both. No rate undoes that, and the promise can fail far "
+        "more often than "
+        "delta. Train again with {split_method=random}, or calibrate on new groups."
+    ),
+    "repeated-scores": (
+        "Each score occurs about {rows:.2g} times, more regularly than ties by chance would, as with a row "
+        "per annotator or with oversampled items. Such rows count as new items, so the promise can fail far "
+        "more "
+        "often than delta. Keep one row per item, or name each row's item in {groups=}, with {rule=weighted}."
+    ),
+    "neighbours-alike": (
+        "Neighbouring rows have alike scores ({share:.0%} are nearer to the next row than to a later one), "
+        "as with frames of a recording, bursts of photos or slices of a patient. Such rows count as "
+        "independent, so the promise can fail far more often than delta. Name what they share, or long "
+        "blocks of time, in "
+        "{groups=}, "
+        "both for the split and for {rule=weighted}."
+    ),
+    "labels-are-a-cut": (
+        "The labels are just a cut of the scores at {cut:.4g}, with no gap between the classes, as when a "
+        "model's own decisions are taken for labels. Those hide every miss, which voids the promise. Use "
+        "labels that were "
+        "made without the scores, or re-check some ({plan_audit()}) and use {rule=weighted}."
+    ),
     "rates-ignored": (
         "The labels were sampled at different rates, which {rule=$rule} does not allow for. If mislabelled "
         "items score unlike the rest of their class, that voids the promise. Use {rule=weighted} with an "
@@ -103,6 +137,12 @@ TEMPLATES = {
     "audit-picked-by-score": (
         "The audited items score differently from the rest. An audit that was picked by score, or that skips "
         "hard items, voids the promise. Re-check exactly the items that {choose_audit()} gives."
+    ),
+    "audit-fixed-ranks": (
+        "The rows are sorted by score, and the audit was drawn from the seed alone, so it takes the same "
+        "ranks in "
+        "any such table. That can void the promise. Draw it anew with {plan_audit()}, or give "
+        "{choose_audit()} the scores; or shuffle the rows first."
     ),
     "audit-drawn-by-label": (
         "The audit has exactly as many items labelled protected ({count}) as are drawn for {rule=exact} or "
@@ -136,6 +176,10 @@ TEMPLATES = {
         "The audit is a Series whose index could be that of the labels, or hold positions. It was read as "
         "{reading}, since its answers then agree with the labels. To settle it, pass a dict by position: "
         "audit=dict(zip(positions, true_labels))."
+    ),
+    "guessed-ignored-label": (
+        "The label {label!r} was left out as another spelling of one in {ignore=$ignore}. If it means "
+        "unknown, name it there as it is spelled. If it is a class, rename it."
     ),
     "guessed-row-order": (
         "{name} has another index than the labels, and is taken by position. Pass {name}.loc[labels.index] "

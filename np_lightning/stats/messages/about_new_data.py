@@ -35,8 +35,14 @@ TEMPLATES = {
         "they are the same, name them alike."
     ),
     "rates-missing": (
-        "The held-out items were sampled by label, but these are taken as a plain sample. If they were "
+        "The held-out items were sampled at uneven rates, but these are taken as a plain sample. If they "
+        "were "
         "sampled too, misses are hidden. Pass {sampling_rates=}; equal ones, if they were not."
+    ),
+    "thinned-at-threshold": (
+        "Items are {ratio:.0f} times as dense just inside the threshold as just past it, as when every "
+        "flagged item is reviewed and few of the rest. That hides misses. Give each item's chance of being "
+        "here in {sampling_rates=}."
     ),
     "audit-of-early-items": (
         "{share:.0%} of the re-checked items are among the first {first:,} of {items:,}, so this says little "

@@ -95,7 +95,7 @@ def accept_warnings(*codes: str) -> Iterator[None]:
 
     >>> from np_lightning import calibrate
     >>> with accept_warnings("ties"):
-    ...     calibration = calibrate([0] * 100 + [1] * 100, [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+    ...     calibration = calibrate([0] * 120 + [1] * 80, [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
     >>> [diagnostic.code for diagnostic in calibration.diagnostics]
     ['ties']
     """

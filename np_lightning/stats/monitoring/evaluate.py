@@ -16,10 +16,10 @@ from np_lightning.stats.inputs.types import (
     Answers,
     IgnoredLabels,
     Keys,
-    LabelRates,
     LabelsLike,
     NoiseLevel,
     PerHead,
+    SamplingRates,
 )
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.maths.noise import check_share
@@ -35,8 +35,8 @@ from np_lightning.stats.records.audit_design import AIMED, UNIFORM
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.evaluation import Evaluation
 from np_lightning.stats.results.multilabel import AnyCalibration, records_of
+from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.rules.uniform_audit import require_uniform
-from np_lightning.stats.rules.weighted.weights import checks_whole_groups
 
 
 def evaluate(
@@ -50,7 +50,7 @@ def evaluate(
     ignore: IgnoredLabels | None = None,
     groups: Keys | None = None,
     subgroups: Keys | None = None,
-    sampling_rates: LabelRates | None = None,
+    sampling_rates: SamplingRates | None = None,
     risk: float = 0.05,
 ) -> Evaluation:
     """Estimate both errors on new items, and say whether the promise is shown to be broken.
@@ -65,6 +65,9 @@ def evaluate(
             One from `plan_audit` serves only the items that it was planned on.
         m0, m1: The noise in these labels. The verdict is valid if it is no heavier than this; the estimates
             take it as exact.
+        groups: Each must be complete when it is first counted. One that gains items later voids `risk`.
+        subgroups: Those that the calibration did not know get estimates, but play no part in the verdict.
+        sampling_rates: By label, or one per item, as when all flagged items are read and 5% of the rest.
         ignore: Further labels that mean "unknown", beside the calibration's own.
 
     The other arguments are those of `calibrate`, or of `calibrate_multilabel`.
@@ -130,9 +133,11 @@ def _evaluate_head(problem: Problem, name: HeadName, c: Calibration) -> Evaluati
         n,
         target.delta,
         c.alpha,
-        moved=has_drifted(c, c.coding.orient(reduced), problem.group_sizes(n), target.delta),
-        flagged=float(c.keeps_protected(reduced).mean()),
-        flagged_before=1 - sum(c.counts_at_threshold()) / (c.summary.n0 + c.summary.n1),
+        moved=has_drifted(
+            c, c.coding.orient(reduced), problem.item_scales, problem.unit_sizes(n), target.delta
+        ),
+        flagged=float(np.average(c.keeps_protected(reduced), weights=problem.item_scales)),
+        flagged_before=_flagged_before(c),
     ).with_diagnostics([*diagnostics, *missing_arguments(c, problem.settings, sample)])
     if sample is None:
         return whole
@@ -148,6 +153,12 @@ def _evaluate_head(problem: Problem, name: HeadName, c: Calibration) -> Evaluati
     return with_verdict(
         with_errors(whole, c, scores, sample, target.m0, target.m1), c, scores, sample, target.m0
     )
+
+
+def _flagged_before(c: Calibration) -> float:
+    if c.rates_by == "item" and c.precision and c.prevalence:  # the summary's plain counts would mislead
+        return (1 - find_rule(c.rule).assumed_type1(c)) * c.prevalence / c.precision
+    return 1 - sum(c.counts_at_threshold()) / (c.summary.n0 + c.summary.n1)
 
 
 def _require_same_promise(c: Calibration, scores: Floats, sample: Sample, target: Target) -> None:
@@ -169,7 +180,7 @@ def _require_same_promise(c: Calibration, scores: Floats, sample: Sample, target
             f"{arg('m0', LEVELS_BY_SITE)}, or an audit."
         )
     is_over_groups = c.weighting and c.weighting.groups and c.weighting.audit not in (AIMED, UNIFORM)
-    if is_over_groups and sample.group is not None and sample.audit and not checks_whole_groups(sample):
+    if is_over_groups and sample.group is not None and sample.audit and not sample.is_audited_by_group:
         raise CalibrationError(
             "The promise is an average over groups, which an audit of single items cannot estimate. "
             f"{whole_groups}"
@@ -181,9 +192,10 @@ def _by_subgroup(
 ) -> Evaluation:
     """Only subgroups that were promised something get a verdict.
 
-    They share half the risk; all items have the rest.
+    They share half the risk; their items together have the rest.
     """
     promised, parts, levels, counts = [part.name for part in c.subgroups], {}, [], []
+    covered = np.full(len(scores), not promised)
     risk_each = whole.risk / (2 * max(len(promised), 1))
     for index, name in sorted(enumerate(sample.subgroup_names), key=lambda pair: pair[1].rjust(20)):
         chosen, noise = sample.in_subgroup(index), target.in_subgroup(name)
@@ -193,6 +205,7 @@ def _by_subgroup(
         alpha = c.alpha if matching(name, promised) else None
         part = with_errors(Evaluation(int(chosen.sum()), risk_each, alpha), *own, noise.m0, noise.m1)
         parts[name] = with_verdict(part, *own, noise.m0) if alpha else part
+        covered |= chosen & bool(alpha)
         levels.append((noise.m0, noise.m1))
         counts.append((own[2].n0 + 1e-9, own[2].n1 + 1e-9))
     absent = [name for name in promised if not matching(name, parts)]
@@ -201,7 +214,7 @@ def _by_subgroup(
         whole, c, scores, sample, *np.average(levels, axis=0, weights=counts).round(6).tolist()
     )
     share = replace(pooled, risk=whole.risk / (1 + bool(promised)))
-    together = with_verdict(share, c, scores, sample, min(m0 for m0, _ in levels))
+    together = with_verdict(share, c, scores[covered], sample.among(covered), min(m0 for m0, _ in levels))
     in_parts = [own.within(subgroup=name) for name, part in parts.items() for own in part.diagnostics]
     return _with_parts(
         pooled.with_diagnostics([*together.diagnostics, *in_parts]), parts, [together, *parts.values()]

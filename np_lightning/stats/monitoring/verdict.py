@@ -15,6 +15,7 @@ from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.results.evaluation import Evaluation
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.rules.precision import precision_and_prevalence
 from np_lightning.stats.rules.weighted.weights import find_weights, lowest_value
 
 _TAIL = 0.025
@@ -30,7 +31,11 @@ def with_errors(
     (type1, interval1), (type2, interval2) = _errors(scores, threshold, sample, m0, m1)
     basis, diagnostics = "The labels are right.", []
     if sample.audit is not None:
-        drawn = "at the given sampling rates" if sample.sampling.rates else "without regard to their labels"
+        drawn = (
+            "at the given sampling rates"
+            if sample.sampling.is_uneven or sample.sampling.rates
+            else "without regard to their labels"
+        )
         basis = f"The re-checked labels are right, and the items were drawn {drawn}."
     elif m0 < 1 and type1 is not None:
         raw = np.mean(scores[sample.is_protected] > threshold)
@@ -41,6 +46,10 @@ def with_errors(
         )
         if is_noise_overstated(summarise_sides(scores, sample.is_protected), m0, m1):
             diagnostics.append(diagnose("noise-hides-misses", m0=m0, m1=m1, raw=raw))
+    if sample.group is not None:
+        basis += " Each group is complete: none gains items between runs."
+    precision, prevalence = precision_and_prevalence(scores, threshold, sample, m0, m1)
+    start = replace(start, precision=precision, prevalence=prevalence)
     found = replace(
         start, type1=type1, type1_interval=interval1, type2=type2, type2_interval=interval2, basis=basis
     )
@@ -79,7 +88,12 @@ def _errors(
 ) -> list[tuple[float | None, tuple[float, float]]]:
     audit = sample.audit
     truly = sample.is_protected if audit is None else audit.truly
-    if sample.group is None and not sample.sampling.rates and (audit is None or audit.design is None):
+    if (
+        sample.group is None
+        and not sample.sampling.rates
+        and not sample.sampling.by_item
+        and (audit is None or audit.design is None)
+    ):
         released = (scores if audit is None else scores[audit.positions]) > threshold
         above = [share(released[side].sum(), max(side.sum(), 1), _TAIL) for side in (truly, ~truly)]
     else:

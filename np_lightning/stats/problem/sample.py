@@ -12,7 +12,7 @@ from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.problem.label_map import LabelMap
 from np_lightning.stats.problem.rates import Sampling
 from np_lightning.stats.records.audit_counts import AuditCounts
-from np_lightning.stats.records.audit_design import AuditDesign
+from np_lightning.stats.records.audit_design import WHOLE_GROUPS, AuditDesign
 from np_lightning.stats.records.coding import Coding, Label
 
 
@@ -60,6 +60,7 @@ class Sample:
         group: Each item's group, as a number.
         subgroup: Each item's subgroup, as its place in `subgroup_names`.
         sizes: How many pixels each entry stands for, where the items are the parts of masks.
+        own_scales: How many of the population each item stands for, where each has a sampling rate.
         positions: Of these items among those that the user gave, if some were left out.
     """
 
@@ -74,6 +75,7 @@ class Sample:
     sizes: Floats | None = None
     positions: Ints | None = None
     n_ignored: int = 0
+    own_scales: Floats | None = None
 
     @cached_property
     def n0(self) -> int:
@@ -93,6 +95,14 @@ class Sample:
         """That of a planned audit."""
         return self.audit.design if self.audit else None
 
+    @property
+    def is_audited_by_group(self) -> bool:
+        """Whether each group was re-checked whole or not at all."""
+        if self.audit is None or self.group is None:
+            return False
+        asked = len(self.audit.positions) + len(self.audit.unanswered)
+        return asked == len(self.group) or (self.design is not None and self.design.kind == WHOLE_GROUPS)
+
     def pointing(self, mirrored: bool) -> "Sample":
         """The same items, for scores in the given direction."""
         return replace(
@@ -110,6 +120,7 @@ class Sample:
             sizes=None if self.sizes is None else self.sizes[chosen],
             positions=np.flatnonzero(chosen) if self.positions is None else self.positions[chosen],
             n_ignored=0,
+            own_scales=None if self.own_scales is None else self.own_scales[chosen],
         )
 
     def oriented(self, scores: Floats) -> Floats:
@@ -143,13 +154,13 @@ class Sample:
         ) or [1.0]
 
     def largest_scale(self) -> Floats:
-        return np.array([self.scales_of_side(side)[-1] for side in (0, 1)])
+        return np.array([self.scales_of_side(side)[-1] for side in (0, 1)]) * self.sampling.largest_item_scale
 
     def item_scales(self) -> Floats:
         scales = np.ones(len(self.labels))
         for label, scale in self.sampling.scales().items():
             scales[self.labels == label] = scale
-        return scales
+        return scales if self.own_scales is None else scales * self.own_scales
 
 
 def numbered(keys: NDArray) -> tuple[Ints, list[Any]]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.summary import with_stand_ins
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.records.coding import Label
@@ -82,6 +83,7 @@ def _digest(values: NDArray | None) -> str:
 
 def _score_sums(scores: Floats) -> Floats:
     """By blocks and by strides, so that swapping two items moves at least one."""
+    scores = with_stand_ins(scores)[0]
     whole = len(scores) - len(scores) % _CHECKSUMS
     grid = scores[:whole]
     by_block, by_stride = grid.reshape(_CHECKSUMS, -1).sum(1), grid.reshape(-1, _CHECKSUMS).sum(0)
@@ -106,7 +108,7 @@ class AuditDesign:
         chances: The inclusion probabilities by stratum: for items labelled protected, then for the others.
         guesses: Of being truly protected, in the same order.
         pilot_draws: How many units were drawn to read the design off. Those are not counted afterwards.
-        fixed_counts: Whether the `sampling_rates` come from one of our splits.
+        fixed_counts: Whether the `sampling_rates` come from one of our stratified splits.
     """
 
     kind: str

@@ -11,10 +11,25 @@ from np_lightning.stats.records.provenance import Provenance
 from np_lightning.stats.records.scoring import Scoring
 from np_lightning.stats.records.stored_form import added_in, beside_the_record
 
-# The values of `Weighting.approximate`. Records hold them, so their words never change.
+# Why a design is not proved. Records hold them, so their words never change.
 FIXED_COUNTS = "The promise is approximate, since the split fixed how many items of each label were held out."
 AUDIT_BY_ITEM = "The promise is approximate, since the audit was drawn from single items, not from groups."
 MIXED_RATES = "The promise is approximate, since some groups mix labels that were sampled at different rates."
+
+
+@dataclass(frozen=True)
+class SampleDesign:
+    """How the held-out items were drawn, if not as a plain sample.
+
+    Attributes:
+        split_method: That of our split, if one held them out.
+        rates_by: "label" or "item", if the user gave uneven sampling rates.
+        unproved: Why the proof does not cover this design, if it does not.
+    """
+
+    split_method: str | None = None
+    rates_by: str = ""
+    unproved: str = ""
 
 
 @dataclass(frozen=True)
@@ -111,6 +126,21 @@ class Record(Diagnosed):
     provenance: Provenance | None = beside_the_record()
     diagnostics: tuple[Diagnostic, ...] = beside_the_record(())
     request: Request | None = beside_the_record()
+    sample_design: SampleDesign | None = beside_the_record()
+    precision: float | None = beside_the_record()
+    prevalence: float | None = beside_the_record()
+
+    @property
+    def rates_by(self) -> str:
+        """Whether the user gave uneven sampling rates by "label" or by "item"; empty if none."""
+        if self.sample_design is not None:
+            return self.sample_design.rates_by
+        weighting = self.weighting  # all that an earlier release stored
+        return (
+            "label"
+            if weighting and weighting.sampling_rates and weighting.approximate != FIXED_COUNTS
+            else ""
+        )
 
     def threshold_position(self) -> int:
         """Where the threshold stands among the summary's cutoffs."""

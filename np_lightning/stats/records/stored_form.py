@@ -59,7 +59,9 @@ def as_stored(record: Any, *beside: str) -> dict[str, Any]:
         stored |= {"format_version": 2, "heads": [head and as_stored(head) for head in record.heads]}
         for head in filter(None, stored["heads"]):
             del head["format_version"]
-    stored |= {name: dataclasses.asdict(value) for name in beside if (value := getattr(record, name))}
+    for name in (*beside, "sample_design", "precision", "prevalence"):
+        if (value := getattr(record, name, None)) is not None:
+            stored[name] = value if isinstance(value, float) else dataclasses.asdict(value)
     return json.loads(json.dumps(stored, allow_nan=False))
 
 

@@ -1,7 +1,7 @@
 """The `Calibration` record: a threshold, what it promises, and its stored form."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +33,9 @@ class Calibration(Record):
         n_threshold: How many items the threshold was chosen among.
         type2, type2_interval: The estimated true type II error, and a 95% interval for it. It is None
             if there were only protected items.
+        precision, prevalence: Estimates of the share that is truly protected: among the items decided so, and
+            among all. None if the held-out items cannot tell.
+        sample_design: How those items were drawn, and why the proof does not cover that, if it does not.
         audit: The counts of an audit, and `audit_delta` the part of delta spent on its bounds.
         summary: The held-out scores by label, or, for `"audited"`, the audited scores by true class.
         class_names: Names to show for the two decisions, protected first.
@@ -72,7 +75,7 @@ class Calibration(Record):
         half = str(getattr(scores, "dtype", "")).endswith("float16")
         if half and self.scoring is not None and "16" not in self.scoring.precision:
             warn([diagnose("half-precision-scores", precision=self.scoring.precision)])
-        given = as_scores(scores)
+        given = as_scores(scores, may_be_infinite=True)
         reduced = self.reduce(given)
         warn(check_scale(self, given, reduced))
         return np.where(self.keeps_protected(reduced), *decisions_of(self))
@@ -107,6 +110,8 @@ class Calibration(Record):
 def errors_by_head(
     heads: Mapping[HeadName, Calibration | None], scores: Any, labels: Any, ignore: Any
 ) -> dict[Any, dict[str, float]]:
+    if None in heads and all(isinstance(own, Sized) and not len(own) for own in (scores, labels)):
+        return {None: {"type1": math.nan, "type2": math.nan}}
     problem = read_new_items(heads, scores, labels, ignore=ignore)
     diagnostics, records = problem.diagnostics, {name: head for name, head in heads.items() if head}
 

@@ -17,6 +17,8 @@ class Evaluation(Diagnosed):
         p_value: The verdict is `p_value <= risk`. None if nothing was tested, as without protected items.
         n_ignored: How many of the `n` items were left out for a label that means "unknown".
         type1_interval, type2_interval: 95% intervals, each for one look at the data.
+        precision, prevalence: Estimates of the share that is truly protected: among the items decided so, and
+            among all.
         moved: Whether the scores are unlike any mix of the held-out classes' scores.
         flagged, flagged_before: The share decided as protected, here and among the held-out items.
         basis: What the labels were taken for.
@@ -41,6 +43,8 @@ class Evaluation(Diagnosed):
     warnings: tuple[str, ...] = ()
     n_ignored: int = 0
     diagnostics: tuple[Diagnostic, ...] = field(default=(), compare=False, repr=False)
+    precision: float | None = None
+    prevalence: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -50,6 +54,10 @@ class Evaluation(Diagnosed):
             f"type I {with_interval(self.type1, self.type1_interval)}, type II "
             f"{with_interval(self.type2, self.type2_interval)}"
         )
+        if self.precision is not None:
+            errors += (
+                f"; precision estimated at {self.precision:.1%}, at a prevalence of {self.prevalence:.1%}"
+            )
         if self.n_ignored:
             errors += f"; {self.n_ignored:,} of {self.n:,} left out for an unknown label"
         return errors
@@ -68,6 +76,9 @@ class Evaluation(Diagnosed):
             )
         if self.alpha is None and not self.parts:
             return "None, since nothing was promised for these items alone."
+        promised = [part for _, part in self._all_parts() if part.alpha]
+        if self.p_value is None and promised and not any(part.n for part in promised):
+            return "None, since no item is of a subgroup that was promised anything."
         if self.p_value is None:
             return "None, since no item is known to be protected. Label more, and run this again."
         bound = "its alpha" if self.alpha is None else percent(self.alpha)
@@ -108,7 +119,8 @@ class Evaluation(Diagnosed):
             )
             yield f"{'Labelled' if self.n_ignored else 'All'} items: {self._errors()}.{recall}"
         for name, part in self._all_parts():
-            yield f"{name}: {part._errors()}{'; BROKEN' if part.broken else ''}."
+            unpromised = "; nothing was promised here" if part.alpha is None else ""
+            yield f"{name}: {part._errors()}{'; BROKEN' if part.broken else unpromised}."
 
     def __str__(self) -> str:
         statements = {"Verdict": self._verdict()}

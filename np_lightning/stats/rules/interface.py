@@ -72,7 +72,7 @@ class Rule(ABC):
         title: Its name in a sentence.
         corrects_noise: Whether `m0` and `m1` move its threshold.
         takes_audit, needs_audit: Whether it can use re-checked labels, and cannot work without them.
-        needs_others: Whether it cannot work with protected items alone.
+        is_asymptotic: Whether its correction for noise holds only as the sample grows.
         uses_weights: Whether it allows for groups, sampling rates and aimed audits.
         summary_classes: Whether the stored summary counts items as they are "labelled" or "truly" are.
     """
@@ -81,7 +81,7 @@ class Rule(ABC):
     corrects_noise = False
     takes_audit = True
     needs_audit = False
-    needs_others = True
+    is_asymptotic = False
     uses_weights = False
     summary_classes = "labelled"
 
@@ -111,9 +111,9 @@ class Rule(ABC):
         """Whether the promise rests on an audit's answers, and on no model of the noise."""
         return has_audit and not self.corrects_noise
 
-    def is_proved(self, record: Record) -> bool:
-        """Whether the promise holds at every sample size, rather than approximately."""
-        return True
+    def takes_protected_alone(self, has_design: bool) -> bool:
+        """Whether it works with no item of another class. Groups, or a rate per item, are a design."""
+        return self.uses_weights and has_design
 
     def protected_total(self, record: Record) -> float:
         """About how many of the held-out items are truly protected."""

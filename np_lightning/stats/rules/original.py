@@ -10,7 +10,9 @@ from np_lightning.stats.rules.interface import Choice, NoiseLevels, Rule
 class Original(Rule):
     title = "the original umbrella rule"
     takes_audit = False
-    needs_others = False
+
+    def takes_protected_alone(self, has_design: bool) -> bool:
+        return True
 
     def prepare(self, sample: Sample, target: Target) -> NoiseLevels:
         noise = NoiseLevels(target.m0, target.m1)

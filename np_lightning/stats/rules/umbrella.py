@@ -8,10 +8,9 @@ from scipy import special
 
 from np_lightning.stats.maths.binomial import ROUNDING, Floats, fewest_items, upper_bound
 from np_lightning.stats.maths.noise import type1_weight
-from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.maths.seeds import generator, seed_for_rows
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import Target
-from np_lightning.stats.records.record import Record
 from np_lightning.stats.rules import counting
 from np_lightning.stats.rules.interface import Choice, NoiseLevels
 from np_lightning.stats.rules.noise_correcting import NoiseCorrectingRule
@@ -21,12 +20,10 @@ _BRANCHES = 16
 
 class Umbrella(NoiseCorrectingRule):
     title = "the noise-adjusted umbrella rule"
+    is_asymptotic = True
 
     def min_items(self, alpha: float, delta: float) -> int:
         return 2 * fewest_items(alpha, delta)  # the threshold comes from half of them
-
-    def is_proved(self, record: Record) -> bool:
-        return record.m0 == 1
 
     def prepare(self, sample: Sample, target: Target) -> NoiseLevels:
         noise = NoiseLevels(target.m0, target.m1)
@@ -42,7 +39,7 @@ class Umbrella(NoiseCorrectingRule):
         e1 = counting.sorted_where(scores, ~sample.is_protected)
         # Split by position, before sorting: a fixed seed applied to ranks would not give independent halves.
         protected = scores.compress(sample.is_protected)
-        in_t = random_half(len(protected), target.seed)
+        in_t = random_half(len(protected), seed_for_rows(target.seed, protected))
         t, e0 = counting.sorted_where(protected, in_t), counting.sorted_where(protected, ~in_t)
         return choose_on_splits(t, e0, e1, noise, target)
 

@@ -6,9 +6,13 @@ from np_lightning.stats.problem.spec import CLEAN
 from np_lightning.stats.records.audit_design import UNIFORM
 from np_lightning.stats.records.record import Record, Weighting
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.rules.proof import approximation
 
 _CLASS_CONDITIONAL = "The chance of a wrong label depends only on whether an item is truly protected."
 _NO_WORSE_THAN_CHANCE = "At the threshold, the model is no worse than chance."
+_WHAT_LEVELS_ARE = (
+    "Those are truly protected shares of each label, not a labeller's sensitivity and specificity."
+)
 
 
 def _has_groups(c: Record) -> bool:
@@ -41,13 +45,15 @@ def cost_condition(c: Record) -> str:
 
 
 def assumptions(c: Record) -> str:
-    said = [_about_labels(c), *(_about_weights(c.weighting) if c.weighting else ())]
+    said = [_about_labels(c), *(_about_weights(c, c.weighting) if c.weighting else ()), approximation(c)]
     units = "groups" if _has_groups(c) else "items"
     said.append(
         f"Held-out {units} are independent, played no part in training, and are drawn like future ones. "
         "Their labels were not cleaned or filtered with a model."
     )
-    return " ".join(said)
+    if c.sample_design and c.sample_design.split_method == "chronological":
+        said.append("They are the last in time, so the promise lasts only while the future is like them.")
+    return " ".join(filter(None, said))
 
 
 def _about_labels(c: Record) -> str:
@@ -69,22 +75,22 @@ def _about_labels(c: Record) -> str:
         return f"{_CLASS_CONDITIONAL} {_NO_WORSE_THAN_CHANCE}"
     source = "as the audit bounds it" if c.audit else "or heavier"
     levels = "as listed by subgroup" if c.subgroups else f"m0={c.m0:.6g}, m1={c.m1:.6g}"
-    return f"{_CLASS_CONDITIONAL} The noise is {levels} ({source}). {_NO_WORSE_THAN_CHANCE}"
+    meaning = "" if c.audit else f" {_WHAT_LEVELS_ARE}"
+    return f"{_CLASS_CONDITIONAL} The noise is {levels} ({source}).{meaning} {_NO_WORSE_THAN_CHANCE}"
 
 
-def _about_weights(weighting: Weighting) -> Iterator[str]:
+def _about_weights(c: Record, weighting: Weighting) -> Iterator[str]:
+    if c.rates_by == "item":
+        yield "Each item was drawn by lot at its given rate, and no kind of item had a lower one than those."
     if weighting.sampling_rates:
         rates = ", ".join(f"{rate:.3g} for {label}" for label, rate in weighting.sampling_rates)
         units = "Whole groups" if weighting.groups else "Items"
-        yield (
-            f"{units} were held out at the rates {rates}, each by its own lot; fixed counts make the promise "
-            "approximate."
-        )
+        is_ours = c.sample_design and c.sample_design.split_method
+        how = "" if is_ours else ", each by its own lot; fixed counts make the promise approximate"
+        yield f"{units} were held out at the rates {rates}{how}."
         if weighting.groups:
             yield "Thinning them item by item voids it."
-    elif weighting.audit:
+    elif weighting.audit and not c.rates_by:
         yield "Both labels were held out at the same rate."
     if weighting.groups:
         yield "Items may depend on each other in any way within a group."
-    if weighting.approximate:
-        yield weighting.approximate

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.records.scoring import Scoring
-from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.rules.proof import is_proved
 from np_lightning.stats.text.conditions import assumptions, condition
 from np_lightning.stats.text.summary import (
     over_groups,
@@ -43,18 +43,20 @@ def _head(head: Record | None) -> str:
     if head is None:
         return "left out, so it has no promise, and its decision is -1."
     ignored = f", {head.n_ignored:,} ignored" if head.n_ignored else ""
+    precision = "" if head.precision is None else f"; precision estimated at {head.precision:.1%}"
     strictest = [part.name for part in head.subgroups if part.threshold == head.threshold]
     return (
         f"sensitivity at least {percent(1 - head.alpha)}; type II error "
-        f"{with_interval(head.type2, head.type2_interval)}; {head.n0:,} ones, {head.n1:,} zeros{ignored}; "
-        f"threshold {rounded(head.threshold).lower()}{f', set by {strictest[0]}' if strictest else ''}."
+        f"{with_interval(head.type2, head.type2_interval)}{precision}; {head.n0:,} ones, {head.n1:,} "
+        f"zeros{ignored}; threshold "
+        f"{rounded(head.threshold).lower()}{f', set by {strictest[0]}' if strictest else ''}."
     )
 
 
 def _promise(heads: list[Record], delta: float, joint: bool) -> str:
     conditions = list(filter(None, dict.fromkeys(map(condition, heads))))
     start = f"{max(conditions, key=len)}, then with" if conditions else "With"
-    proved = "at least" if all(find_rule(head.rule).is_proved(head) for head in heads) else "about"
+    proved = "at least" if all(map(is_proved, heads)) else "about"
     who = f"all {len(heads)} heads together reach" if joint else "any one head reaches"
     known = " among items whose label is known" if any(head.n_ignored for head in heads) else ""
     averaged = " or".join(dict.fromkeys(map(over_groups, heads)))

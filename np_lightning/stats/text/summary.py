@@ -12,6 +12,7 @@ from np_lightning.stats.records.coding import Coding
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.records.scoring import Scoring, score_in_words
 from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.rules.proof import is_proved
 from np_lightning.stats.text.conditions import assumptions, condition, cost_condition
 
 
@@ -32,15 +33,16 @@ def _class_name(label: object) -> str:
 def describe(c: Record) -> dict[str, str]:
     protected, other = side_names(c)
     side = "below" if c.coding.mirrored else "above"
-    precision = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
+    number_type = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
     statements = {
         "Threshold": f"{rounded(c.threshold)}. A score {side} it means {other}; any other score means "
-        f"{protected}.{precision}",
+        f"{protected}.{number_type}",
         "Score": score_source(c.scoring, c.coding),
         "Classes": _classes(c),
         "Promise": _promise(c),
         "Caution": _caution(c),
         "Cost": _cost(c),
+        "Precision": precision_in_words(c.precision, c.prevalence, protected),
         "Subgroups": "\n".join(_subgroups(c)) if c.subgroups else "",
         "Basis": _basis(c),
         "Assumes": assumptions(c),
@@ -109,7 +111,7 @@ def _items(c: Record) -> str:
 
 
 def certainty(c: Record) -> str:
-    return f"{'at least' if find_rule(c.rule).is_proved(c) else 'about'} {percent(1 - c.delta)}"
+    return f"{'at least' if is_proved(c) else 'about'} {percent(1 - c.delta)}"
 
 
 def _promise(c: Record) -> str:
@@ -187,6 +189,15 @@ def _cost(c: Record) -> str:
         f"error; 95% interval {low:.1%} to {high:.1%})"
     )
     return f"{estimate}, {cost_condition(c)}." if cost_condition(c) else f"{estimate}."
+
+
+def precision_in_words(precision: float | None, prevalence: float | None, protected: str) -> str:
+    if precision is None:
+        return ""
+    return (
+        f"An estimated {precision:.1%} of those decided as {protected} truly are, at this sample's "
+        f"prevalence of {prevalence:.1%}. That is no promise."
+    )
 
 
 def _basis(c: Record) -> str:

@@ -1,5 +1,7 @@
 """Seeded calls of everything that came with format version 2, by topic."""
 
+from inspect import signature
+
 import numpy as np
 from sklearn.linear_model import LogisticRegression
 
@@ -123,6 +125,12 @@ def evaluations():
     return ((name, facts.of_evaluation(evaluation)) for name, evaluation in found.items())
 
 
+# Groups now go by coin unless this is given, since the released default broke the promise.
+AS_RELEASED = (
+    {"split_method": "stratified"} if "split_method" in signature(npl.split_indices).parameters else {}
+)
+
+
 def splits():
     for name, options in {
         "plain": {},
@@ -141,12 +149,17 @@ def splits():
         "copies and groups": {"rows": WITH_COPIES, "groups": GROUPS},
         "copies not looked for": {"rows": WITH_COPIES, "find_copies": False},
     }.items():
-        yield f"data module, {name}", facts.of_data_module(held_out_module(seed=5, **options))
+        yield (
+            f"data module, {name}",
+            facts.of_data_module(
+                held_out_module(seed=5, **options, **(AS_RELEASED if "groups" in options else {}))
+            ),
+        )
 
 
 def estimators():
     found = {
-        "groups": estimator(rule="weighted", seed=5).fit(FEATURES, LABELS, groups=GROUPS),
+        "groups": estimator(rule="weighted", seed=5, **AS_RELEASED).fit(FEATURES, LABELS, groups=GROUPS),
         "subgroups": estimator(rule="exact", **BY_SITE).fit(FEATURES, LABELS, subgroups=SITES),
         "ignore": estimator(ignore=-1, protected=1, **NOISE).fit(FEATURES, UNSURE),
         "copies": estimator(**NOISE).fit(FEATURES[WITH_COPIES], LABELS[WITH_COPIES]),

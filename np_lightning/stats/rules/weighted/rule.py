@@ -16,13 +16,14 @@ from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.rates import are_even
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import Target
-from np_lightning.stats.records.audit_design import AIMED, UNIFORM, WHOLE_GROUPS
-from np_lightning.stats.records.record import AUDIT_BY_ITEM, FIXED_COUNTS, MIXED_RATES, Record, Weighting
+from np_lightning.stats.records.audit_design import UNIFORM, WHOLE_GROUPS
+from np_lightning.stats.records.record import Record, Weighting
 from np_lightning.stats.rules import counting
 from np_lightning.stats.rules.interface import Choice, NoiseLevels, Rule
+from np_lightning.stats.rules.proof import why_unproved
 from np_lightning.stats.rules.uniform_audit import require_uniform
 from np_lightning.stats.rules.weighted.search import lowest_safe_threshold
-from np_lightning.stats.rules.weighted.weights import Weights, checks_whole_groups, find_weights
+from np_lightning.stats.rules.weighted.weights import Weights, find_weights
 
 
 class Weighted(Rule):
@@ -74,9 +75,6 @@ class Weighted(Rule):
         weights = find_weights(scores, sample, target.alpha)
         return replace(choice, weighting=_weighting(weights, sample, np.array(choice.summary.cutoffs)))
 
-    def is_proved(self, record: Record) -> bool:
-        return not _of(record).approximate
-
     def type1_error(self, record: Record, risk: float, at: int | slice = slice(None)) -> Estimate:
         return weighted_share(np.array(_of(record).released0)[at], np.array(_of(record).size0)[at], risk)
 
@@ -110,7 +108,7 @@ def _of(record: Record) -> Weighting:
 def _audit_kind(sample: Sample) -> str:
     if sample.audit is None:
         return ""
-    if checks_whole_groups(sample):
+    if sample.is_audited_by_group:
         return WHOLE_GROUPS
     return sample.audit.design.kind if sample.audit.design else UNIFORM
 
@@ -125,30 +123,10 @@ def _weighting(weights: Weights, sample: Sample, cutoffs: Floats) -> Weighting:
         0 if sample.group is None else int(sample.group.max()) + 1,
         sample.sizes is not None,
         () if rates is None or are_even(rates) else tuple(rates.items()),
-        _unproved(sample),
+        why_unproved(sample, RULE),
         *shares,
         *sizes,
     )
-
-
-def is_audited_by_item(sample: Sample) -> bool:
-    several_in_one = sample.group is not None and sample.group.max() + 1 < len(sample.group)
-    return several_in_one and _audit_kind(sample) in (AIMED, UNIFORM)
-
-
-def _unproved(sample: Sample) -> str:
-    """Why the proof does not cover this design, if it does not."""
-    if is_audited_by_item(sample):
-        return AUDIT_BY_ITEM
-    labels_weigh = sample.audit is not None or len(sample.coding.protected) > 1
-    if sample.sampling.fixed_counts and (labels_weigh or sample.group is not None):
-        return FIXED_COUNTS
-    if sample.sampling.is_uneven and sample.group is not None:
-        scales = sample.item_scales()
-        mean_in_group = np.bincount(sample.group, scales) / np.bincount(sample.group)
-        if np.any(np.abs(mean_in_group[sample.group] - scales) > 1e-9):
-            return MIXED_RATES
-    return ""
 
 
 RULE = Weighted()

@@ -114,6 +114,8 @@ def find_weights(
 ) -> Weights:
     if sample.group is not None:
         return group_weights(scores, sample, alpha)
+    if sample.sampling.by_item:
+        return _own_rate_weights(scores, sample, alpha)
     by_label = by_label or (np.sort(scores[sample.is_protected]), np.sort(scores[~sample.is_protected]))
     return item_weights(scores, by_label, sample, alpha)
 
@@ -162,24 +164,34 @@ def _without(everyone: Floats, some: Floats) -> Floats:
     return np.delete(everyone, np.searchsorted(everyone, some) + earlier_ties) if len(some) else everyone
 
 
-def checks_whole_groups(sample: Sample) -> bool:
-    audit = sample.audit
-    if audit is None or sample.group is None:
-        return False
-    asked = len(audit.positions) + len(audit.unanswered)
-    return asked == len(sample.group) or (audit.design is not None and audit.design.kind == WHOLE_GROUPS)
+def _states(sample: Sample) -> Ints:
+    positions, known = known_states(sample)
+    state = np.full(len(sample.labels), UNCHECKED)
+    state[positions] = known
+    return state
+
+
+def _own_rate_weights(scores: Floats, sample: Sample, alpha: float) -> Weights:
+    """Where each item has its own sampling rate, no two need weigh alike, so each is a row."""
+    strata, state = Strata(sample), _states(sample)
+    used = (state != LEFT_OUT) & (_uses_unchecked(sample) | (state != UNCHECKED))
+    units = Groups(scores[used], np.arange(np.count_nonzero(used)))
+    rows = (
+        (~sample.is_protected[used]).astype(np.int64),
+        np.searchsorted(strata.edges, units.scores),
+        state[used],
+    )
+    return strata.weights(units, rows, sample.item_scales()[used], sample.largest_scale(), alpha)
 
 
 def group_weights(scores: Floats, sample: Sample, alpha: float) -> Weights:
     assert sample.group is not None
-    positions, states = known_states(sample)
-    state = np.full(len(scores), UNCHECKED)
-    state[positions] = states
+    state = _states(sample)
     used = state != LEFT_OUT
     units, state = Groups(scores[used], sample.group[used]), state[used]
     design = sample.design
     scale, is_protected = sample.item_scales()[used], sample.is_protected[used]
-    if sample.audit is None or checks_whole_groups(sample):
+    if sample.audit is None or sample.is_audited_by_group:
         sizes = np.ones(len(state)) if sample.sizes is None else sample.sizes[used]
         chance = design.chances[0][0] if design else 1.0 if sample.audit else None
         return _shares_by_group(
