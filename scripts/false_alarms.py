@@ -136,7 +136,7 @@ def arrangements(scores: NDArray, labels: NDArray) -> Iterator[tuple[NDArray, ND
 
 def made_up_tables() -> Iterator[tuple[NDArray, NDArray]]:
     for n in RNG.choice([300, 2000, 10_000], 40):
-        labels = (RNG.random(n) > RNG.uniform(0.2, 0.7)).astype(int)
+        labels = np.where(RNG.random(n) > RNG.uniform(0.2, 0.7), 1, 0)
         site = RNG.normal(size=6)[np.sort(RNG.integers(6, size=n))]
         votes, perfect = RNG.binomial(100, expit(RNG.normal(3 * labels - 1.5))) / 100, RNG.normal(8 * labels)
         for scores in (

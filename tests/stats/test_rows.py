@@ -146,6 +146,11 @@ def test_ordinary_tables_stay_quiet(arrange):
         assert {own.code for own in npl.calibrate(*arrange(*plain(seed)), **EXACT).diagnostics} <= {TIES}
 
 
+def test_a_sorted_table_with_few_distinct_scores_stays_quiet():
+    scores, labels = by_score(*plain(0, 400, gap=7))
+    assert not npl.calibrate(special.expit(2 * scores - 7).round(2), labels, **EXACT).warnings
+
+
 def test_ties_are_named_only_where_they_keep_other_items():
     scores, labels = plain(0, gap=9)
     assert not npl.calibrate(np.where(labels, scores, scores.round()), labels, **EXACT).warnings

@@ -68,13 +68,18 @@ def _thinned_at(threshold: float, scores: Floats, sample: Sample) -> Iterator[Di
     if len(past) < 2 * _JUST_PAST or sample.positions is not None:  # ignored items show it more plainly
         return
     nearest = np.sort(np.partition(past, _JUST_PAST)[:_JUST_PAST])
-    if len(np.unique(nearest)) < _JUST_PAST // 2 or np.isinf(nearest[-1]):
+    # Ties, or a gap between the classes, leave no even density to compare with.
+    if (
+        len(np.unique(nearest)) < _JUST_PAST // 2
+        or not 0.25 * nearest[-1] < np.median(nearest) < 0.8 * nearest[-1]
+    ):
         return
     near = (threshold - 2 * nearest[-1] < scores) & (scores <= threshold + 2 * nearest[-1])
     quarter, ratios = np.ceil((scores[near] - threshold) / nearest[-1]).clip(-1, 2).astype(int) + 1, []
     for weights in (None, sample.item_scales()[near]):  # rates by label may account for it
         far_kept, kept, released, far_released = np.bincount(quarter, weights, 4) + 1
-        ratios.append(kept / released / max(1, far_kept / kept, released / far_released))
+        slopes = far_kept / kept, kept / far_kept, released / far_released
+        ratios.append(kept / released / max(slopes))
     if min(ratios) > _STEP:
         yield diagnose("thinned-at-threshold", ratio=ratios[0])
 

@@ -46,7 +46,9 @@ def is_sorted(scores: NDArray, is_protected: NDArray[np.bool_] | None = None) ->
     """Whether they, or the protected ones, mostly go one way: from row to row, or over the whole table."""
     for some in (scores[:1000], scores[:: len(scores) // 50 + 1]):
         rises, falls = np.count_nonzero(some[1:] > some[:-1]), np.count_nonzero(some[1:] < some[:-1])
-        if rises + falls >= 15 and max(rises, falls) >= 0.9 * (rises + falls):
+        # Among ties, a stray score gives both a rise and a fall, so a few steps one way suffice.
+        is_monotone = len(some) >= 30 and rises + falls >= 3 and not min(rises, falls)
+        if is_monotone or (rises + falls >= 15 and max(rises, falls) >= 0.9 * (rises + falls)):
             return True
     return is_protected is not None and is_sorted(scores.compress(is_protected))
 
