@@ -186,8 +186,10 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             key_indices(subgroups, len(given), "subgroups")
             subgroups = to_numpy(subgroups)
         has_copies = copies_matter(originals, labels, None if subgroups is None else subgroups[rows])
-        splitter = Splitter(labels, originals, has_copies, protected, self.held_out, own_keys, self.seed)
-        split = splitter.split(self.split_method)
+        splitter = Splitter(
+            labels, originals, has_copies, protected, self.held_out, own_keys, self.seed, self.split_method
+        )
+        split = splitter.split()
         find_rule(self.rule).check_split(split.shares)
         self._notes = [*diagnostics, *(found_copies(originals, labels) if has_copies else ())]
         train, held = rows[split.train], rows[split.held_out]

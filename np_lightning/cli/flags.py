@@ -29,8 +29,8 @@ class Flags(Phrasing):
         self.command = command
 
     def name(self, argument: str) -> str:
-        if argument == "held_out":
-            return "--data.held_out"
+        if argument in ("held_out", "split_method"):
+            return f"--data.{argument}"
         if argument == "bit_depth" and self.command != "predict":
             return "--model.bit_depth"
         if self.command == "fit":

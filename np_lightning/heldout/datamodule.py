@@ -1,6 +1,6 @@
 """The paper's split of one data set, as a data module."""
 
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Sequence, Sized
 from typing import Any, cast
 
 import lightning
@@ -31,9 +31,10 @@ class SplitPart(Subset):
     of all items it keeps its own. The `sampling_rates` go by those labels.
     """
 
-    # For parts that were pickled without these.
     split_method: SplitMethod | None = "stratified"
     splitter: Splitter | None = None
+    split: Split | None = None
+    training_part: "SplitPart | None" = None
 
     def __init__(
         self,
@@ -65,6 +66,9 @@ class SplitPart(Subset):
     def hold_out(self, split: Split) -> "SplitPart":
         """Become the held-out side of `split`, in any loader that has this part already."""
         self._take(split.held_out.tolist())
+        self.split = split
+        if self.training_part is not None:
+            self.training_part.indices = split.train.tolist()
         self.held_out_shares, self.sampling_rates, self.split_method = (
             split.shares,
             split.sampling_rates,
@@ -139,7 +143,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
         with same_random_state():
             labels, originals = labels_and_originals(dataset, labels, subgroups, find_copies)
         has_copies = copies_matter(originals, labels, subgroups)
-        splitter = Splitter(labels, originals, has_copies, protected, held_out, groups, seed)
+        splitter = Splitter(labels, originals, has_copies, protected, held_out, groups, seed, split_method)
         if labels.size > len(labels) or np.all(labels == labels[:1]):
             if held_out != PAPER_SHARES and np.ndim(held_out):
                 raise CalibrationError(
@@ -147,7 +151,7 @@ class HeldOutDataModule(lightning.LightningDataModule):
                 )
             splitter = splitter.blind_to_labels()
         notes = list(found_copies(originals, labels)) if has_copies else []
-        self._labels, self._splitter = labels, splitter
+        self._labels = labels
         self.train_set = SplitPart(dataset, [], train_transform)
         self.held_out_set = SplitPart(
             dataset,
@@ -160,12 +164,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
             labels=labels,
             splitter=splitter,
         )
-        self._adopt(splitter.split(split_method))
+        self.held_out_set.training_part = self.train_set
+        self._adopt(splitter.split())
         self.batch_size, self.loader_options = batch_size, loader_options
 
     def _adopt(self, split: Split) -> None:
         self.split, self.held_out_labels = split, self._labels[split.held_out]
-        self.train_set.indices = split.train.tolist()
         self.held_out_set.hold_out(split)
         self.held_out_groups, self.sampling_rates = self.held_out_set.groups, split.sampling_rates
 
@@ -177,10 +181,12 @@ class HeldOutDataModule(lightning.LightningDataModule):
         return DataLoader(self.held_out_set, batch_size=self.batch_size, **options)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"split": split_digest(self.split.train)}
+        split = self.held_out_set.split or self.split  # a checkpoint may have restored the part's
+        return {"split": split_digest(split.train)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict != self.state_dict() and (trained := self._splitter.as_trained(state_dict["split"])):
+        splitter = self.held_out_set.splitter if state_dict != self.state_dict() else None
+        if splitter and (trained := splitter.as_trained(state_dict["split"])):
             self._adopt(trained)
         require_same_split(state_dict, self.state_dict(), self.trainer)
 
@@ -201,14 +207,3 @@ def require_same_split(
             "The checkpoint was trained on another split, so these held-out items may have been trained "
             "on. Use the same data, labels, shares and seed as in training, or calibrate on new items."
         )
-
-
-def keep_trained_split(loader: Any, checkpoint: Mapping[str, Any]) -> None:
-    """A loader that was made without the checkpoint may hold out what an earlier default trained on."""
-    part = getattr(loader, "dataset", None)
-    if not isinstance(part, SplitPart) or part.splitter is None:
-        return
-    for state in checkpoint.values():  # a data module's is under the name of its class
-        digest = state.get("split") if isinstance(state, dict) else None
-        if isinstance(digest, str) and (trained := part.splitter.as_trained(digest)):
-            part.hold_out(trained)

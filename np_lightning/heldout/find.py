@@ -8,8 +8,8 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import nn
 
 from np_lightning.heldout.checks import check_held_out, identity_in
-from np_lightning.heldout.datamodule import keep_trained_split
 from np_lightning.heldout.overlap import each_loader, overlap, visible_items
+from np_lightning.heldout.trained_split import TrainedSplit
 from np_lightning.runtime.compat import Loader, callbacks_of, classes, datamodule_of, given_loaders, overrides
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
@@ -23,7 +23,10 @@ class HeldOut:
 
 
 def held_out_of_run(
-    trainer: Trainer, given: Loader | None, earlier_subset: list[Any] | None = None
+    trainer: Trainer,
+    given: Loader | None,
+    earlier_subset: list[Any] | None = None,
+    trained: TrainedSplit | None = None,
 ) -> HeldOut:
     """The loader to calibrate on; an error if there is none or if training can be seen to share its items."""
     ranks, choosers = Ranks.of(trainer), _choosers(trainer)
@@ -34,7 +37,9 @@ def held_out_of_run(
         return _only_loader(validation if own is None else own), validation
 
     loader, validation = ranks.on_each(look)
+    about_split = trained.restore(loader) if trained else []
     items, diagnostics = check_held_out(loader, trainer.train_dataloader, earlier_subset, ranks)
+    diagnostics += about_split
     is_validation = any(loader is other for other in each_loader(validation))
     if choosers and (is_validation or overlap(items, visible_items(validation))):
         diagnostics.append(diagnose("validation-chose-model", choosers=", ".join(choosers)))
@@ -61,8 +66,7 @@ def held_out_of_checkpoint(
         loader = datamodule.val_dataloader()
         diagnostics.append(diagnose("validation-as-held-out"))
     loader = _only_loader(loader)
-    if given is not None:
-        keep_trained_split(loader, checkpoint)
+    diagnostics += TrainedSplit.of(checkpoint).restore(loader)
     diagnostics += check_held_out(loader, training, identity_in(checkpoint), Ranks())[1]
     return HeldOut(loader, tuple(diagnostics))
 

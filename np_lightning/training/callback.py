@@ -9,7 +9,8 @@ from typing_extensions import TypeVar, Unpack
 
 from np_lightning.heldout.checks import subset_identity
 from np_lightning.heldout.find import held_out_of_run
-from np_lightning.runtime.compat import Callback, Loader, callbacks_of, is_fast_dev_run
+from np_lightning.heldout.trained_split import TrainedSplit, digest_of
+from np_lightning.runtime.compat import Callback, Loader, callbacks_of, datamodule_of, is_fast_dev_run
 from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.ranks import Ranks, require_whole_model
 from np_lightning.scoring.options import ScoringOptions
@@ -80,6 +81,9 @@ class NoisyNPCalibration(Callback, Generic[Result]):
     >>> callback.calibration is None  # until trainer.fit has run
     True
     """
+
+    _split: str | None = None
+    _resumed: TrainedSplit | None = None
 
     @overload
     def __init__(
@@ -186,7 +190,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        state = {"files": list(self._files_seen), "subset": self._subset}
+        state = {"files": list(self._files_seen), "subset": self._subset, "split": self._split}
         return {key: value for key, value in state.items() if value}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -209,8 +213,15 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         self._subset = self._subset if trainer.global_step else None
         self._relay.send(self._run)  # so that the parent forgets an earlier run's results too
 
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        self._resumed = TrainedSplit.of(checkpoint) if trainer.state.fn == "fit" else None
+
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        held_out = held_out_of_run(trainer, self._dataloader, self._subset)
+        held_out = held_out_of_run(trainer, self._dataloader, self._subset, self._resumed)
+        # A data module that the Trainer was given stores its split itself.
+        self._split, self._resumed = None if datamodule_of(trainer) else digest_of(held_out.loader), None
         self._subset = self._subset or subset_identity(held_out.loader)
         self._calibrator, diagnostics = self._calibrator.dry_run(
             pl_module, held_out.loader, RunContext.of(trainer)

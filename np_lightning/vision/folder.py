@@ -189,9 +189,17 @@ class ImageFolderDataModule(SplitImages):
         if listing.is_validation is None:
             has_copies = copies_matter(self._originals, labels, self.subgroups)
             self.splitter = Splitter(
-                labels, self._originals, has_copies, 0, self.held_out, self.groups, self.seed, listing.names
+                labels,
+                self._originals,
+                has_copies,
+                0,
+                self.held_out,
+                self.groups,
+                self.seed,
+                self.split_method,
+                listing.names,
             )
-            split = self.splitter.split(self.split_method)
+            split = self.splitter.split()
         else:
             is_validation = np.array(listing.is_validation)
             given = Split(np.flatnonzero(~is_validation), np.flatnonzero(is_validation))

@@ -72,3 +72,41 @@ def test_the_last_rows_are_held_out_and_the_summary_says_what_that_assumes():
 def test_heads_are_split_by_the_method_too():
     heads = TensorDataset(X, torch.stack([Y, 1 - Y], 1))
     assert npl.HeldOutDataModule(heads, split_method="chronological").split.held_out[0] == 1200
+
+
+def through_loaders(module, max_epochs=3, **options):
+    calibrating = npl.NoisyNPCalibration(
+        **WEIGHTED, verbose=False, dataloader=module.calibration_dataloader()
+    )
+    fit = trainer(calibrating, max_epochs=max_epochs)
+    fit.fit(Net(), module.train_dataloader(), **options)
+    fit.save_checkpoint("model.ckpt")
+    return calibrating.calibration
+
+
+@may_warn(BIASED)
+@pytest.mark.parametrize("release", ["this one", "0.1.0", "0.1.0, without the callback"])
+def test_a_checkpoint_without_the_data_module_s_state_keeps_its_split_too(release):
+    earlier, now = data(split_method="stratified"), data()
+    first, checkpoint = through_loaders(earlier), torch.load("model.ckpt")
+    if release != "this one":
+        del checkpoint["np_calibration"]["request"], checkpoint["np_calibration"]["sample_design"]
+        for state in checkpoint["callbacks"].values():
+            state.pop("split", None)
+    if release.endswith("callback"):
+        checkpoint["callbacks"] = {}
+    torch.save(checkpoint, "model.ckpt")
+    for _ in range(2):  # the first rewrites the file
+        assert npl.calibrate_checkpoint("model.ckpt", Net, data(), **WEIGHTED).threshold == first.threshold
+    through_loaders(now, max_epochs=4, ckpt_path="model.ckpt")
+    assert (now.train_set.indices, now.state_dict()) == (earlier.train_set.indices, earlier.state_dict())
+    assert npl.calibrate_checkpoint("model.ckpt", Net, data(), **WEIGHTED).n0 == first.n0
+
+
+def test_a_checkpoint_that_tells_nothing_of_its_split_is_queried():
+    fit = trainer()
+    fit.fit(Net(), data().train_dataloader())
+    fit.save_checkpoint("model.ckpt")
+    with warns("split-unconfirmed"):
+        npl.calibrate_checkpoint("model.ckpt", Net, data(), **WEIGHTED)
+    assert not npl.calibrate_checkpoint("model.ckpt", Net, data(split_method="random"), **WEIGHTED).warnings

@@ -117,6 +117,10 @@ def test_labels_that_are_a_cut_of_the_scores_are_noticed(transform):
         npl.calibrate(scores, (scores > np.quantile(scores, 0.3)).astype(int), **EXACT)
 
 
+def in_order_of(key):
+    return lambda *columns: [own[key(columns[0]).argsort(kind="stable")] for own in columns]
+
+
 def by_site(scores, labels):
     return scores + 2 * (np.arange(len(scores)) // 500 % 3), labels
 
@@ -128,6 +132,9 @@ def by_site(scores, labels):
         by_score,
         by_class_and_score,
         by_site,
+        in_order_of(lambda scores: special.expit(3 * scores - 3).round(2)),
+        in_order_of(lambda scores: abs(scores - 1)),
+        in_order_of(lambda scores: scores + 100 * (np.arange(len(scores)) // 10)),
         lambda scores, labels: (scores[labels.argsort()], np.sort(labels)),
         lambda scores, labels: (special.expit(scores).round(2), labels),
         lambda scores, labels: (scores.round(3), labels),
@@ -139,7 +146,21 @@ def by_site(scores, labels):
         lambda scores, labels: (scores + 6 * labels, labels),
         lambda scores, labels: (special.expit(3 * scores + 20 * labels - 12), labels),
     ],
-    ids=["score", "class+score", "site", "class", "rounded", "fine", "half", "votes", "perfect", "saturated"],
+    ids=[
+        "score",
+        "class+score",
+        "site",
+        "rounded order",
+        "confidence",
+        "batches",
+        "class",
+        "rounded",
+        "fine",
+        "half",
+        "votes",
+        "perfect",
+        "saturated",
+    ],
 )
 def test_ordinary_tables_stay_quiet(arrange):
     for seed in range(20):

@@ -122,6 +122,14 @@ def test_rates_that_cannot_be_used_are_refused():
             ),
             "another index",
         ),
+        (
+            lambda: npl.calibrate(scores, labels, **WEIGHTED, sampling_rates=dict(enumerate(rates))),
+            "as a list",
+        ),
+        (
+            lambda: npl.calibrate(scores, labels, **WEIGHTED, sampling_rates=rates * np.nan),
+            "nan at position 0",
+        ),
         (lambda: npl.plan_audit(scores, labels, 200, **TARGET, sampling_rates=rates), "by label"),
         (lambda: npl.NoisyNPCalibration(**WEIGHTED, sampling_rates=rates), "by label"),
         (
@@ -254,3 +262,21 @@ def test_a_new_subgroup_gets_estimates_and_no_part_in_the_verdict():
         unknown = npl.evaluate(made, scores + 1, labels, subgroups=["new"] * 6000)
     assert unknown.p_value is None
     assert "no item is of a subgroup that was promised" in str(unknown)
+
+
+def test_a_plan_says_beforehand_that_the_target_is_out_of_reach():
+    with warns("plan-out-of-reach"):
+        npl.plan_audit(*detections(0, 0.2), 800, **TARGET, protected=1)
+    assert npl.plan_audit(*detections(0, 0.01), 800, **TARGET, protected=1).positions
+
+
+@pytest.mark.parametrize("gap", [2.5, 4, 6])
+def test_probabilities_that_pile_up_are_not_taken_for_a_thinned_sample(gap):
+    def probabilities(seed):
+        scores, labels = population(seed, 1500, shift=2.5 - gap)
+        return stats.logistic.cdf(gap * (scores - 2.5 + gap / 2)), labels
+
+    for seed in range(20):
+        assert not npl.evaluate(
+            npl.calibrate(*probabilities(seed), **EXACT), *probabilities(seed + 20)
+        ).warnings

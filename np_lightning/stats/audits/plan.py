@@ -30,7 +30,7 @@ from np_lightning.stats.inputs.types import (
 )
 from np_lightning.stats.maths.binomial import Floats, Ints
 from np_lightning.stats.maths.seeds import generator, is_sorted, seed_for_rows
-from np_lightning.stats.messages.diagnostic import warn
+from np_lightning.stats.messages.diagnostic import diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.sample import Sample
@@ -192,6 +192,9 @@ def plan_for(problem: Problem, budget: int) -> AuditPlan:
         raise _too_small(
             int(budget), len(sample.labels), lambda larger: math.isfinite(planner.design(larger)[1]), target
         )
+    unflagged = np.mean(planner.scores[sample.is_protected] == head.never_flagged(sample))
+    if unflagged > target.alpha - margin:
+        guessed.append(diagnose("plan-out-of-reach", share=unflagged))
     # The answers will be of no use if the input was misread, so say that now.
     warn([*problem.diagnostics, *head.diagnostics, *guessed, *stray_labels(sample)], stacklevel=3)
     return AuditPlan(

@@ -94,7 +94,7 @@ def _calibrate_head(head: Head, spec: Spec) -> Calibration:
     scores, rule = sample.oriented(head.scores), find_rule(head.target.rule)
     choice, about_choice = prepared.choose(scores, sample)
     require_direction(choice.summary, sample)
-    if choice.threshold == max(map(sample.coding.orient, head.stand_ins), default=None):
+    if choice.threshold == head.never_flagged(sample):
         raise _out_of_reach(scores == choice.threshold, sample, head.target)
     precision, prevalence = precision_and_prevalence(
         scores, choice.threshold, sample, *prepared.noise.levels()
@@ -114,8 +114,9 @@ def _calibrate_head(head: Head, spec: Spec) -> Calibration:
 
 def _out_of_reach(is_never_flagged: NDArray[np.bool_], sample: Sample, target: Target) -> CalibrationError:
     count = np.count_nonzero(is_never_flagged & sample.is_protected)
+    where = "" if sample.subgroup is None else " in at least one subgroup"
     return CalibrationError(
-        f"{arg('alpha', target.alpha)} is out of reach: {count:,} of the {sample.n0:,} items labelled "
+        f"{arg('alpha', target.alpha)} is out of reach{where}: {count:,} of the {sample.n0:,} items labelled "
         f"protected ({count / sample.n0:.1%}) have an infinite score, which no threshold flags. That is more "
         "than alpha, or too near it to certify. Raise alpha, or have the model score more of them, as by "
         "lowering a detector's own cut-off."

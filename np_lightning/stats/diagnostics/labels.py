@@ -25,10 +25,10 @@ def check_labels(sample: Sample, spec: Spec) -> Iterator[Diagnostic]:
     yield from stray_labels(sample)
     if sample.coding.grouped:
         yield from near_spellings(sample.class_counts())
-    share, is_default = (
-        sample.n0 / len(sample.labels),
-        "protected" not in spec.given and not spec.is_multilabel,
-    )
+    share = sample.n0 / len(sample.labels)
+    if sample.own_scales is not None:
+        share = float(np.average(sample.is_protected, weights=sample.own_scales))
+    is_default = "protected" not in spec.given and not spec.is_multilabel
     if is_default and share >= _LARGE_MAJORITY and sample.n1:
         yield diagnose("default-protected", label=spec.protected[0], share=share)
 

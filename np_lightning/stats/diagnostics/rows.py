@@ -15,6 +15,7 @@ _CLEARLY = 4.5  # standard errors
 _ENOUGH_ROWS = 50_000  # more would only take longer
 _FAR = 20  # rows
 _MATERIAL_LIKENESS = 0.58  # as from a correlation of about .4 between neighbours
+_ONE_WAY = 0.25  # of the steps, net; as when each batch is sorted
 _NEAR, _AROUND = 10, 40  # distinct scores on each side of a cut
 
 
@@ -57,13 +58,24 @@ def _alike_neighbours(scores: Floats) -> Iterator[Diagnostic]:
 
     The later one is not far, so that both are alike in class or site, if the table is sorted by those.
     """
-    far = min(_FAR, len(scores) // 10)
+    n, far = len(scores), min(_FAR, len(scores) // 10)
     if far < 5 or is_sorted(scores):
         return
-    to_next, to_later = (np.abs(scores[step:][: len(scores) - far] - scores[:-far]) for step in (1, far))
-    nearer, compared = np.count_nonzero(to_next < to_later), np.count_nonzero(to_next != to_later)
-    if nearer > max(_MATERIAL_LIKENESS * compared, (compared + _CLEARLY * compared**0.5) / 2):
-        yield diagnose("neighbours-alike", share=nearer / compared)
+    share, error = _share_nearer(scores, 1, far)
+    if share < max(_MATERIAL_LIKENESS, 0.5 + _CLEARLY * error):
+        return
+    # Dependence fades with distance, and goes both ways. An order by score does neither.
+    steps = np.sign(np.diff(scores))
+    is_ordered = abs(steps.sum()) > _ONE_WAY * np.count_nonzero(steps)
+    if not is_ordered and _share_nearer(scores, n // 10, n // 3)[0] - 0.5 < (share - 0.5) / 2:
+        yield diagnose("neighbours-alike", share=share)
+
+
+def _share_nearer(scores: Floats, near: int, far: int) -> tuple[float, float]:
+    """Of rows that are nearer in score to the one `near` rows on than to that `far` on; and its error."""
+    to_near, to_far = (np.abs(scores[step:][: len(scores) - far] - scores[:-far]) for step in (near, far))
+    compared = max(1, int(np.count_nonzero(to_near != to_far)))
+    return int(np.count_nonzero(to_near < to_far)) / compared, 0.5 / compared**0.5
 
 
 def _labels_are_a_cut(scores: Floats, sample: Sample, summary: ScoreSummary) -> Iterator[Diagnostic]:

@@ -1,14 +1,14 @@
 """From the user's `sampling_rates`, and those of our split and of an audit's plan, to a `Sampling`."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from np_lightning.stats.inputs.arrays import as_scores, label_set
+from np_lightning.stats.inputs.arrays import label_set, to_numpy
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import function, named
@@ -24,7 +24,11 @@ def are_by_item(rates: Any, n_items: int | None = None) -> bool:
     """A Series is a mapping by label, as a dict is, unless it has an entry for each of the items."""
     if hasattr(rates, "iloc"):
         return len(rates) == n_items
-    return not hasattr(rates, "items") and np.ndim(rates) > 0
+    if isinstance(rates, Mapping) and _MOST_ABSENT_LABELS < len(rates) == n_items:
+        raise CalibrationError(
+            f"A mapping of {named('sampling_rates')} goes by label. Give a rate per item as a list."
+        )
+    return isinstance(rates, list | tuple) or (not hasattr(rates, "items") and np.ndim(rates) > 0)
 
 
 def require_by_label(rates: Any, taker: str) -> None:
@@ -37,17 +41,21 @@ def require_by_label(rates: Any, taker: str) -> None:
 
 def item_scales(rates: Any, n_items: int) -> Floats:
     """How many of the population each item stands for, when the likeliest stands for one."""
-    values = as_scores(rates, named("sampling_rates"))
+    try:
+        values = to_numpy(rates).astype(np.float64)
+    except (TypeError, ValueError):
+        raise CalibrationError(f"{named('sampling_rates')} must be numbers, one per item.") from None
+    values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.shape != (n_items,):
         raise CalibrationError(
             f"{named('sampling_rates')} must have one rate per item: {n_items}, not shape {values.shape}. "
             "For "
             "a rate per label, give a mapping such as {0: 1, 1: 0.1}."
         )
-    if values.min() <= 0:
+    if (unfit := ~(np.isfinite(values) & (values > 0))).any():
         raise CalibrationError(
-            f"{named('sampling_rates')} has {values.min():g} at position {values.argmin()}. Every rate must "
-            "be above 0: of items that could not be sampled, nothing can be learned."
+            f"{named('sampling_rates')} has {values[unfit][0]:g} at position {unfit.argmax()}. Every rate "
+            "must be above 0: of items that could not be sampled, nothing can be learned."
         )
     return values.max() / values
 

@@ -58,6 +58,10 @@ class Head:
     diagnostics: list[Diagnostic]
     stand_ins: tuple[float, ...] = ()
 
+    def never_flagged(self, sample: Sample) -> float | None:
+        """The score of items that no threshold flags, on the rules' scale. `sample` knows the direction."""
+        return max(map(sample.coding.orient, self.stand_ins), default=None)
+
 
 class Problem:
     """Scores, labels and settings, read as far as all heads share them. `held_out` reads one head's.

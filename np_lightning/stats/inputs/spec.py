@@ -10,7 +10,7 @@ import numpy as np
 from np_lightning.stats.inputs.arrays import key_text, label_set
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.inputs.per_head import SINGLE, head_position, levels_per_head, per_head
-from np_lightning.stats.inputs.rates import are_by_item, check_rates
+from np_lightning.stats.inputs.rates import check_rates
 from np_lightning.stats.maths.noise import check_claimed_levels, check_share
 from np_lightning.stats.maths.seeds import check_seed
 from np_lightning.stats.messages.diagnostic import Diagnostic
@@ -140,7 +140,10 @@ def _require_fit_for_heads(settings: Settings, protects_ones: bool) -> None:
             f"With several heads, label 1 is protected and higher scores point to it, so pass "
             f"{arg('protected', 1)} or nothing. To protect a head's zeros, turn its labels and scores round."
         )
-    if settings.sampling_rates is not None and not are_by_item(settings.sampling_rates):
+    rates = settings.sampling_rates
+    if hasattr(rates, "items") and (
+        isinstance(rates, Mapping) or len(rates) <= 2
+    ):  # a longer Series is by item
         raise CalibrationError(
             f"{named('sampling_rates')} go by one label, so they cannot serve several heads. Calibrate that "
             "head alone, or give one rate per item."

@@ -126,6 +126,11 @@ TEMPLATES = {
         "ignore them."
     ),
     # Audits
+    "plan-out-of-reach": (
+        "{share:.1%} of the items labelled protected have an infinite score, which no threshold flags. "
+        "Unless their labels prove wrong, alpha is out of reach, and the re-checking in vain. Raise alpha "
+        "first."
+    ),
     "audit-blanks": (
         "{blank} of the audit's {asked} items were left blank (positions {positions}). Skipping the hard "
         "items biases the audit and can void the promise. Answer every one."

@@ -22,6 +22,12 @@ TEMPLATES = {
         "The held-out data is the validation data. If that chose this checkpoint, the type I error may be "
         "higher than promised." + _HOLD_OUT_OTHERS
     ),
+    "split-unconfirmed": (
+        "The checkpoint does not say how its groups were split, and they were now split by coin. If it was "
+        "trained with version 0.1.0, many of these held-out items were trained on, which voids the promise: "
+        "give "
+        "the data module {split_method=stratified}. If not, confirm {split_method=random}."
+    ),
     "split-redrawn": (
         "The held-out subset has other items than when this checkpoint was trained, so they may have been "
         "trained on, which voids the promise." + _SEED_THE_SPLIT

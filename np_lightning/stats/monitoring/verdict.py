@@ -46,6 +46,8 @@ def with_errors(
         )
         if is_noise_overstated(summarise_sides(scores, sample.is_protected), m0, m1):
             diagnostics.append(diagnose("noise-hides-misses", m0=m0, m1=m1, raw=raw))
+    if sample.sampling.by_item and sample.audit is None:
+        basis += " Each item was drawn by lot, at its given rate."
     if sample.group is not None:
         basis += " Each group is complete: none gains items between runs."
     precision, prevalence = precision_and_prevalence(scores, threshold, sample, m0, m1)

@@ -62,6 +62,7 @@ class Splitter:
     held_out: Any
     groups: Any
     seed: int
+    method: SplitMethod | None
     names: Sequence[str] | None = None
     sees_labels: bool = True
 
@@ -73,8 +74,9 @@ class Splitter:
         share = 0.5 if np.ndim(self.held_out) else self.held_out
         return replace(self, labels=strata, protected=0, held_out=share, sees_labels=False)
 
-    def split(self, method: SplitMethod | None) -> Split:
+    def split(self, method: SplitMethod | None = None) -> Split:
         """By default, groups go by coin, since fixed counts of each label would prefer some of them."""
+        method = self.method if method is None else method
         if method is None:
             method = "stratified" if self.groups is None else "random"
         if not self.has_copies:
