@@ -12,7 +12,7 @@ from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.rules.interface import Rule
 
 _CLEARLY = 4.5  # standard errors
-_ENOUGH_ROWS = 50_000  # more would only take longer
+_ENOUGH_ROWS = 20_000  # more would only take longer
 _FAR = 20  # rows
 _MATERIAL_LIKENESS = 0.58  # as from a correlation of about .4 between neighbours
 _ONE_WAY = 0.25  # of the steps, net; as when each batch is sorted
@@ -42,9 +42,9 @@ def _repeated_scores(scores: Floats) -> Iterator[Diagnostic]:
     if len(scores) > _ENOUGH_ROWS:  # a range of values, since an item's rows may lie anywhere
         half = _ENOUGH_ROWS / len(scores) / 2
         low, high = np.quantile(scores[:: len(scores) // 10_000], [0.5 - half, 0.5 + half])
-        scores = scores[(low <= scores) & (scores <= high)]
+        scores = scores.compress((low <= scores) & (scores <= high))
     counts = np.unique(scores, return_counts=True)[1].astype(float)
-    if len(counts) < 50:
+    if not 50 <= len(counts) < len(scores):
         return
     counts = counts[counts <= 20 * np.median(counts)]  # such as a saturated score, which would drown the rest
     m1, m2, m3 = counts.sum(), counts @ (counts - 1), counts @ ((counts - 1) * (counts - 2))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.maths.noise import type1_weight
-from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.problem.sample import Audit, Sample
 from np_lightning.stats.rules.weighted.weights import Strata
 
 Mask = NDArray[np.bool_]
@@ -23,32 +23,29 @@ def precision_and_prevalence(
         return None, None
     if sample.sampling.is_uneven:
         weights = sample.item_scales()
-    if sample.audit is not None:
-        weights = np.ones(len(scores)) if weights is None else weights
-        return _audited_share(kept, scores, sample, weights), _audited_share(
-            kept | True, scores, sample, weights
-        )
 
     def total(chosen: Mask) -> float:
         return float(np.count_nonzero(chosen) if weights is None else weights[chosen].sum())
 
     n0, n1 = total(sample.is_protected), total(~sample.is_protected)
     kept0 = total(kept & sample.is_protected)
-    kept1, truly = total(kept) - kept0, m0 * n0 + m1 * n1
+    kept1 = total(kept) - kept0
+    if (audit := sample.audit) is not None:
+        strata, at = Strata(sample), audit.positions
+        chances = strata.chance[(~audit.labelled).astype(int), np.searchsorted(strata.edges, scores[at])]
+        stands_for = (1 if weights is None else weights[at]) / chances
+        return _audited_share(audit, stands_for * kept[at], kept0, kept1), _audited_share(
+            audit, stands_for, n0, n1
+        )
+    truly = m0 * n0 + m1 * n1
     recall = np.clip(kept0 / n0 + type1_weight(m0, m1) * (kept0 / n0 - kept1 / n1), 0, 1)
     return min(1.0, float(truly * recall / (kept0 + kept1))), truly / (n0 + n1)
 
 
-def _audited_share(among: Mask, scores: Floats, sample: Sample, weights: Floats) -> float:
-    """Within each label, the answers stand for the unchecked items, by their chance of a check."""
-    audit, strata, truly = sample.audit, Strata(sample), 0.0
-    assert audit is not None
-    chances = strata.chance[
-        (~audit.labelled).astype(int), np.searchsorted(strata.edges, scores[audit.positions])
-    ]
-    stands_for = weights[audit.positions] * among[audit.positions] / chances
-    for label in (True, False):
+def _audited_share(audit: Audit, stands_for: Floats, n0: float, n1: float) -> float:
+    """Among `n0` and `n1` items of each label, for which that label's answers stand."""
+    truly = 0.0
+    for label, count in ((True, n0), (False, n1)):
         own = stands_for * (audit.labelled == label)
-        share = own @ audit.truly / own.sum() if own.any() else label
-        truly += share * weights[among & (sample.is_protected == label)].sum()
-    return float(truly / weights[among].sum())
+        truly += count * (own @ audit.truly / own.sum() if own.any() else label)
+    return float(truly / (n0 + n1))
