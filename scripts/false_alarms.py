@@ -1,6 +1,7 @@
 """How often the checks for mistakes speak up on data that has none: python scripts/false_alarms.py [DATA].
 
-DATA is a folder with spambase.data and cifar10n-scores.csv.gz.
+DATA is a folder with spambase.data and cifar10n-scores.csv.gz. The latter has a row per image, with a
+model's `score`, low for vehicles, and the class that CIFAR-10N's worker `random1` gave.
 """
 
 import sys

@@ -17,6 +17,7 @@ from np_lightning.tables.buffers import as_array, raw_bytes
 from np_lightning.tables.text import as_text
 
 SEARCHED_ROWS = 100  # for the header, which may stand below title rows
+_SCORE = re.compile(rf"{NUMBER.pattern}|(?i:[+-]?inf(inity)?)")
 _MAYBE_THOUSANDS = r"^[+-]?[1-9]\d{0,2},\d{3}$"
 
 
@@ -183,7 +184,7 @@ class Table:
             texts = [text.replace("\u2212", "-") for text in self.text(name)]
             percent = np.array([text.endswith("%") for text in texts])
             texts = [text.removesuffix("%").rstrip() for text in texts]
-            malformed = np.array([not NUMBER.fullmatch(text) or not text.isascii() for text in texts])
+            malformed = np.array([not _SCORE.fullmatch(text) or not text.isascii() for text in texts])
             if malformed.any():
                 raise self.fault(
                     name, malformed, "is not a plain number. Remove any text, units or thousands marks."

@@ -1,6 +1,7 @@
 """A sampling rate per item, infinite scores, a judge's known errors, and the estimate of precision."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -180,6 +181,9 @@ def test_a_table_may_have_infinite_scores():
     pd.DataFrame({"score": scores, "label": labels}).to_csv("boxes.csv", index=False)
     made = commands.result("calibrate", "boxes.csv", *commands.TARGET, "--protected", 1, "--out", "c.json")
     assert made["threshold"] == npl.calibrate(scores, labels, **TARGET, protected=1).threshold
+    Path("spaced.csv").write_text(Path("boxes.csv").read_text().replace("-inf", " -Inf"))
+    again = commands.result("calibrate", "spaced.csv", *commands.TARGET, "--protected", 1)
+    assert again["threshold"] == made["threshold"]
     commands.ok("predict", "c.json", "boxes.csv", "--out", "decided.csv")
     assert pd.read_csv("decided.csv")["decision"].tolist() == (scores >= made["threshold"]).tolist()
 
