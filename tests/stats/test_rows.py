@@ -55,10 +55,28 @@ def planned(scores, labels, seed):
     ids=["halves", "uniform audit", "plan", "audit with scores"],
 )
 def test_sorted_rows_keep_the_promise_under_each_fixed_seed(arrange, calibrate):
-    """With fixed ranks, some of the seeds violate nearly always, and others never."""
+    """The highest scores come first, so that a fixed seed would pick the same ranks near the threshold."""
     for seed in range(4):
-        found = [calibrate(*arrange(*plain(draw, gap=3.5)), seed=seed).threshold for draw in range(60)]
+        tables = [[own[::-1] for own in arrange(*plain(draw, gap=3.5))] for draw in range(60)]
+        found = [calibrate(*table, seed=seed).threshold for table in tables]
         assert np.mean(stats.norm.sf(found) > 0.1) <= 0.1 + sampling_error(0.1, 60)
+
+
+def test_each_sorted_table_gets_ranks_of_its_own():
+    """Two tables share few of their audited ranks, and the rank of a threshold from halves varies."""
+    tables = [by_score(*plain(draw)) for draw in range(2)]
+    for drawn in (
+        [npl.choose_audit(labels, 400) for _, labels in tables],
+        [npl.plan_audit(*table, 2200, **TARGET).positions for table in tables],
+    ):
+        assert len(set(drawn[0]) & set(drawn[1])) < 0.9 * len(drawn[0])
+    labels = np.repeat([0, 1], 500)
+    tables = [
+        np.sort(np.random.default_rng(draw).normal(size=(2, 500))) + np.c_[[0, 2]] for draw in range(10)
+    ]
+    assert (
+        len({np.sum(own[0] > npl.calibrate(own.ravel(), labels, **TARGET).threshold) for own in tables}) > 3
+    )
 
 
 def test_a_sorted_table_s_draw_changes_with_the_data_alone():

@@ -49,8 +49,7 @@ def item_scales(rates: Any, n_items: int) -> Floats:
     if values.shape != (n_items,):
         raise CalibrationError(
             f"{named('sampling_rates')} must have one rate per item: {n_items}, not shape {values.shape}. "
-            "For "
-            "a rate per label, give a mapping such as {0: 1, 1: 0.1}."
+            "For a rate per label, give a mapping such as {0: 1, 1: 0.1}."
         )
     if (unfit := ~(np.isfinite(values) & (values > 0))).any():
         raise CalibrationError(
