@@ -4,7 +4,7 @@ BIN := .venv/bin
 # The install compiles nothing, which saves minutes, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-oldest test-ecosystem install
+.PHONY: demo test test-slow test-browser test-oldest test-ecosystem install
 
 demo: install
 	$(BIN)/np-lightning demo
@@ -19,6 +19,11 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+
+# The re-checking page, in the `chromium` on the PATH, or in the browser that CHROMIUM names.
+test-browser: install
+	$(BIN)/pip install --quiet "playwright>=1.49"
+	$(BIN)/pytest -q tests/browser
 
 # The lowest declared versions, on the lowest Python. ONNX export needs a later torch, so it goes second.
 OLDEST_PYTHON ?= python3.10

@@ -15,11 +15,14 @@ old_homes.register()
 if TYPE_CHECKING:
     from np_lightning.estimator import NoisyNPClassifier as NoisyNPClassifier
     from np_lightning.heldout.datamodule import HeldOutDataModule as HeldOutDataModule
+    from np_lightning.recheck.answers import read_answers as read_answers
+    from np_lightning.recheck.page import write_recheck_page as write_recheck_page
     from np_lightning.serving.classifier import NPClassifier as NPClassifier
     from np_lightning.serving.export import export as export
     from np_lightning.stats.audits.choose import choose_audit as choose_audit
     from np_lightning.stats.audits.plan import AuditPlan as AuditPlan
-    from np_lightning.stats.audits.plan import plan_audit as plan_audit
+    from np_lightning.stats.audits.planning import plan_audit as plan_audit
+    from np_lightning.stats.audits.second_look import plan_second_look as plan_second_look
     from np_lightning.stats.calibrating.calibrate import calibrate as calibrate
     from np_lightning.stats.calibrating.calibrate import calibrate_multilabel as calibrate_multilabel
     from np_lightning.stats.calibrating.calibrate import umbrella as umbrella
@@ -72,9 +75,12 @@ _HOMES = {
     "min_sample_size": "stats.rules.interface",
     "noise_levels": "stats.maths.noise",
     "np_roc": "stats.results.roc",
-    "plan_audit": "stats.audits.plan",
+    "plan_audit": "stats.audits.planning",
+    "plan_second_look": "stats.audits.second_look",
+    "read_answers": "recheck.answers",
     "split_indices": "stats.sampling.split",
     "umbrella": "stats.calibrating.calibrate",
+    "write_recheck_page": "recheck.page",
 }
 __all__ = list(_HOMES)
 

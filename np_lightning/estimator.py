@@ -13,8 +13,10 @@ from sklearn.utils import _safe_indexing, get_tags, indexable
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from np_lightning.stats.audits.plan import AuditPlan, plan_for
+from np_lightning.stats.audits.plan import AuditPlan
+from np_lightning.stats.audits.planning import plan_for
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
+from np_lightning.stats.inputs.answers import looks_of
 from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices, to_numpy
 from np_lightning.stats.inputs.labels import ignored_labels, known_labels
 from np_lightning.stats.inputs.rates import require_by_label
@@ -25,7 +27,7 @@ from np_lightning.stats.messages.diagnostic import as_diagnostics, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import is_among
 from np_lightning.stats.problem.rates import OwnSplit
-from np_lightning.stats.records.audit_design import DataMarks, PlannedAudit
+from np_lightning.stats.records.audit_design import AuditAnswers, DataMarks, PlannedAudit
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import records_of
@@ -234,9 +236,9 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         """After `fit(X, y)`, choose labels to re-check. They are the rows `held_out_[plan.positions]`."""
         self._require_split()
         settings = self._settings(self._about_split, None)._replace(
-            rule=PLANNED_RULE, m0=1.0, m1=0.0, subgroups=None
+            rule=PLANNED_RULE, m0=1.0, m1=0.0, epsilon=0.0
         )
-        return plan_for(self._held_out_problem(X, y, settings), budget)
+        return plan_for(self._held_out_problem(X, y, settings), budget, may_pool=True)
 
     def calibrate(self, X: Any, y: Any, audit: Answers | None = None) -> "NoisyNPClassifier":
         """After `fit(X, y)`, choose the threshold anew without fitting again, as for a plan's answers."""
@@ -337,7 +339,10 @@ def _by_position(audit: Any, held_out: NDArray, n_rows: int) -> Answers | None:
         raise CalibrationError(
             f"The audit's keys must be rows of X, from 0 to {n_rows - 1}; not {strays[:5]}."
         )
-    return {position: audit[row] for position, row in enumerate(held_out.tolist()) if row in audit}
+    place = {row: position for position, row in enumerate(held_out.tolist())}
+    return AuditAnswers(
+        *({place[row]: own for row, own in look.items() if row in place} for look in looks_of(audit))
+    )
 
 
 def _scores(estimator: Any, X: Any) -> NDArray:

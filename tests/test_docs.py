@@ -12,11 +12,13 @@ from tests.commands import ok
 from tests.draws import draw
 from tests.expect import needs_onnx
 from tests.pictures import ROOT, make_folder
+from tests.recheck.pages import answer_page
 from tests.training.toys import Net, loader, points, train_loader
 
 PAGES = [
     "README.md",
     "docs/rules.md",
+    "docs/audits.md",
     "docs/promises.md",
     "docs/lightning.md",
     "docs/own-data.md",
@@ -30,11 +32,14 @@ def blocks(page, language):
 
 @needs_onnx
 @pytest.mark.parametrize("page", PAGES)
-@pytest.mark.slow_but("README", "rules", "promises", "lightning", "warnings")
+@pytest.mark.slow_but("README", "rules", "audits", "promises", "lightning", "warnings")
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PL_TRAINER_DEVICES", "1")
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)
-    pd.DataFrame({"score": scores, "label": labels}).to_csv("scores.csv")
+    texts = [f"Item <{at}>" for at in range(len(true))]
+    pd.DataFrame({"score": scores, "label": labels, "text": texts}).sample(frac=1, random_state=0).to_csv(
+        "scores.csv", index=False
+    )
     make_folder(
         tmp_path / "photos",
         {"tumour": 250, "healthy": 150} if "own-data" in page else {"tumour": 90, "healthy": 40},
@@ -53,9 +58,8 @@ def test_examples(page, tmp_path, monkeypatch):
     ]
     for command in commands:
         ok(*shlex.split(command, comments=True)[1:])
-        if "--out audit.xlsx" in command:
-            sheet = pd.read_excel("audit.xlsx")
-            sheet.assign(true_label=true[sheet["position"]]).to_excel("audit.xlsx", index=False)
+        if "audit scores.csv" in command:
+            answer_page(command.split()[-1], lambda parts: str(true[int(re.findall(r"<(\d+)>", parts)[0])]))
 
     x, y = points(900, 0)
     names = {"MyModule": Net, "dataset": TensorDataset(x, y), "x": x}
@@ -75,4 +79,6 @@ def test_links_lead_somewhere(page):
         assert file.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[?']", "", heading.lower().replace(" ", "-")) for heading in headings]
+            assert anchor in [
+                re.sub(r"[?',:]", "", heading.lower().replace(" ", "-")) for heading in headings
+            ]

@@ -4,7 +4,7 @@ import argparse
 
 from np_lightning import __version__
 from np_lightning.stats.rules import RULES
-from np_lightning.stats.settings import DEFAULTS, FLAGS
+from np_lightning.stats.settings import DEFAULTS, FLAGS, number_or_several
 
 _TABLE_OUT = "a .csv, .tsv, .xlsx or .parquet file (default: standard output)"
 
@@ -27,7 +27,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument("--seed", type=int, default=0)
     command("fit", "train and calibrate an image model from a config")  # LightningCLI parses its arguments
     _calibrate(command("calibrate", "find a threshold for a table of scores, or for a checkpoint"))
-    _audit(command("audit", "write a sheet of labels to re-check", prints_result=False))
+    _audit(command("audit", "write a page or a sheet of labels to re-check", prints_result=False))
     _predict(command("predict", "decide on images with a checkpoint, or on a table of scores"))
     _evaluate(
         command("evaluate", "check a stored calibration against new scores; exit with 3 if it is broken")
@@ -42,7 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _table_options(parser: argparse.ArgumentParser, labelled: bool = True) -> None:
     group = parser.add_argument_group(
-        "for a table (text, xlsx, Parquet, Feather, Stata, npz; - for standard input)"
+        "for a table (text, xlsx, ods, Parquet, Feather, Stata, npz; - for standard input)"
     )
     group.add_argument(
         "--score-column",
@@ -58,7 +58,7 @@ def _table_options(parser: argparse.ArgumentParser, labelled: bool = True) -> No
             metavar="LABEL",
             help="the class not to miss; repeat for several (default: 0)",
         )
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of an xlsx file")
+    group.add_argument("--sheet", metavar="NAME", help="the sheet of an xlsx or ods file")
     group.add_argument(
         "--encoding", metavar="NAME", help="of a text file that is not Unicode, such as cp1251"
     )
@@ -114,6 +114,15 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
         # No default of argparse's, since a checkpoint's own settings stand in for flags that are left out.
         parser.add_argument(f"--{name.replace('_', '-')}", **options | {"help": options["help"] + default})
     _subgroups_and_audit(parser)
+    _heads(parser)
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        help="a .json file for the calibration, or a .ckpt file for a calibrated copy of the checkpoint",
+    )
+
+
+def _heads(parser: argparse.ArgumentParser) -> None:
     heads = parser.add_argument_group(
         "for a table with several findings per row",
         "Each head has the columns score_NAME and label_NAME; give other patterns as in --score-column "
@@ -122,15 +131,15 @@ def _calibrate(parser: argparse.ArgumentParser) -> None:
     )
     heads.add_argument("--heads", nargs="+", metavar="NAME", help="find a threshold for each of these")
     heads.add_argument("--separately", action="store_true", help="each promise at delta, not all together")
-    parser.add_argument(
-        "--out",
-        metavar="FILE",
-        help="a .json file for the calibration, or a .ckpt file for a calibrated copy of the checkpoint",
-    )
 
 
 def _subgroups_and_audit(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--audit", metavar="FILE", help="a filled-in sheet from the audit command")
+    parser.add_argument(
+        "--audit",
+        action="append",
+        metavar="FILE",
+        help="the answers to an audit; repeat for several files, or for a second look",
+    )
     parser.add_argument(
         "--subgroups",
         metavar="COLUMN",
@@ -158,28 +167,54 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
 
 def _audit(parser: argparse.ArgumentParser) -> None:
     _held_out_source(parser)
-    parser.add_argument("--budget", type=int, required=True, help="how many labels to re-check")
+    parser.add_argument("--budget", type=int, help="how many labels to re-check")
+    parser.add_argument(
+        "--second-look",
+        action="append",
+        metavar="FILE",
+        help="in place of --budget: re-check the items whose answers differ from the label, or are blank",
+    )
     parser.add_argument(
         "--rule",
         choices=RULES,
         metavar="RULE",
         help="the rule that you will calibrate with (default: a uniform draw, which suits them all)",
     )
+    for name, kind in (("alpha", number_or_several), ("delta", float)):
+        parser.add_argument(
+            f"--{name}", type=kind, help="the promise to aim the audit at; it implies --rule weighted"
+        )
     parser.add_argument(
+        "--epsilon", type=float, help="the share of protected items that the re-checker may miss"
+    )
+    parser.add_argument(
+        "--subgroups", metavar="COLUMN", help="sites or the like, each of which gets the promise"
+    )
+    _heads(parser)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", metavar="FILE", help=f"an .html page, or {_TABLE_OUT}")
+    shown = parser.add_argument_group("what the re-checker sees")
+    shown.add_argument("--instructions", metavar="TEXT", help="on the page, or in an xlsx sheet")
+    shown.add_argument(
+        "--classes",
+        nargs="+",
+        metavar="LABEL[=NAME]",
+        help="names to show, as in 0=healthy 1=tumour; without labels, the classes to choose from",
+    )
+    shown.add_argument(
         "--columns",
         nargs="*",
         metavar="NAME",
         help="the table's columns to show (default: all but those that give the score or label away)",
     )
-    parser.add_argument(
-        "--copies", metavar="DIR", help="write the images here under neutral names, and show those"
+    shown.add_argument(
+        "--root",
+        metavar="DIR",
+        help="where a table's paths of pictures or sounds start (default: its folder)",
     )
-    for name in ("alpha", "delta"):
-        parser.add_argument(
-            f"--{name}", type=float, help="the promise to aim the audit at; it implies --rule weighted"
-        )
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", metavar="FILE", help=_TABLE_OUT)
+    shown.add_argument(
+        "--copies", metavar="DIR", help="for a sheet: write the images here under neutral names"
+    )
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:

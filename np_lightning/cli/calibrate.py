@@ -6,32 +6,46 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from np_lightning.cli.held_out_table import HeldOutTable
+from np_lightning.cli.audit_files import (
+    FilesByHead,
+    are_unlabelled,
+    command_line,
+    open_answers,
+    take_over_settings,
+)
+from np_lightning.cli.held_out_table import HeldOutTable, check_heads, head_settings
 from np_lightning.cli.output import check_output, note, print_result
 from np_lightning.cli.stored import config_beside, is_checkpoint
 from np_lightning.files import write_text
 from np_lightning.stats.calibrating.pipeline import calibrate_problem
-from np_lightning.stats.inputs.per_head import SINGLE
 from np_lightning.stats.inputs.spec import check_values
 from np_lightning.stats.records.audit_design import PlannedAudit
 from np_lightning.stats.records.provenance import Provenance
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.json_file import save_json
-from np_lightning.stats.results.multilabel import AnyCalibration
-from np_lightning.stats.settings import FLAGS, MULTILABEL, PLANNED_RULE, Settings
+from np_lightning.stats.results.multilabel import AnyCalibration, records_of
+from np_lightning.stats.settings import FLAGS, PLANNED_RULE, Settings
 
 
 def run(args: Namespace) -> None:
     suffixes = (".json", ".ckpt") if is_checkpoint(args.file) else (".json",)
-    check_output(args.out or None, [args.file, args.audit, args.config], suffixes)
-    if (args.separately and not args.heads) or (args.heads and is_checkpoint(args.file)):
-        raise ValueError(
-            "--heads, and --separately with it, are for a table. A checkpoint's come from its config."
-        )
-    calibration = _for_checkpoint(args) if is_checkpoint(args.file) else _for_table(args)
+    check_output(args.out or None, [args.file, args.config], suffixes)
+    files = open_answers(args, args.audit, args.file)
+    take_over_settings(args, files)
+    check_heads(args)
+    calibration = (_for_checkpoint if is_checkpoint(args.file) else _for_table)(args, files)
     if args.out and not is_checkpoint(args.out):
         save_json(calibration, args.out)
     print_result(calibration, args.json)
+    if None in files and any(
+        own.second_look and own.second_look.unsettled for own in records_of(calibration).values()
+    ):
+        was_a_page = files[None].stamp.choices and not files[None].stamp.columns
+        again = "again.html" if was_a_page else "again.csv"
+        note(
+            "For a second look, run:\n  "
+            f"{command_line(args, 'audit', '--second-look', args.audit, '--out', again)}"
+        )
 
 
 def _flags(args: Namespace) -> dict[str, Any]:
@@ -57,19 +71,17 @@ def _with_audit(args: Namespace, audit: Any) -> dict[str, Any]:
     return {"audit": audit, "rule": PLANNED_RULE} if isinstance(audit, PlannedAudit) else {"audit": audit}
 
 
-def _for_table(args: Namespace) -> AnyCalibration:
-    settings, names = _settings(args, {}), [name for given in args.heads or () for name in given.split(",")]
-    if names:
-        settings |= {"task": MULTILABEL, "head_names": names, "joint": not args.separately}
-    check_values(Settings(**settings))  # a slip should not wait for a large file
-    table = HeldOutTable(args, names or SINGLE)
-    problem = table.problem(settings | _with_audit(args, table.audit(args)))
+def _for_table(args: Namespace, files: FilesByHead) -> AnyCalibration:
+    settings = _settings(args, {})
+    check_values(Settings(**settings, **head_settings(args)))  # a slip should not wait for a large file
+    table = HeldOutTable(args, not are_unlabelled(files))
+    problem = table.problem(settings | _with_audit(args, table.audit(files)))
     calibration = calibrate_problem(problem)
     calibration.raise_warnings()
     if isinstance(calibration, Calibration):
         column = None if args.score_column == "score" else args.score_column
         calibration = replace(
-            calibration, class_names=table.class_names(calibration.coding.protected), score_column=column
+            calibration, class_names=table.class_names(calibration.coding), score_column=column
         )
     else:
         calibration = calibration.with_score_columns(table.score_columns.values())
@@ -78,7 +90,7 @@ def _for_table(args: Namespace) -> AnyCalibration:
     )
 
 
-def _for_checkpoint(args: Namespace) -> AnyCalibration:
+def _for_checkpoint(args: Namespace, files: FilesByHead) -> AnyCalibration:
     from np_lightning.cli.trained_run import open_run, settings_to_keep
     from np_lightning.training.recalibrate import calibrate_checkpoint
 
@@ -87,7 +99,7 @@ def _for_checkpoint(args: Namespace) -> AnyCalibration:
         raise ValueError(f"{out} exists, and may be another model. Delete it, or choose another --out.")
     trained = open_run(args)
     settings = _settings(args, settings_to_keep(trained, _flags(args)))
-    settings |= trained.typed | _with_audit(args, trained.audit(args) if args.audit else None)
+    settings |= trained.typed | _with_audit(args, trained.audit(files) if files else None)
     calibration = calibrate_checkpoint(
         args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings
     )

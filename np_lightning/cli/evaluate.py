@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Collection, Mapping
 
+from np_lightning.cli.audit_files import open_answers
 from np_lightning.cli.output import note, print_result
 from np_lightning.cli.score_table import (
     ScoreTable,
@@ -39,7 +40,7 @@ def run(args: Namespace) -> int:
         calibration,
         scores,
         labels,
-        audit=new.audit(args),
+        audit=new.audit(open_answers(args, args.audit, args.table)),
         m0=args.m0,
         m1=args.m1,
         risk=args.risk,

@@ -14,6 +14,7 @@ _FUNCTIONS = {
     "calibrate": "`np-lightning calibrate TABLE`",
     "choose_audit": "`np-lightning audit`",
     "plan_audit": "`np-lightning audit`",
+    "plan_second_look": "`np-lightning audit --second-look`",
     "calibrate_checkpoint": "`np-lightning calibrate CHECKPOINT`",
     "calibrate_multilabel": "--heads",
     "noise_levels": "Bayes' rule (noise_levels, in Python)",

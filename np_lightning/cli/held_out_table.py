@@ -2,35 +2,33 @@
 
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from np_lightning.cli.output import note, warn_not_blind
+from np_lightning.cli.output import note
 from np_lightning.cli.score_table import ScoreTable, head_column, key_columns, rates_column, reading_options
-from np_lightning.stats.audits.choose import choose_audit
+from np_lightning.cli.stored import is_checkpoint
 from np_lightning.stats.diagnostics.labels import missing_codes
 from np_lightning.stats.inputs.labels import known_labels, protected_among
 from np_lightning.stats.inputs.per_head import SINGLE
 from np_lightning.stats.inputs.reader import Problem
-from np_lightning.stats.maths.summary import with_stand_ins
 from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.problem.spelling import matching, typed_label
-from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.coding import Coding, Label
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import DEFAULTS, RuleName, Settings
-from np_lightning.tables.blinding import is_sorted, names_its_label, telling_columns
+from np_lightning.stats.settings import DEFAULTS, MULTILABEL, Settings
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
 
 
 class HeldOutTable(ScoreTable):
-    def __init__(
-        self, args: Namespace, heads: Sequence[HeadName] = SINGLE, all_columns: bool = False
-    ) -> None:
+    """`has_labels` is None if the table is to say so."""
+
+    def __init__(self, args: Namespace, has_labels: bool | None = True, all_columns: bool = False) -> None:
+        heads: Sequence[HeadName] = head_settings(args).get("head_names", SINGLE)
         if args.config or args.config_options:
             raise ValueError(
                 f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}."
@@ -39,10 +37,13 @@ class HeldOutTable(ScoreTable):
             {name: head_column(getattr(args, f"{kind}_column"), kind, name) for name in heads}
             for kind in ("score", "label")
         )
-        super().__init__(
-            _read(args, list(scores.values()), list(labels.values()), all_columns), args, scores, labels
-        )
-        classes = self.classes() if heads == SINGLE else []
+        table = _read(args, list(scores.values()), list(labels.values()) if has_labels else [], all_columns)
+        if has_labels is None:
+            has_labels = _has_labels(table, list(labels.values()), args)
+        self.has_labels = has_labels
+        super().__init__(table, args, scores, labels if has_labels else {})
+        self.settings |= head_settings(args)
+        classes = self.classes() if None in self.labels else []
         if given := args.protected:
             is_list = len(given) == 1 and not matching(given[0], classes)
             self.settings["protected"] = list(map(typed_label, given[0].split(",") if is_list else given))
@@ -63,64 +64,40 @@ class HeldOutTable(ScoreTable):
     def problem(self, settings: Mapping[str, Any]) -> Problem:
         return Problem(*self.arrays(), Settings(**{**settings, **self.settings}))
 
-    def choose_audit(self, budget: int, rule: RuleName, seed: int) -> list[int]:
-        protected = self.settings.get("protected", 0)
-        labels, scores = self.labels[None], self.scores[None]
-        return choose_audit(
-            labels, budget, rule, seed, protected=protected, ignore=self.ignore, scores=scores
-        )
-
-    def class_names(self, protected: tuple[Label, ...]) -> tuple[str, str] | None:
+    def class_names(self, coding: Coding) -> tuple[str, str] | None:
         """What the predict command writes, if the labels are text."""
+        protected, decisions = coding.protected, () if coding.grouped else coding.decisions
         if not isinstance(protected[0], str):
             return None
         own = " or ".join(map(str, protected))
-        others = [label for label in self.classes() if label not in protected]
+        others = [
+            label for label in (self.classes() if self.has_labels else decisions) if label not in protected
+        ]
         return own, str(others[0]) if len(others) == 1 else f"not {own}"
 
-    def details(self, positions: Sequence[int], args: Namespace) -> Table:
-        """The row numbers and the chosen columns; by default, all that keep the audit blind."""
-        if args.copies:
-            raise ValueError(
-                "--copies is for the images of a checkpoint. For a table, choose what is shown with "
-                "--columns."
-            )
-        scores, all_labels = (
-            with_stand_ins(self.scores[None])[0],
-            known_labels(self.labels[None], self.ignore)[0],
+
+def head_settings(args: Namespace) -> dict[str, Any]:
+    names = [name for given in args.heads or () for name in given.split(",")]
+    return {"task": MULTILABEL, "head_names": names, "joint": not args.separately} if names else {}
+
+
+def check_heads(args: Namespace) -> None:
+    if (args.separately and not args.heads) or (args.heads and is_checkpoint(args.file)):
+        raise ValueError(
+            "--heads, and --separately with it, are for a table. A checkpoint's come from its config."
         )
-        table = self.table
-        own = [table.position(name) for name in (args.score_column, args.label_column)]
-        groups = table.position(args.groups) if args.groups else None
-        telling = sorted({*own, *telling_columns(table, scores, all_labels, groups)})
-        if args.columns is None:
-            shown = [index for index in range(len(table.header)) if index not in telling]
-        else:
-            names = [
-                name for given in args.columns for name in ([given] if table.has(given) else given.split(","))
-            ]
-            shown = [table.position(name) for name in names]
-        left_out = [table.header[index] for index in telling if index not in (*own, *shown)]
-        if left_out and args.columns is None:
-            note(
-                f"Note: the columns {left_out} would give the score or label away, so they are left out. "
-                "See --columns."
-            )
-        rows = table.take(positions).select(shown)
-        labels = all_labels[list(positions)]
-        for index, cells in zip(shown, rows.cells, strict=True):
-            if index in telling or names_its_label(as_text(cells).to_pylist(), labels):
-                warn_not_blind(
-                    f"its column {table.header[index]!r} gives the score or label away. Choose others with "
-                    "--columns."
-                )
-        if is_sorted(scores, all_labels):
-            warn_not_blind(
-                "the table is sorted by label or score, so hide the columns position and row from the "
-                "auditor."
-            )
-        rows = replace(rows, header=[name or "index" for name in rows.header])
-        return rows.with_column("row", pa.array(rows.rows), at=0)
+
+
+def _has_labels(table: Table, columns: list[str], args: Namespace) -> bool:
+    if args.label_column != "label" or any(
+        table.has(name) and not table.missing(name).all() for name in columns
+    ):
+        return True
+    note(
+        f"Note: there are no labels in a column {columns[0]!r}, so the audit is to be all the labelling. If "
+        "the table has labels, name them with --label-column."
+    )
+    return False
 
 
 def _read(args: Namespace, scores: list[str], labels: list[str], all_columns: bool) -> Table:

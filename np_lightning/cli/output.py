@@ -34,7 +34,7 @@ def note(message: str) -> None:
 
 
 def warn_not_blind(cause: str) -> None:
-    note(f"Note: the sheet is not blind, and an auditor who can see the label tends to repeat it: {cause}")
+    note(f"Note: the audit is not blind, and an auditor who can see the label tends to repeat it: {cause}")
 
 
 def print_errors(title: str, errors: Mapping[str, Mapping[str, float]]) -> None:

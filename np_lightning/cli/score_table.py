@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from np_lightning.cli.audit_files import FilesByHead
 from np_lightning.cli.output import note
+from np_lightning.recheck.answer_sheet import AuditedItems
 from np_lightning.stats.inputs.labels import known_labels
 from np_lightning.stats.problem.label_map import LabelMap, distinct
 from np_lightning.stats.problem.spec import HeadName
@@ -17,7 +19,6 @@ from np_lightning.stats.problem.spelling import label_key, matching, typed_label
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.results.multilabel import AnyCalibration, records_of
 from np_lightning.stats.settings import PER_ITEM_KEYS
-from np_lightning.tables.audit_sheet import read_audit_sheet
 from np_lightning.tables.table import Table
 
 
@@ -143,25 +144,37 @@ class ScoreTable:
         """What ties a sheet's row to its item. Few digits, since a spreadsheet may round the last ones."""
         return f"{position} {self.scores[head][position]:.4g} {label_key(self.labels[head][position])}"
 
-    def audit(self, args: Namespace) -> Any:
-        """The answers in the sheet; or with heads, those in each head's sheet, by its name."""
-        if not args.audit:
+    def audit(self, files: FilesByHead, may_be_unsettled: bool = False) -> Any:
+        """The answers; with heads, each one's by its name."""
+        if not files:
             return None
-        if None in self.scores:
-            return self._answers(args.audit, None, args.encoding)
-        files = dict(pair.partition("=")[::2] for pair in args.audit.split(","))
-        if not set(files) <= set(self.scores):
+        heads = files[None].stamp.heads if None in files else list(files)
+        if not set(heads) <= set(self.scores) or (None in files and len(files) > 1):
+            if None in self.scores:
+                raise ValueError(
+                    f"The audit is for the heads {heads}, but there is a single score here. Is a file's name "
+                    "misspelt?"
+                )
             raise ValueError(
                 "With several heads, give each sheet its head, as in --audit "
-                f"{next(iter(self.scores))}=sheet.csv."
+                f"{next(iter(self.scores))}=sheet.csv, or make one sheet for all with `np-lightning audit "
+                "--heads`."
             )
-        return {name: self._answers(file, name, args.encoding) for name, file in files.items()}
+        for head, own in files.items():
+            if head is not None and own.stamp.plan and own.stamp.protected not in ((), (1,)):
+                raise ValueError(
+                    f"{own.names} was planned to protect {list(own.stamp.protected)}, but a head protects "
+                    f"its ones, so the answers cannot serve. Plan the audit with --heads {head}."
+                )
+        found = {head: own.audit(self._items(head), may_be_unsettled) for head, own in files.items()}
+        return found.get(None, found)
 
-    def _answers(self, file: str, head: HeadName, encoding: str | None) -> Mapping[int, Any]:
-        own = self.classes(head)
-        classes = {
-            label: label for label in [*own, *(label for label in self.known if not matching(label, own))]
-        }
-        return read_audit_sheet(
-            file, len(self.table), partial(self.identify, head=head), classes, self.ignore, encoding
+    def _items(self, head: HeadName) -> AuditedItems:
+        own = self.classes(head) if head in self.labels else []
+        classes = [*own, *(label for label in self.known if not matching(label, own))]
+        return AuditedItems(
+            len(self.table),
+            partial(self.identify, head=head),
+            {label: label for label in classes},
+            self.ignore,
         )

@@ -4,7 +4,7 @@ import os
 import pkgutil
 import sys
 from argparse import ArgumentError, Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,21 @@ from jsonargparse import ArgumentParser
 from lightning.pytorch import seed_everything
 from PIL import Image
 
+from np_lightning.cli.audit_files import FilesByHead
 from np_lightning.cli.config import ImageDataCLI, find_config
 from np_lightning.cli.output import warn_not_blind
 from np_lightning.cli.score_table import data_settings, key_columns
 from np_lightning.cli.stored import config_beside
 from np_lightning.files import read_yaml
 from np_lightning.heldout.own_split import allow_for_split
+from np_lightning.recheck.answer_sheet import AuditedItems
+from np_lightning.recheck.blinding import names_its_label
+from np_lightning.recheck.form import named_classes
 from np_lightning.runtime.compat import classes, quieten_lightning
 from np_lightning.runtime.context import default_device
 from np_lightning.scoring.options import SOURCES
 from np_lightning.stats.audits.choose import choose_audit
+from np_lightning.stats.audits.second_look import SecondLookPlan, plan_second_look
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.messages.diagnostic import diagnose, warn
@@ -34,8 +39,6 @@ from np_lightning.stats.settings import RuleName, Settings, spells_out_default
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import earlier_calibrations
 from np_lightning.storage.restore import restore_module
-from np_lightning.tables.audit_sheet import read_audit_sheet
-from np_lightning.tables.blinding import names_its_label
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import python_array
 from np_lightning.training.carry_over import predecessors
@@ -57,7 +60,7 @@ def _config_file(args: Namespace) -> str:
 class ImageRun:
     """A run of `np-lightning fit`."""
 
-    model = ImageClassifier
+    model, has_labels = ImageClassifier, True
 
     def __init__(self, args: Namespace) -> None:
         if args.protected:
@@ -104,14 +107,14 @@ class ImageRun:
         return choose_audit(self.labels, budget, rule, seed)
 
     def problem(self, given: Mapping[str, Any]) -> Problem:
-        """For planning an audit, which takes no subgroups."""
+        """For planning an audit."""
         loader, model = self.data.calibration_dataloader(), restore_module(self.model, self.checkpoint, {})
         kept = settings_to_keep(self, {}) | self.typed
         about_items: dict[str, Any] = {
             name: kept[name] for name in ("alpha", "delta", "sampling_rates", "groups") if name in kept
         }
         settings = Settings(**{**about_items, **given})
-        settings = allow_for_split(loader, settings)._replace(subgroups=None)
+        settings = allow_for_split(loader, settings)
         scores = scores_and_labels(model, loader, default_device())[0]
         return Problem(
             scores,
@@ -121,27 +124,49 @@ class ImageRun:
             from_model=True,
         )
 
-    def audit(self, args: Namespace) -> Mapping[int, Any]:
-        return read_audit_sheet(
-            args.audit, len(self.labels), self.identify, self.classes(), encoding=args.encoding
+    def audit(self, files: FilesByHead, may_be_unsettled: bool = False) -> Any:
+        if set(files) != {None} or files[None].stamp.heads != [None]:
+            raise ValueError(
+                "An image checkpoint has no heads. Give the files of its own audit, each after an --audit."
+            )
+        items = AuditedItems(len(self.labels), self.identify, self.classes())
+        return files[None].audit(items, may_be_unsettled)
+
+    def labels_at(self, positions: Sequence[int]) -> dict[int, Label]:
+        return {at: int(self.labels[at]) for at in positions}
+
+    def second_look(self, audit: Any) -> SecondLookPlan:
+        return plan_second_look(audit, self.labels)
+
+    def classes_to_offer(self, names: Mapping[Label, str]) -> tuple[dict[str, Label], tuple[Label, ...]]:
+        codes = self.data.class_codes
+        return {name: codes[own] for name, own in named_classes(sorted(codes, key=str), (), names).items()}, (
+            0,
         )
+
+    def page_items(self, positions: Sequence[int], args: Namespace) -> tuple[Iterator[Any], None]:
+        return map(self.data.picture, self._to_show(positions, args)), None
+
+    def _to_show(self, positions: Sequence[int], args: Namespace) -> list[int]:
+        if args.columns is not None or args.root:
+            raise ValueError("--columns and --root are for a table. To hide the images' names, write a page.")
+        warn(self.data.notes)  # such as that the pictures will be black
+        return self.data.split.held_out[list(positions)].tolist()
 
     def identify(self, position: int) -> str:
         return f"{position} {self.data.names[self.data.split.held_out[position]]}"
 
     def details(self, positions: Sequence[int], args: Namespace) -> Table:
-        if args.columns is not None:
-            raise ValueError("--columns is for a table. To hide the images' names, use --copies DIR.")
-        items = self.data.split.held_out[list(positions)].tolist()
+        items = self._to_show(positions, args)
         paths = [self.data.names[item] for item in items]
-        warn(self.data.notes)  # such as that the copies will be black
         if args.copies:
             paths = self._copy_images(items, Path(args.copies))
         elif len({Path(path).parent for path in paths}) > 1 or names_its_label(
             paths, self.labels[list(positions)]
         ):
             warn_not_blind(
-                "the images' paths may name their class. Add --copies DIR for neutrally named copies."
+                "the images' paths may name their class. Write a page, with --out FILE.html, or add "
+                "--copies DIR."
             )
         return Table("", ["path"], [python_array(paths)], np.arange(len(paths)))
 

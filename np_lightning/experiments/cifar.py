@@ -22,7 +22,7 @@ from np_lightning.experiments.samples import hidden_classes, new_seed
 from np_lightning.files import atomic_path
 from np_lightning.runtime.compat import quieten_lightning
 from np_lightning.stats.audits.choose import choose_audit
-from np_lightning.stats.audits.plan import plan_audit
+from np_lightning.stats.audits.planning import plan_audit
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.rules.interface import find_rule

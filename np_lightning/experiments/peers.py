@@ -22,7 +22,7 @@ from np_lightning.experiments.rows import Row, Settings, outcome_row
 from np_lightning.experiments.runner import saved_settings
 from np_lightning.experiments.samples import new_seed
 from np_lightning.stats.audits.choose import choose_audit
-from np_lightning.stats.audits.plan import plan_audit
+from np_lightning.stats.audits.planning import plan_audit
 from np_lightning.stats.calibrating.calibrate import calibrate
 from np_lightning.stats.maths.seeds import generator
 

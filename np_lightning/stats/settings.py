@@ -20,7 +20,12 @@ class Unstated(int):
     """A default that shows as its number in a signature. The reader notes that the user did not type it."""
 
 
+class _UnstatedText(str):
+    """The same, for a name."""
+
+
 DEFAULT_PROTECTED = Unstated(0)
+DEFAULT_RULE = cast(RuleName, _UnstatedText("umbrella"))
 _Default = Unstated  # its name in pickles of version 0.1.0
 
 
@@ -67,7 +72,7 @@ class Settings(NamedTuple):
     alpha: Annotated[
         Any, flag("the bound on the share of protected items that are missed", type=number_or_several)
     ]
-    delta: Annotated[float, flag("the accepted chance that the bound fails", type=float)]
+    delta: Annotated[Any, flag("the accepted chance that the bound fails", type=float)]
     m0: Annotated[
         Any, flag("share of truly protected items among those labelled so", type=number_or_several)
     ] = 1.0

@@ -26,12 +26,13 @@ from np_lightning.tables import limits
 from np_lightning.tables.buffers import end_in_a_digit
 from np_lightning.tables.formats import kinds, typed
 from np_lightning.tables.formats.delimited import as_utf8, read_delimited
+from np_lightning.tables.formats.ods import read_ods
 from np_lightning.tables.formats.workbook import read_xlsx
 from np_lightning.tables.table import Style, Table
 from np_lightning.tables.text import as_text
 
 STANDARD_INPUT = ("-", "/dev/stdin")
-_READABLE = "Save it as CSV, TSV, xlsx, Parquet, Feather, JSON Lines, Stata or npz."
+_READABLE = "Save it as CSV, TSV, xlsx, ods, Parquet, Feather, JSON Lines, Stata or npz."
 _TYPED = {"parquet": typed.read_parquet, "feather": typed.read_feather, "stata": typed.read_stata}
 
 
@@ -222,6 +223,6 @@ def _archive(file: Path, source: str, request: _Request) -> Iterator[Table]:
         return typed.read_npz(file, source, request.wanted, request.style)
     if "xl/workbook.xml" in names:
         return read_xlsx(file, source, request.wanted, request.style, request.sheet)
-    raise ValueError(
-        f"{source} is a zip archive, which must be unpacked, or a file such as .ods or .pt. {_READABLE}"
-    )
+    if "content.xml" in names:
+        return read_ods(file, source, request.wanted, request.style, request.sheet)
+    raise ValueError(f"{source} is a zip archive, which must be unpacked, or a file such as .pt. {_READABLE}")

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from np_lightning.stats.inputs.arrays import votes_advice
 from np_lightning.stats.problem.label_map import ignored_among
 from np_lightning.stats.problem.spelling import NUMBER, fold, label_key, spells_missing, tidy, typed_label
 from np_lightning.tables.buffers import as_array, raw_bytes
@@ -41,6 +42,10 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> int | N
     return None
 
 
+class NoSuchColumn(ValueError):
+    pass
+
+
 def no_header_error(source: str, rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> ValueError:
     filled = [[tidy(cell)[:40] for cell in row if tidy(cell)] for row in rows[:SEARCHED_ROWS]]
     if not any(filled):
@@ -49,7 +54,7 @@ def no_header_error(source: str, rows: Sequence[Sequence[Any]], wanted: Sequence
         filled, key=lambda row: (sum(bool(column_positions(row, name)) for name in wanted), len(row))
     )
     absent = " or ".join(repr(name) for name in wanted if not column_positions(likeliest, name))
-    return ValueError(
+    return NoSuchColumn(
         f"{source} has no column called {absent}; its header seems to be {likeliest[:30]}. Add or rename the "
         "header, or name the column with its option, such as --score-column."
     )
@@ -246,7 +251,9 @@ class Table:
             & counted
         )
         if soft.any():
-            raise self.fault(name, soft, "is not a class. Labels must be whole numbers or names.")
+            raise self.fault(
+                name, soft, f"is not a class. Labels must be whole numbers or names. {votes_advice()}"
+            )
         is_text = np.array([isinstance(label, str) for label in labels])[codes]
         if is_text[counted].any() and not is_text[counted].all():
             rarer = counted & (is_text if is_text[counted].mean() <= 0.5 else ~is_text)

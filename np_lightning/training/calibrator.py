@@ -31,6 +31,7 @@ from np_lightning.scoring.options import SOURCES, OneLabel, ScoringOptions
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.inputs.masks import MaskScores
+from np_lightning.stats.inputs.pool import are_of_a_pool
 from np_lightning.stats.inputs.rates import require_by_label
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.inputs.spec import check_settings
@@ -93,7 +94,9 @@ class Calibrator:
         )
         if not options.heads:
             rule = find_rule(settings.rule)
-            may_lack_labels = rule.takes_protected_alone(settings.groups is not None)
+            may_lack_labels = rule.takes_protected_alone(settings.groups is not None) or are_of_a_pool(
+                settings.audit
+            )
             if_unlabelled = OneLabel(protected_labels(settings.protected)[0]) if may_lack_labels else None
             options = replace(options, masks=rule.uses_weights, if_unlabelled=if_unlabelled)
         return cls(settings, options, precision, name)

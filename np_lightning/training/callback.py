@@ -18,7 +18,7 @@ from np_lightning.stats.inputs.types import NoiseLevel, PerHead
 from np_lightning.stats.messages.about_models import OTHER_LOOPS
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.records.audit_design import PlannedAudit
+from np_lightning.stats.records.audit_design import planned_among
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.settings import (
@@ -231,9 +231,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
-        audit: Any = self._calibrator.settings.audit
-        by_head = audit.values() if isinstance(audit, dict) else audit if isinstance(audit, list) else ()
-        if any(isinstance(own, PlannedAudit) for own in (audit, *by_head)):
+        if planned_among(self._calibrator.settings.audit):
             raise CalibrationError(
                 "The audit was planned for the scores of a trained model, and training would change them. "
                 "Use np_lightning.calibrate_checkpoint on that model's checkpoint."

@@ -18,6 +18,7 @@ from np_lightning.scoring.batch_scorer import idle_trainer
 from np_lightning.scoring.batches import FieldSource
 from np_lightning.scoring.calls import ScoreFn, ScoresFrom
 from np_lightning.scoring.options import ScoringOptions
+from np_lightning.stats.inputs.planned_settings import with_plans_settings
 from np_lightning.stats.inputs.types import HeadKeys
 from np_lightning.stats.messages.diagnostic import warn
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
@@ -97,6 +98,7 @@ def calibrate_checkpoint(
         dataloader, datamodule = None, dataloader
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
     settings |= {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
+    settings = with_plans_settings(settings)
     given: dict[str, Any] = {
         "name": name,
         "score_fn": score_fn,
@@ -106,7 +108,7 @@ def calibrate_checkpoint(
     earlier = earlier_calibrations(checkpoint)
     before = predecessors(earlier, given)
     carried, diagnostics = carried_over(before, given)
-    if not earlier and not task:
+    if not earlier and not settings["task"]:
         settings = protected_in(checkpoint.get(KEY)) | settings
     given |= carried
     options = ScoringOptions(score_fn, given["scores_from"], given["labels_from"])

@@ -13,7 +13,7 @@ EXTENSIONS = frozenset(
     [".jpg", ".jpeg", ".jfif", ".png", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".ppm", ".pgm"]
 )
 # Images too, so they are refused by name.
-_UNSUPPORTED = frozenset([".heic", ".heif", ".avif", ".dcm", ".jp2", ".jxl", ".cr2", ".nef", ".dng"])
+UNSUPPORTED = frozenset([".heic", ".heif", ".avif", ".dcm", ".jp2", ".jxl", ".cr2", ".nef", ".dng"])
 _OTHER_FORMATS = {
     rb".{128}DICM": "DICOM; convert it to PNG in your reading window, as with dcmj2pnm +on +Wi 1",
     rb"....ftyp(hei|hev|mif1)": "HEIC; convert it to JPEG or PNG, as with heif-convert",
@@ -75,7 +75,7 @@ def find_images(folder: PathLike, passed_over: PassedOver | None = None) -> Iter
             if not is_stray(name) and os.path.realpath(Path(parent, name)) not in visited
         )
         for name in sorted(name for name in files if not is_stray(name)):
-            if os.path.splitext(name)[1].lower() in EXTENSIONS | _UNSUPPORTED:
+            if os.path.splitext(name)[1].lower() in EXTENSIONS | UNSUPPORTED:
                 yield Path(parent, name)
             elif passed_over is not None:
                 passed_over.add(Path(parent, name))

@@ -78,7 +78,7 @@ def read_image(path: PathLike, bit_depth: int | BitDepth | None = None) -> Tenso
             if opened.width * opened.height > MAX_PIXELS:
                 raise ValueError(too_large)
             _require_one_picture(opened)
-            pixels = np.array(_as_rgb(_with_8_bits(opened, path, depth)))
+            pixels = np.array(as_rgb(_with_8_bits(opened, path, depth)))
     except Image.DecompressionBombError:
         raise UnreadableImage(f"{path}: {too_large}") from None
     except Image.UnidentifiedImageError:
@@ -153,7 +153,7 @@ def _low_bytes(path: PathLike) -> np.ndarray:
         return np.asarray(ImageOps.exif_transpose(image))
 
 
-def _as_rgb(image: Image.Image) -> Image.Image:
+def as_rgb(image: Image.Image) -> Image.Image:
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")

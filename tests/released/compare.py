@@ -32,7 +32,12 @@ def assert_names_kept(names, today):
 
 
 def assert_flags_kept(released, today):
-    changed = {flag: today.get(flag) for flag in released if today.get(flag) != released[flag]}
+    # A flag that was required may have become optional.
+    changed = {
+        flag: today.get(flag)
+        for flag, own in released.items()
+        if today.get(flag) not in (own, [own[0], False])
+    }
     assert not changed, changed
     commands = {flag.split()[0] for flag in released}
     added = [flag for flag in today if flag not in released and flag.split()[0] in commands]

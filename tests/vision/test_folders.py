@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from np_lightning.tables.blinding import names_its_label
+from np_lightning.recheck.blinding import names_its_label
 from np_lightning.vision.folder import ImageFolderDataModule
 from np_lightning.vision.images import BitDepth, read_image
 from tests.pictures import make_folder

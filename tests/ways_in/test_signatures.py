@@ -20,7 +20,8 @@ def defaults(*functions):
 
 
 def test_signatures_follow_the_settings():
-    assert FOR_ONE_HEAD.items() <= defaults(npl.calibrate).items()
+    # A plan's answers may bring the target.
+    assert (FOR_ONE_HEAD | {"alpha": None, "delta": None}).items() <= defaults(npl.calibrate).items()
     assert DECLARED.items() <= defaults(npl.NoisyNPCalibration).items()
     assert set(DECLARED) - {"task"} <= CheckpointArguments.__optional_keys__
 

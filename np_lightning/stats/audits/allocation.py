@@ -23,14 +23,9 @@ _LEAST_SHARE_OF_BULK = 0.2  # of the chance of a check, so that the type II erro
 
 @dataclass(frozen=True)
 class Allocation:
-    """`chances` and `guesses` are by label and stratum.
+    """`chances` are by label and stratum. `margin` is how far under alpha the error will aim."""
 
-    `margin` is how far under alpha the error will aim.
-    """
-
-    edges: Floats
     chances: Floats
-    guesses: Floats
     margin: float
 
 
@@ -74,61 +69,85 @@ def likely_protected(scores: Floats, is_protected: NDArray[np.bool_], scale: Flo
     return chances
 
 
-def aim(
-    scores: Floats,
-    is_protected: NDArray[np.bool_],
-    scale: Floats,
-    most: Floats,
-    n_items: int,
-    budget: int,
-    alpha: float,
-    delta: float,
-) -> Allocation | None:
-    """The best of a range of allocations for `n_items` like the pilot's; None if none could certify."""
-    order = np.argsort(scores)
-    scores, is_protected, scale = scores[order], is_protected[order], scale[order]
-    given_score, given_label = chance_of_protected(scores, is_protected, scale)
-    guess = (1 - _DISTRUST) * given_label + _DISTRUST * given_score
-    share_above = np.cumsum((guess * scale)[::-1])[::-1] / (guess @ scale)
-    lowest = alpha + _SURELY_KEPT * np.sqrt(alpha * (1 - alpha) / guess.sum())
-    edges = _edges(scores, share_above, [lowest, *(min(alpha * times, lowest) for times in _EDGES_IN_ALPHA)])
-    cell, shape = ~is_protected * (len(edges) + 1) + np.searchsorted(edges, scores), (2, len(edges) + 1)
+class Pilot:
+    """The strata and the guesses that a pilot's items suggest. `most` is each label's largest `scale`."""
 
-    def by_cell(values: Floats) -> Floats:
-        return np.bincount(cell, values, shape[0] * shape[1]).reshape(shape).astype(float)
+    def __init__(
+        self, scores: Floats, is_protected: NDArray[np.bool_], scale: Floats, most: Floats, alpha: float
+    ) -> None:
+        self.order, self.most, self.alpha = np.argsort(scores), most, alpha
+        scores, is_protected, self.scale = scores[self.order], is_protected[self.order], scale[self.order]
+        given_score, given_label = chance_of_protected(scores, is_protected, self.scale)
+        self.guess = guess = (1 - _DISTRUST) * given_label + _DISTRUST * given_score
+        share_above = np.cumsum((guess * self.scale)[::-1])[::-1] / (guess @ self.scale)
+        lowest = alpha + _SURELY_KEPT * np.sqrt(alpha * (1 - alpha) / guess.sum())
+        shares = [lowest, *(min(alpha * times, lowest) for times in _EDGES_IN_ALPHA)]
+        self.edges = _edges(scores, share_above, shares)
+        self.cell = ~is_protected * (len(self.edges) + 1) + np.searchsorted(self.edges, scores)
+        seen = self._by_cell(np.ones(len(scores)))
+        self.guesses = np.round(
+            (self._by_cell(guess) + 0.25) / (seen + 0.5) * (seen > 0) + (seen == 0) * 0.5, 2
+        )
+        self.guesses[self.guesses < 0.02] = 0  # negative weights would only add noise
+        # Where the threshold will fall is known only roughly.
+        self.released = special.expit((0.9 * alpha - share_above) / (0.2 * alpha))
 
-    seen, per_pilot_item = by_cell(np.ones(len(scores))), n_items / len(scores)
-    guesses = np.round((by_cell(guess) + 0.25) / (seen + 0.5) * (seen > 0) + (seen == 0) * 0.5, 2)
-    guesses[guesses < 0.02] = 0  # negative weights would only add noise
-    # Where the threshold will fall is known only roughly.
-    released = special.expit((0.9 * alpha - share_above) / (0.2 * alpha))
-    squares = per_pilot_item * scale**2 * (released * (1 - alpha) ** 2 + (1 - released) * alpha**2)
-    without_audit, by_chance = squares @ guess**2, by_cell(squares * guess * (1 - guess))
-    sizes, total = per_pilot_item * (seen + 0.25), per_pilot_item * (guess @ scale)
+    def _by_cell(self, values: Floats) -> Floats:
+        return np.bincount(self.cell, values, 2 * (len(self.edges) + 1)).reshape(2, -1).astype(float)
 
-    # For each U: the least chances that keep Z under it, and then Neyman's allocation of what is left.
-    bounds = (1 - alpha) * most.max() * np.geomspace(1, 4 * n_items / budget, 60)[:, None, None]
-    room = bounds / most[:, None]
-    least = (1 - guesses) / np.maximum(room / (1 - alpha) - guesses, 1e-9)
-    least[:, :, 0] *= _LEAST_SHARE_OF_BULK if len(edges) else 1
-    least = np.maximum(
-        least, np.maximum(guesses / (room / alpha + guesses), _LEAST_SHARE_OF_BULK / room)
-    ).clip(max=1)
-    worth, low, high = np.sqrt(by_chance / sizes), np.full_like(bounds, -20), np.full_like(bounds, 20)
-    for _ in range(30):
+    def aim(self, stands_for: Floats, budget: float, delta: float) -> Allocation | None:
+        """The best of a range of allocations; None if none could certify.
+
+        `stands_for` says, of each of the pilot's items, how many like it there are to choose among.
+        """
+        alpha, guess, guesses, most, counts = (
+            self.alpha,
+            self.guess,
+            self.guesses,
+            self.most,
+            stands_for[self.order],
+        )
+        squares = counts * self.scale**2 * (self.released * (1 - alpha) ** 2 + (1 - self.released) * alpha**2)
+        without_audit, by_chance = squares @ guess**2, self._by_cell(squares * guess * (1 - guess))
+        sizes, total = self._by_cell(counts) + 0.25 * counts.mean(), counts @ (guess * self.scale)
+
+        # For each U: the least chances that keep Z under it, and then Neyman's allocation of what is left.
+        bounds = (1 - alpha) * most.max() * np.geomspace(1, 4 * counts.sum() / budget, 60)[:, None, None]
+        room = bounds / most[:, None]
+        least = (1 - guesses) / np.maximum(room / (1 - alpha) - guesses, 1e-9)
+        least[:, :, 0] *= _LEAST_SHARE_OF_BULK if len(self.edges) else 1
+        least = np.maximum(
+            least, np.maximum(guesses / (room / alpha + guesses), _LEAST_SHARE_OF_BULK / room)
+        ).clip(max=1)
+        worth, low, high = np.sqrt(by_chance / sizes), np.full_like(bounds, -20), np.full_like(bounds, 20)
+        for _ in range(30):
+            middle = (low + high) / 2
+            chances = np.clip(np.exp(middle) * worth, least, 1)
+            over = (chances * sizes).sum((1, 2), keepdims=True) > budget
+            low, high = np.where(over, low, middle), np.where(over, middle, high)
+        spread = np.sqrt(without_audit + (by_chance / chances).sum((1, 2)))
+        margins = _quantile(bounds.ravel(), spread, delta) / total
+        usable = ((least * sizes).sum((1, 2)) <= budget) & (
+            1.3 * bounds.ravel() * -np.log(delta) < alpha * total
+        )
+        if not usable.any():
+            return None
+        best = np.flatnonzero(usable)[margins[usable].argmin()]
+        return Allocation(rounded(chances[best]), float(margins[best]))
+
+
+def rounded(chances: Floats) -> Floats:
+    """To three digits, which keeps a stored plan short."""
+    return np.vectorize(lambda chance: float(f"{chance:.3g}"))(chances)
+
+
+def shared_out(budget: float, sizes: Floats, needs: Floats) -> Floats:
+    """The budget in proportion to `needs`, but with no part above its size."""
+    low, high = 0.0, float(np.max(sizes / needs))
+    for _ in range(50):
         middle = (low + high) / 2
-        chances = np.clip(np.exp(middle) * worth, least, 1)
-        over = (chances * sizes).sum((1, 2), keepdims=True) > budget
-        low, high = np.where(over, low, middle), np.where(over, middle, high)
-    spread = np.sqrt(without_audit + (by_chance / chances).sum((1, 2)))
-    margins = _quantile(bounds.ravel(), spread, delta) / total
-    usable = ((least * sizes).sum((1, 2)) <= budget) & (1.3 * bounds.ravel() * -np.log(delta) < alpha * total)
-    if not usable.any():
-        return None
-    best = np.flatnonzero(usable)[margins[usable].argmin()]
-    return Allocation(
-        edges, np.vectorize(lambda h: float(f"{h:.3g}"))(chances[best]), guesses, float(margins[best])
-    )
+        low, high = (low, middle) if np.minimum(middle * needs, sizes).sum() > budget else (middle, high)
+    return np.minimum(high * needs, sizes)
 
 
 def _edges(scores: Floats, share_above: Floats, shares: list[float]) -> Floats:
@@ -153,15 +172,21 @@ def _quantile(bound: Floats, spread: Floats, delta: float) -> Floats:
 
 
 def uniform_margin(
-    truly: Floats, scale: Floats, largest: float, budget: int, alpha: float, delta: float
+    truly: Floats,
+    scale: Floats,
+    largest: float,
+    budget: float,
+    alpha: float,
+    delta: float,
+    counts: Floats | None = None,
 ) -> float:
-    """The margin of a uniform audit of items that are protected with the chances `truly`."""
-    found = budget * float(truly.mean())
+    """A uniform audit's margin for items, in these `counts`, that are protected with the chances `truly`."""
+    found = budget * float(np.average(truly, weights=counts))
     if np.all(scale == largest):  # the binomial case
         allowed = largest_passing_count(round(found), alpha, delta) if round(found) else -1
         return max(alpha - (allowed + 1) / (found + 1), 0) if allowed >= 0 else np.inf
-    bound, total = (1 - alpha) * largest, budget * np.mean(truly * scale)
-    spread = np.sqrt(budget * np.mean(truly * scale**2) * alpha * (1 - alpha))
+    bound, total = (1 - alpha) * largest, budget * np.average(truly * scale, weights=counts)
+    spread = np.sqrt(budget * np.average(truly * scale**2, weights=counts) * alpha * (1 - alpha))
     margin = float(_quantile(np.array(bound), np.array(spread), delta)) / total
     return min(float(margin), alpha) if bound * -np.log(delta) < alpha * total else np.inf
 

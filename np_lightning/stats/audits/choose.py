@@ -12,7 +12,6 @@ from np_lightning.stats.inputs.types import IgnoredLabels, LabelsLike, OneOrMore
 from np_lightning.stats.maths.seeds import generator, seed_for_rows
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg, function, named
-from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import RuleName, Settings
 
@@ -53,15 +52,14 @@ def choose_audit(
     settings = Settings(alpha=0.1, delta=0.1, seed=seed, protected=protected, ignore=ignore)
     head = Problem(scores, labels, settings).held_out(None)
     sample = head.sample
-    check_budget(budget, sample)
+    check_budget(budget, len(sample.labels))
     seed = seed_for_rows(seed, None if scores is None else sample.oriented(head.scores), sample.is_protected)
     chosen = chooser.choose_audit(sample.is_protected, budget, generator(seed, "audit"))
     return sample.as_given(np.sort(chosen))
 
 
-def check_budget(budget: Any, sample: Sample) -> None:
-    if not isinstance(budget, Integral) or not 1 <= int(budget) <= len(sample.labels):
+def check_budget(budget: Any, n_items: int) -> None:
+    if not isinstance(budget, Integral) or not 1 <= int(budget) <= n_items:
         raise CalibrationError(
-            f"{named('budget')} must be a whole number from 1 to {len(sample.labels)} (all items), not "
-            f"{budget!r}."
+            f"{named('budget')} must be a whole number from 1 to {n_items} (all items), not {budget!r}."
         )

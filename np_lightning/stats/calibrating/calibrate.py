@@ -12,6 +12,8 @@ from np_lightning.stats.calibrating.recording import record_of
 from np_lightning.stats.diagnostics.threshold import check_choice
 from np_lightning.stats.inputs.arrays import as_scores
 from np_lightning.stats.inputs.per_head import SINGLE
+from np_lightning.stats.inputs.planned_settings import with_plans_settings
+from np_lightning.stats.inputs.pool import are_of_a_pool
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.inputs.spec import check_settings, read_spec
 from np_lightning.stats.inputs.types import (
@@ -37,19 +39,19 @@ from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCali
 from np_lightning.stats.rules.counting import require_items
 from np_lightning.stats.rules.interface import NoiseLevels, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
-from np_lightning.stats.settings import DEFAULT_PROTECTED, MULTILABEL, RuleName, Settings
+from np_lightning.stats.settings import DEFAULT_PROTECTED, DEFAULT_RULE, MULTILABEL, RuleName, Settings
 
 
 def calibrate(
     scores: ArrayLike,
     labels: LabelsLike | None,
     *,
-    alpha: float,
-    delta: float,
+    alpha: float | None = None,
+    delta: float | None = None,
     m0: NoiseLevel = 1.0,
     m1: NoiseLevel = 0.0,
     epsilon: float = 0.0,
-    rule: RuleName = "umbrella",
+    rule: RuleName = DEFAULT_RULE,
     protected: OneOrMoreLabels = DEFAULT_PROTECTED,
     seed: int = 0,
     audit: Answers | None = None,
@@ -63,7 +65,8 @@ def calibrate(
 
     Args:
         scores: One per held-out item, higher for label 1; or logits with a column per class.
-        labels: The items' labels, some of which may be wrong. None if all are protected.
+        labels: The items' labels, some of which may be wrong. None if all are protected, or if the
+            audit was planned without any.
         alpha: The bound on the share of truly protected items that are missed.
         delta: The accepted chance, over the draw of the held-out data, that the bound fails.
         m0: The share of truly protected items among those labelled protected, or an upper bound.
@@ -73,7 +76,7 @@ def calibrate(
         protected: The label, or labels, whose misses are bounded.
         seed: Drives the umbrella rule's split of the protected items.
         audit: Re-checked labels by position; see `plan_audit` and `choose_audit`. They take the place of
-            `m0` and `m1`.
+            `m0` and `m1`. Leave out `alpha` and `delta`, and a plan's answers bring all its settings.
         higher: The label that higher scores point to, if that is not the larger of two labels.
         ignore: Labels that mean "unknown", such as -1. Those items are left out, and counted.
         groups: One key per item, such as its patient, where items are not independent. For `"weighted"`.
@@ -117,14 +120,14 @@ def calibrate(
 
 def calibrate_multilabel(
     scores: ArrayLike,
-    labels: LabelsLike,
+    labels: LabelsLike | None,
     *,
-    alpha: PerHead[float],
-    delta: float,
+    alpha: PerHead[float] | None = None,
+    delta: float | None = None,
     m0: PerHead[NoiseLevel] = 1.0,
     m1: PerHead[NoiseLevel] = 0.0,
     epsilon: PerHead[float] = 0.0,
-    rule: PerHead[RuleName] = "umbrella",
+    rule: PerHead[RuleName] = DEFAULT_RULE,
     seed: int = 0,
     audit: Answers | Sequence[Answers | None] | None = None,
     ignore: IgnoredLabels | None = None,
@@ -172,7 +175,7 @@ def calibrate_multilabel(
         joint=joint,
         task=MULTILABEL,
     )
-    if labels is None:
+    if labels is None and not are_of_a_pool(audit):
         raise CalibrationError("labels must have a row per item and a column per head, not be None.")
     return cast(MultilabelCalibration, _calibrate_arrays(scores, labels, settings))
 
@@ -180,6 +183,7 @@ def calibrate_multilabel(
 def _calibrate_arrays(scores: Any, labels: Any, settings: Settings) -> AnyCalibration:
     if scores is None:
         raise CalibrationError("scores must be numbers, one per held-out item, not None.")
+    settings = Settings(**with_plans_settings(settings._asdict()))
     check_settings(settings)
     problem = Problem(scores, labels, settings)
     calibration = replace(calibrate_problem(problem), provenance=Provenance.of_array(problem.given_scores()))

@@ -1,6 +1,7 @@
 """Where a threshold is chosen: a `Problem` goes to its rule, then to the diagnostics, then into a record."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +20,17 @@ from np_lightning.stats.diagnostics.audits import drawn_by_label, fixed_ranks, u
 from np_lightning.stats.diagnostics.labels import check_labels, check_target
 from np_lightning.stats.diagnostics.rows import check_rows
 from np_lightning.stats.diagnostics.sampling import check_sampling, labelled_by_score
+from np_lightning.stats.diagnostics.slips import slipped_answers
 from np_lightning.stats.inputs.reader import Head, Problem
+from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
+from np_lightning.stats.problem.audit import OTHER
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import HeadName, Spec, Target
 from np_lightning.stats.records.audit_design import UNIFORM
+from np_lightning.stats.records.record import SecondLook
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.rules.interface import find_rule
@@ -105,11 +110,34 @@ def _calibrate_head(head: Head, spec: Spec) -> Calibration:
         precision=precision,
         prevalence=prevalence,
     )
+    if sample.audit is not None:
+        calibration = replace(calibration, second_look=_second_look(calibration, prepared, scores, sample))
+        about_input += slipped_answers(scores, sample)
     about_input += check_rows(scores, sample, rule, choice.summary)
     about_input += fixed_ranks(scores, sample, head.target)
     if sample.n1:  # else the ignored label may well be the other class
         about_input += labelled_by_score(head.scores, calibration.threshold, sample)
     return calibration.with_diagnostics([*about_choice, *guessed, *about_input])
+
+
+def _second_look(
+    found: Calibration, prepared: Prepared | BySubgroup, scores: Floats, sample: Sample
+) -> SecondLook:
+    audit, lowest = sample.audit, None
+    assert audit is not None
+    # An answer that clears an item labelled protected costs nothing, so the best case lets it stand.
+    costly = audit.is_unsettled & (audit.first != OTHER)
+    if costly.any() and found.type2 and prepared.rule.holds_for_any_noise(True):
+        settled = replace(
+            sample, audit=replace(audit, second=np.where(costly, audit.as_labelled, audit.second))
+        )
+        with suppress(CalibrationError):
+            choice = prepared.choose(scores, settled)[0]
+            type2 = record_of(choice, settled, prepared.noise, prepared.target).type2
+            lowest = type2 if type2 is not None and type2 < found.type2 else None
+    items, unsettled = int(audit.is_disputed.sum()), int(audit.is_unsettled.sum())
+    changed = int(np.count_nonzero(audit.answers != audit.first))
+    return SecondLook(items, unsettled, items > 0 == unsettled, changed, lowest)
 
 
 def _out_of_reach(is_never_flagged: NDArray[np.bool_], sample: Sample, target: Target) -> CalibrationError:

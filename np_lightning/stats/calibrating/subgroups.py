@@ -13,7 +13,7 @@ from np_lightning.stats.calibrating.recording import record_of
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError, errors_about
-from np_lightning.stats.messages.phrasing import arg
+from np_lightning.stats.messages.phrasing import arg, function, named
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import Target
 from np_lightning.stats.problem.spelling import matching
@@ -37,8 +37,8 @@ class BySubgroup:
             require_uniform(sample, target)
         self.parts: dict[int, Prepared] = {}
         sizes, refusals = [], []
-        for index, name in promised_subgroups(sample).items():
-            own = sample.among(sample.in_subgroup(index))
+        for index, name in promised_subgroups(sample, sample.audit is not None).items():
+            own = sample.of_subgroup(index)
             rule = self.rule if own.n1 or not self.rule.corrects_noise else WITHOUT_OTHERS
             try:
                 self.parts[index] = Prepared.of(rule, own, target.in_subgroup(name))
@@ -48,15 +48,19 @@ class BySubgroup:
         if refusals:
             (name, cause), others = refusals[0], [other for other, _ in refusals[1:]]
             likewise = f" So too for {others[:12]}." if others else ""
-            raise type(cause)(f"In the subgroup {name!r}: {cause}{likewise} Or merge small subgroups.")
+            remedy = "Or merge small subgroups."
+            if sample.design is not None and not sample.design.data.subgroups:
+                remedy += f" The plan lacked the {named('subgroups')}: give them to {function('plan_audit')}."
+            raise type(cause)(f"In the subgroup {name!r}: {cause}{likewise} {remedy}")
         levels = [(part.noise.m0, part.noise.m1) for part in self.parts.values()]
         m0, m1 = np.average(levels, axis=0, weights=sizes).round(6).tolist()
         risk = max(part.noise.audit_delta for part in self.parts.values())
         self.noise = NoiseLevels(m0, m1, risk) if m1 < m0 else NoiseLevels(1.0, 0.0, risk)
 
     def choose(self, scores: Floats, sample: Sample) -> tuple[Choice, list[Diagnostic]]:
-        members = {index: sample.in_subgroup(index) for index in self.parts}
-        items = {index: (scores[own], sample.among(own)) for index, own in members.items()}
+        items = {
+            index: (scores[sample.in_subgroup(index)], sample.of_subgroup(index)) for index in self.parts
+        }
         alone, diagnostics = {}, []
         for index, part in self.parts.items():
             name = sample.subgroup_names[index]
@@ -107,7 +111,7 @@ def _follow_the_labels(sample: Sample) -> bool:
     return bool(sample.n1 and are_classes and not counts.min(0).any())
 
 
-def promised_subgroups(sample: Sample) -> dict[int, str]:
+def promised_subgroups(sample: Sample, has_audit: bool) -> dict[int, str]:
     """Their names by their numbers: all but classes that are not protected."""
     names = sample.subgroup_names
     if len(names) > _MOST_SUBGROUPS:
@@ -116,7 +120,7 @@ def promised_subgroups(sample: Sample) -> dict[int, str]:
             f"items for a promise of its own. For patients and the like, use {arg('groups')}."
         )
     by_class, counts = _follow_the_labels(sample), _label_counts(sample)
-    if by_class and sample.audit is not None:
+    if by_class and has_audit:
         raise CalibrationError(
             "The subgroups follow the labels, which the audit takes to be partly wrong, so a mislabelled "
             "item would fall outside every promise. Calibrate once for each class, with that class "

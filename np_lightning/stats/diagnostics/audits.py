@@ -11,7 +11,8 @@ from np_lightning.stats.maths.seeds import MIXED_SEEDS, is_sorted
 from np_lightning.stats.maths.summary import rank_test, summarise
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.phrasing import first_few
-from np_lightning.stats.problem.sample import Audit, Sample
+from np_lightning.stats.problem.audit import Audit
+from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.problem.spec import CLEAN, Target
 from np_lightning.stats.records.audit_counts import AuditCounts
 from np_lightning.stats.rules.interface import Rule
@@ -34,7 +35,7 @@ def check_audit(scores: Floats, sample: Sample, rule: Rule, target: Target) -> I
             "audit-blanks", blank=len(blank), asked=len(audit.asked()), positions=first_few(blank, 10)
         )
     # The weighted rule allows for a design, and the test takes the items for independent.
-    if not rule.uses_weights or (audit.design is None and sample.group is None):
+    if not rule.uses_weights or (audit.design is None and sample.group is None and not sample.pool):
         yield from picked_by_score(audit, scores, sample.is_protected)
     if not rule.uses_weights:
         yield from _against_claim(audit.counts(), target.m0, target.m1)

@@ -13,6 +13,8 @@ from np_lightning.stats.problem.spelling import is_missing
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.records.record import Record
 
+_NONE_YET = "If nothing is labelled yet, plan an audit with None for the labels."
+
 
 def to_numpy(values: Any) -> NDArray:
     """Lists, arrays, Series and tensors as an array, without importing their libraries."""
@@ -47,12 +49,20 @@ def as_scores(values: Any, name: str = "scores", may_be_infinite: bool = False) 
     return scores
 
 
+def votes_advice() -> str:
+    return (
+        "If these are several annotators' votes, take any one label per item, such as the majority's, and "
+        f"re-check some ({function('plan_audit')}). Never keep the unanimous items alone: that drops the "
+        "hard ones, and voids the promise."
+    )
+
+
 def require_flat(labels: NDArray) -> None:
     if labels.ndim != 1:
         raise CalibrationError(
             f"Labels must be one class per item, but have shape {labels.shape}. Turn one-hot labels into "
             "class indices; soft labels cannot be used. For a label per finding, use "
-            f"{function('calibrate_multilabel')}."
+            f"{function('calibrate_multilabel')}. {votes_advice()}"
         )
 
 
@@ -71,7 +81,7 @@ def as_labels(values: Any) -> NDArray:
             raise CalibrationError(
                 f"The label at position {position} is {labels[position]}. Labels must be hard classes: soft "
                 f"labels cannot be used, and missing ones need {arg('ignore', [None])}. Are scores and "
-                "labels swapped?"
+                f"labels swapped? {_NONE_YET if np.isnan(labels).all() else votes_advice()}"
             )
         return labels.astype(np.int64)
     if labels.dtype.kind == "S":

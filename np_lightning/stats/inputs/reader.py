@@ -22,6 +22,7 @@ from np_lightning.stats.inputs.labels import (
 )
 from np_lightning.stats.inputs.masks import MaskScores, as_pixels
 from np_lightning.stats.inputs.per_head import SINGLE, audits_per_head
+from np_lightning.stats.inputs.pool import answers_as_labels, are_of_a_pool, pool_scores
 from np_lightning.stats.inputs.rates import are_by_item, item_scales, read_sampling
 from np_lightning.stats.inputs.series import audit_by_position, check_row_order
 from np_lightning.stats.inputs.spec import read_spec, require_audit_for
@@ -31,9 +32,10 @@ from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError, TooFewItems
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.label_map import LabelMap, distinct
-from np_lightning.stats.problem.rates import NO_SPLIT, OwnSplit, Sampling
-from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.problem.rates import NO_SPLIT, OwnSplit, Sampling, are_even
+from np_lightning.stats.problem.sample import Sample, numbered
 from np_lightning.stats.problem.spec import HeadName, Spec, Target
+from np_lightning.stats.records.audit_design import planned_among
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import MULTILABEL, PLANNED_RULE, Settings
@@ -69,7 +71,7 @@ class Problem:
     Args:
         scores: None before training, when the labels alone are checked. Or the `MaskScores` of masks, whose
             `labels` are then their classes.
-        labels: None if all are protected.
+        labels: None if all are protected, or if an audit is to give them all.
         columns: The width of the model's output, if `scores` were reduced from it already.
         split: How one of our splits held the items out.
         from_model: Whether we ran the model ourselves. An infinite score is then an overflow.
@@ -95,13 +97,45 @@ class Problem:
         if settings.task == MULTILABEL:
             names = self._take_apart(scores, labels, stored or {})
         self._audits = dict(zip(names, audits_per_head(settings.audit, names), strict=True))
-        self._group, self._subgroup, self._subgroup_names = self._read_keys(names[0])
+        self.group, self.subgroup, self.subgroup_names = self._read_keys(names[0])
         self.item_scales, rates = None, settings.sampling_rates
-        if rates is not None and are_by_item(rates, self._n_items(names[0])):
-            self.item_scales = item_scales(rates, self._n_items(names[0]))
+        if rates is not None and are_by_item(rates, self.n_items(names[0])):
+            self.item_scales = item_scales(rates, self.n_items(names[0]))
             self.settings = settings = settings._replace(sampling_rates=to_numpy(rates))
-        self.spec, guesses = read_spec(settings, names, self._subgroup_names)
+        self.spec, guesses = read_spec(settings, names, self.subgroup_names)
         self.diagnostics += guesses
+        self._given_scores, self._pool = dict(self._scores), 0
+        if stored is None and are_of_a_pool(settings.audit):
+            self._keep_those_answered()
+
+    def _keep_those_answered(self) -> None:
+        rules = {target.rule for target in self.spec.calibrated().values()}
+        if (
+            rules != {PLANNED_RULE}
+            or self.settings.sampling_rates is not None
+            or not are_even(self.split.rates or {0: 1})
+        ):
+            raise CalibrationError(
+                f"An audit that was planned without labels needs {arg('rule', PLANNED_RULE)}, and items that "
+                "were all held out at the same rate."
+            )
+        plan = planned_among(self.settings.audit)[0].plan
+        assert plan is not None
+        asked = np.array(plan.positions)
+
+        def keep(name: HeadName) -> None:
+            scores, keys = self._scores[name], (self.group, self.subgroup)
+            self._labels[name], self._audits[name] = answers_as_labels(
+                scores, self._audits[name], *keys, self.spec
+            )
+            self._scores[name] = as_scores(scores, may_be_infinite=self._may_be_infinite)[asked]
+
+        self.each_head(keep)
+        self._pool, self.split = plan.n_rows, NO_SPLIT
+        self.group = None if self.group is None else numbered(self.group[asked])[0]
+        self.subgroup = None if self.subgroup is None else self.subgroup[asked]
+        if plan.inclusion:
+            self.item_scales = item_scales(plan.inclusion, len(asked))
 
     def _take_apart(self, scores: Any, labels: Any, stored: Stored) -> tuple[str, ...]:
         """Into a column for each head, whose names are the result."""
@@ -122,7 +156,7 @@ class Problem:
         self._scores, self._labels = found["score"], found["label"]
         return names
 
-    def _n_items(self, name: HeadName) -> int:
+    def n_items(self, name: HeadName) -> int:
         items = self._labels[name] if self._scores[name] is None else self._scores[name]
         if not isinstance(items, Sized):
             raise CalibrationError(f"Expected a list or an array with an entry per item, not {items!r:.60}.")
@@ -130,9 +164,9 @@ class Problem:
 
     def _read_keys(self, name: HeadName) -> tuple[Ints | None, Ints | None, tuple[str, ...]]:
         groups, subgroups = self.settings.groups, self.settings.subgroups
-        group = None if groups is None else key_indices(groups, self._n_items(name), "groups")[0]
+        group = None if groups is None else key_indices(groups, self.n_items(name), "groups")[0]
         subgroup, names = (
-            (None, []) if subgroups is None else key_indices(subgroups, self._n_items(name), "subgroups")
+            (None, []) if subgroups is None else key_indices(subgroups, self.n_items(name), "subgroups")
         )
         return group, subgroup, tuple(map(key_text, names))
 
@@ -153,10 +187,14 @@ class Problem:
     def given_scores(self) -> Floats:
         """As they were given, less the heads that are left out, which may have none."""
         found = [
-            as_scores(self._scores[name], may_be_infinite=self._may_be_infinite)
+            as_scores(self._given_scores[name], may_be_infinite=self._may_be_infinite)
             for name in self.spec.calibrated()
         ]
         return np.column_stack(found) if self.spec.is_multilabel else found[0]
+
+    def unlabelled(self, name: HeadName) -> Floats:
+        """The scores, for planning the audit that is to label the items."""
+        return pool_scores(self._scores[name])
 
     def held_out(self, name: HeadName) -> Head:
         given, labels, target = self._scores[name], self._labels[name], self.spec.calibrated()[name]
@@ -166,11 +204,11 @@ class Problem:
             raise CalibrationError(
                 f"Only {arg('rule', 'weighted')} allows for a sampling rate per item. Use that."
             )
-        needs_others = not rule.takes_protected_alone(self._group is not None or self.item_scales is not None)
+        needs_others = not rule.takes_protected_alone(self.group is not None or self.item_scales is not None)
         if isinstance(given, MaskScores):
             return self._pixels(given, labels, target)
         scores = (
-            np.zeros(self._n_items(name))
+            np.zeros(self.n_items(name))
             if given is None
             else as_scores(given, may_be_infinite=self._may_be_infinite)
         )
@@ -201,7 +239,7 @@ class Problem:
             held_out_label_map(classes, self.spec, self.columns, True),
             np.zeros(0, dtype=bool),
         )
-        images = Sample(label_map, nothing, nothing, None, self._group, self._subgroup, self._subgroup_names)
+        images = Sample(label_map, nothing, nothing, None, self.group, self.subgroup, self.subgroup_names)
         images = replace(images, sampling=Sampling(split_method=self.split.method))
         scores, sample = as_pixels(masks, images)
         return Head(target, sample, scores, [])
@@ -236,7 +274,7 @@ class Problem:
     def unit_sizes(self, n_items: int) -> NDArray:
         """How many of the population each independent unit, a group or an item, stands for."""
         scales = np.ones(n_items) if self.item_scales is None else self.item_scales
-        return scales if self._group is None else np.bincount(self._group, scales)
+        return scales if self.group is None else np.bincount(self.group, scales)
 
     def _sample(
         self,
@@ -250,13 +288,13 @@ class Problem:
         given, guesses = audit_by_position(self._audits[name], self._labels[name])
         audit = None if given is None else read_audit(given, is_protected, label_map)
         sample = Sample(
-            label_map, labels, is_protected, audit, self._group, self._subgroup, self._subgroup_names
+            label_map, labels, is_protected, audit, self.group, self.subgroup, self.subgroup_names
         )
-        sample = replace(sample, own_scales=self.item_scales)
-        if known is not None:
-            sample = replace(sample.among(known), n_ignored=int(np.count_nonzero(~known)))
-        sample = as_planned(sample, knows_direction)
-        if self.settings.sampling_rates is None and self.split == NO_SPLIT and sample.design is None:
+        sample = as_planned(
+            replace(sample, own_scales=self.item_scales, pool=self._pool), known, knows_direction
+        )
+        has_rates = self.settings.sampling_rates is not None or self.item_scales is not None
+        if not has_rates and self.split == NO_SPLIT and sample.design is None:
             return sample, guesses
         uses_weights = find_rule(self.spec.calibrated()[name].rule).uses_weights
         labels_weigh = uses_weights and (audit is not None or len(label_map.protected) > 1)

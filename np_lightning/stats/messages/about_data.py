@@ -131,13 +131,22 @@ TEMPLATES = {
         "Unless their labels prove wrong, alpha is out of reach, and the re-checking in vain. Raise alpha "
         "first."
     ),
+    "plan-may-fall-short": (
+        "This audit may well find too few protected items to certify a threshold, and more checks cannot be "
+        "added once the answers are in. Plan again now, with a {budget=} of about {needed:,}."
+    ),
+    "audit-slipped": (
+        "The answers from about number {first} to {last}, in the order given, fit the item in the {where} "
+        "far better than their own, as after a skipped or a repeated item. That raises the type II error, "
+        "and can void the promise. Move them back, or re-check those items."
+    ),
     "audit-blanks": (
         "{blank} of the audit's {asked} items were left blank (positions {positions}). Skipping the hard "
         "items biases the audit and can void the promise. Answer every one."
     ),
     "audit-blanks-counted": (
         "{blank} of the audit's items were left blank. Each is counted as a miss wherever it could be one, "
-        "which keeps the promise but raises the type II error. Answer every one."
+        "which keeps the promise but raises the type II error. Answer them, as in a second look."
     ),
     "audit-picked-by-score": (
         "The audited items score differently from the rest. An audit that was picked by score, or that skips "

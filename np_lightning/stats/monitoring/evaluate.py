@@ -201,7 +201,7 @@ def _by_subgroup(
         chosen, noise = sample.in_subgroup(index), target.in_subgroup(name)
         if not chosen.any():
             continue
-        own = c, scores[chosen], sample.among(chosen)
+        own = c, scores[chosen], sample.of_subgroup(index)
         alpha = c.alpha if matching(name, promised) else None
         part = with_errors(Evaluation(int(chosen.sum()), risk_each, alpha), *own, noise.m0, noise.m1)
         parts[name] = with_verdict(part, *own, noise.m0) if alpha else part

@@ -8,48 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats, Ints
-from np_lightning.stats.maths.seeds import generator
+from np_lightning.stats.problem.audit import Audit
 from np_lightning.stats.problem.label_map import LabelMap
 from np_lightning.stats.problem.rates import Sampling
-from np_lightning.stats.records.audit_counts import AuditCounts
 from np_lightning.stats.records.audit_design import WHOLE_GROUPS, AuditDesign
 from np_lightning.stats.records.coding import Coding, Label
-
-
-@dataclass(frozen=True)
-class Audit:
-    """The re-checked items: their positions, and whether each is labelled protected and truly protected.
-
-    A planned audit has a `design`, which was read off the items at `pilot`.
-    """
-
-    positions: Ints
-    labelled: NDArray[np.bool_]
-    truly: NDArray[np.bool_]
-    unanswered: list[int]
-    design: AuditDesign | None = None
-    pilot: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
-
-    def among(self, chosen: NDArray[np.bool_]) -> "Audit":
-        """The audit of some of the items, by their positions among those."""
-        new, stays = np.cumsum(chosen) - 1, chosen[self.positions]
-        unanswered = [int(new[position]) for position in self.unanswered if chosen[position]]
-        found = new[self.positions[stays]], self.labelled[stays], self.truly[stays], unanswered
-        return Audit(*found, self.design, new[self.pilot[chosen[self.pilot]]])
-
-    def asked(self) -> list[int]:
-        return sorted([*self.positions.tolist(), *self.unanswered])
-
-    def counts(self) -> AuditCounts:
-        groups = self.labelled, self.labelled & self.truly, ~self.labelled, ~self.labelled & self.truly
-        return AuditCounts(*(int(group.sum()) for group in groups))
-
-    def at_most_half(self, n0: int, n1: int, seed: int) -> "Audit":
-        """A random part of the audit that leaves at least half of each label's items outside it."""
-        rng = generator(seed, "bounds")
-        groups = (self.labelled, n0), (~self.labelled, n1)
-        kept = np.concatenate([rng.permutation(np.flatnonzero(group))[: n // 2] for group, n in groups])
-        return Audit(self.positions[kept], self.labelled[kept], self.truly[kept], self.unanswered)
 
 
 @dataclass(frozen=True)
@@ -62,6 +25,7 @@ class Sample:
         sizes: How many pixels each entry stands for, where the items are the parts of masks.
         own_scales: How many of the population each item stands for, where each has a sampling rate.
         positions: Of these items among those that the user gave, if some were left out.
+        pool: How many unlabelled items these were drawn from, if their labels are an audit's answers.
     """
 
     label_map: LabelMap
@@ -76,6 +40,7 @@ class Sample:
     positions: Ints | None = None
     n_ignored: int = 0
     own_scales: Floats | None = None
+    pool: int = 0
 
     @cached_property
     def n0(self) -> int:
@@ -100,7 +65,7 @@ class Sample:
         """Whether each group was re-checked whole or not at all."""
         if self.audit is None or self.group is None:
             return False
-        asked = len(self.audit.positions) + len(self.audit.unanswered)
+        asked = len(self.audit.rows)
         return asked == len(self.group) or (self.design is not None and self.design.kind == WHOLE_GROUPS)
 
     def pointing(self, mirrored: bool) -> "Sample":
@@ -133,6 +98,14 @@ class Sample:
 
     def in_subgroup(self, index: int) -> NDArray[np.bool_]:
         return np.asarray(self.subgroup == index)
+
+    def of_subgroup(self, index: int) -> "Sample":
+        """Its items, with the chances of a check that were planned for it."""
+        own = self.among(self.in_subgroup(index))
+        if own.audit is not None and own.design is not None:
+            return replace(own, audit=replace(own.audit, design=own.design.in_subgroup(index)))
+        # A pool is sampled evenly within each subgroup.
+        return replace(own, own_scales=None, sampling=Sampling()) if self.pool else own
 
     def class_counts(self) -> dict[Label, int]:
         if not self.coding.grouped:

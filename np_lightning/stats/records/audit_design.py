@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from numpy.typing import NDArray
 from np_lightning.stats.maths.binomial import Floats, Ints
 from np_lightning.stats.maths.summary import with_stand_ins
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.messages.phrasing import arg
+from np_lightning.stats.messages.phrasing import arg, named
 from np_lightning.stats.records.coding import Label
-from np_lightning.stats.records.stored_form import added_in
+from np_lightning.stats.records.stored_form import added_in, beside_the_record
 
 AIMED, UNIFORM, WHOLE_GROUPS = "aimed", "uniform", "whole groups"
+ByLabelAndStratum = tuple[tuple[float, ...], ...]
 _CHECKSUMS = 32
 _ROUNDING = 0.004  # of a standard deviation of the scores: another device's, or a spreadsheet's
 
@@ -30,16 +32,21 @@ class DataMarks:
     spread: float
     score_sums: tuple[float, ...]
     counted: str = added_in(2, "")  # which items were not ignored, if some were
+    subgroups: str = added_in(3, "")
 
     @classmethod
     def of(
-        cls, scores: Floats, is_protected: NDArray[np.bool_], group: Ints | None, counted: Ints | None = None
+        cls,
+        scores: Floats,
+        is_protected: NDArray[np.bool_],
+        group: Ints | None,
+        counted: Ints | None = None,
+        subgroup: Ints | None = None,
     ) -> "DataMarks":
         spread = float(np.std(scores[:: len(scores) // 10_000 + 1]))
         sums = tuple(float(f"{total:.9g}") for total in _score_sums(scores))
-        return cls(
-            len(scores), _digest(np.packbits(is_protected)), _digest(group), spread, sums, _digest(counted)
-        )
+        labels = _digest(np.packbits(is_protected))
+        return cls(len(scores), labels, _digest(group), spread, sums, _digest(counted), _digest(subgroup))
 
     def matches(self, scores: Floats, is_protected: NDArray[np.bool_]) -> bool:
         try:
@@ -58,9 +65,10 @@ class DataMarks:
         if _digest(np.packbits(is_protected)) != self.labels:
             raise _other_data("The labels, their order or the protected class differ. Do not correct them.")
 
-    def require_groups(self, group: Ints | None) -> None:
-        if self.groups and _digest(group) != self.groups:
-            raise _other_data("It was planned by groups, so pass the same groups.")
+    def require_keys(self, group: Ints | None, subgroup: Ints | None) -> None:
+        for name, planned, given in (("groups", self.groups, group), ("subgroups", self.subgroups, subgroup)):
+            if planned and _digest(given) != planned:
+                raise _other_data(f"It was planned by {name}, so pass the same {named(name)}.")
 
     def require_same_ignored(self, counted: Ints | None) -> None:
         if _digest(counted) != self.counted:
@@ -109,6 +117,9 @@ class AuditDesign:
         guesses: Of being truly protected, in the same order.
         pilot_draws: How many units were drawn to read the design off. Those are not counted afterwards.
         fixed_counts: Whether the `sampling_rates` come from one of our stratified splits.
+        subgroup_chances: As `chances`, for each subgroup by its number. `chances` are then the least of them.
+        shares_pilot: Whether the pilot is that of several heads, and so drawn among the ignored items too.
+        is_unlabelled: Whether the items had no labels, so that the answers are all that there are.
     """
 
     kind: str
@@ -117,10 +128,23 @@ class AuditDesign:
     seed: int
     pilot_draws: int = 0
     edges: tuple[float, ...] = ()
-    chances: tuple[tuple[float, ...], ...] = ((1.0,), (1.0,))
-    guesses: tuple[tuple[float, ...], ...] = ((0.0,), (0.0,))
+    chances: ByLabelAndStratum = ((1.0,), (1.0,))
+    guesses: ByLabelAndStratum = ((0.0,), (0.0,))
     sampling_rates: tuple[tuple[Label, float], ...] = ()
     fixed_counts: bool = False
+    subgroup_chances: tuple[ByLabelAndStratum, ...] = added_in(3, ())
+    shares_pilot: bool = added_in(3, False)
+    is_unlabelled: bool = added_in(3, False)
+
+    def in_subgroup(self, index: int) -> "AuditDesign":
+        return replace(self, chances=self.subgroup_chances[index]) if self.subgroup_chances else self
+
+    def pilot(self, n_items: int, group: Ints | None) -> NDArray[np.bool_]:
+        """Which items the design was read off. `group` counts only if it was planned by groups."""
+        unit = group if group is not None and self.data.groups else None
+        is_drawn = np.zeros(n_items if unit is None else int(unit.max()) + 1, dtype=bool)
+        is_drawn[pilot_units(len(is_drawn), self.pilot_draws, self.seed)] = True
+        return is_drawn if unit is None else is_drawn[unit]
 
 
 def pilot_units(n_units: int, draws: int, seed: int) -> Ints:
@@ -130,14 +154,37 @@ def pilot_units(n_units: int, draws: int, seed: int) -> Ints:
     )
 
 
-class PlannedAudit(Mapping[int, Any]):
-    """True labels by position, with the design that chose the positions."""
+@dataclass(frozen=True)
+class PlanRecord:
+    """The facts of an `AuditPlan`, which documents them."""
 
-    def __init__(self, design: AuditDesign, answers: Mapping[int, Any]) -> None:
-        self.design, self._answers = design, dict(answers)
+    positions: list[int]
+    margin: float | None
+    alpha: float | dict[str, float]
+    delta: float
+    design: AuditDesign
+    heads: tuple[tuple[str, AuditDesign], ...] = added_in(3, ())
+    inclusion: tuple[float, ...] = added_in(3, ())
+    settings: dict[str, Any] | None = beside_the_record()
+    classes: tuple[Label, ...] = beside_the_record(())
+    n_rows: int = beside_the_record(0)
+
+
+class AuditAnswers(Mapping[int, Any]):
+    """True labels by position, in the order in which they were given, and those of any second look."""
+
+    second_look: Mapping[int, Any] = MappingProxyType({})  # for the pickles of version 0.1.0
+
+    def __init__(self, answers: Mapping[int, Any], second_look: Mapping[int, Any] | None = None) -> None:
+        self._answers, self.second_look = dict(answers), dict(second_look or {})
+
+    @property
+    def first_look(self) -> Mapping[int, Any]:
+        return self._answers
 
     def __getitem__(self, position: int) -> Any:
-        return self._answers[position]
+        again = self.second_look.get(position)
+        return self._answers[position] if again is None else again
 
     def __iter__(self) -> Iterator[int]:
         return iter(self._answers)
@@ -146,4 +193,26 @@ class PlannedAudit(Mapping[int, Any]):
         return len(self._answers)
 
     def __repr__(self) -> str:
-        return f"PlannedAudit({self.design.kind}, {len(self)} items)"
+        return f"{type(self).__name__}({len(self)} items)"
+
+
+class PlannedAudit(AuditAnswers):
+    """With the design that chose the positions; and the whole plan, unless version 0.1.0 made it."""
+
+    plan: PlanRecord | None = None
+
+    def __init__(
+        self,
+        design: AuditDesign,
+        answers: Mapping[int, Any],
+        second_look: Mapping[int, Any] | None = None,
+        plan: PlanRecord | None = None,
+    ) -> None:
+        super().__init__(answers, second_look)
+        self.design, self.plan = design, plan
+
+
+def planned_among(audit: Any) -> list[PlannedAudit]:
+    """The audit, if it was planned; or those of its heads that were."""
+    by_head = audit.values() if isinstance(audit, dict) else audit if isinstance(audit, list | tuple) else ()
+    return [own for own in (audit, *by_head) if isinstance(own, PlannedAudit)]

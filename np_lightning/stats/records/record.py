@@ -25,11 +25,31 @@ class SampleDesign:
         split_method: That of our split, if one held them out.
         rates_by: "label" or "item", if the user gave uneven sampling rates.
         unproved: Why the proof does not cover this design, if it does not.
+        pool: How many unlabelled items they were drawn from, if an audit gave all the labels.
     """
 
     split_method: str | None = None
     rates_by: str = ""
     unproved: str = ""
+    pool: int = added_in(1, 0)
+
+
+@dataclass(frozen=True)
+class SecondLook:
+    """Where an audit's first answers differ from the labels, or are blank, and what was done about it.
+
+    Attributes:
+        items: How many such answers there were, and `unsettled` how many have had no second look.
+        done: Whether there was a second look, and it left none out.
+        changed: How many answers it overturned or filled in.
+        type2_if_settled: About the lowest type II error that settling the rest could give; None if no lower.
+    """
+
+    items: int
+    unsettled: int
+    done: bool
+    changed: int
+    type2_if_settled: float | None
 
 
 @dataclass(frozen=True)
@@ -129,6 +149,7 @@ class Record(Diagnosed):
     sample_design: SampleDesign | None = beside_the_record()
     precision: float | None = beside_the_record()
     prevalence: float | None = beside_the_record()
+    second_look: SecondLook | None = beside_the_record()
 
     @property
     def rates_by(self) -> str:

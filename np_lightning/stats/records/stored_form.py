@@ -59,7 +59,7 @@ def as_stored(record: Any, *beside: str) -> dict[str, Any]:
         stored |= {"format_version": 2, "heads": [head and as_stored(head) for head in record.heads]}
         for head in filter(None, stored["heads"]):
             del head["format_version"]
-    for name in (*beside, "sample_design", "precision", "prevalence"):
+    for name in (*beside, "sample_design", "precision", "prevalence", "second_look"):
         if (value := getattr(record, name, None)) is not None:
             stored[name] = value if isinstance(value, float) else dataclasses.asdict(value)
     return json.loads(json.dumps(stored, allow_nan=False))

@@ -37,6 +37,7 @@ class Calibration(Record):
             among all. None if the held-out items cannot tell.
         sample_design: How those items were drawn, and why the proof does not cover that, if it does not.
         audit: The counts of an audit, and `audit_delta` the part of delta spent on its bounds.
+        second_look: After an audit: how many answers need one, and whether it was done.
         summary: The held-out scores by label, or, for `"audited"`, the audited scores by true class.
         class_names: Names to show for the two decisions, protected first.
         class_codes: Where a data module merged named classes into two labels: each name, with its label.

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.maths.noise import type1_weight
-from np_lightning.stats.problem.sample import Audit, Sample
+from np_lightning.stats.problem.audit import Audit
+from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.rules.weighted.weights import Strata
 
 Mask = NDArray[np.bool_]
@@ -32,7 +33,8 @@ def precision_and_prevalence(
     kept1 = total(kept) - kept0
     if (audit := sample.audit) is not None:
         strata, at = Strata(sample), audit.positions
-        chances = strata.chance[(~audit.labelled).astype(int), np.searchsorted(strata.edges, scores[at])]
+        side, stratum = (~audit.labelled).astype(np.int64), np.searchsorted(strata.edges, scores[at])
+        chances = strata.chances(side, stratum, audit.inclusion[audit.answered])
         stands_for = (1 if weights is None else weights[at]) / chances
         return _audited_share(audit, stands_for * kept[at], kept0, kept1), _audited_share(
             audit, stands_for, n0, n1

@@ -45,7 +45,6 @@ def design_of(sample: Sample, rule: Rule) -> SampleDesign | None:
     """None for a plain sample."""
     sampling = sample.sampling
     by_label = "label" if sampling.own and not are_even(sampling.own) else ""
-    design = SampleDesign(
-        sampling.split_method, "item" if sampling.by_item else by_label, why_unproved(sample, rule)
-    )
+    rates_by = "item" if sampling.by_item else by_label
+    design = SampleDesign(sampling.split_method, rates_by, why_unproved(sample, rule), sample.pool)
     return None if design == SampleDesign() else design

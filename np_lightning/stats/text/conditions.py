@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from np_lightning.stats.messages.phrasing import arg, named
 from np_lightning.stats.problem.spec import CLEAN
 from np_lightning.stats.records.audit_design import UNIFORM
 from np_lightning.stats.records.record import Record, Weighting
@@ -45,7 +46,12 @@ def cost_condition(c: Record) -> str:
 
 
 def assumptions(c: Record) -> str:
-    said = [_about_labels(c), *(_about_weights(c, c.weighting) if c.weighting else ()), approximation(c)]
+    said = [
+        _about_labels(c),
+        _about_rechecker(c),
+        *(_about_weights(c, c.weighting) if c.weighting else ()),
+        approximation(c),
+    ]
     units = "groups" if _has_groups(c) else "items"
     said.append(
         f"Held-out {units} are independent, played no part in training, and are drawn like future ones. "
@@ -56,17 +62,30 @@ def assumptions(c: Record) -> str:
     return " ".join(filter(None, said))
 
 
+def _about_rechecker(c: Record) -> str:
+    if not find_rule(c.rule).holds_for_any_noise(c.audit is not None):
+        return ""
+    if not c.epsilon:
+        return (
+            f"The re-checked labels are right; {named('epsilon')} is the proved allowance for a re-checker "
+            "who misses some."
+        )
+    where = " in any one group" if _has_groups(c) else " in any one subgroup" if c.subgroups else ""
+    return (
+        f"The re-checker misses at most {100 * c.epsilon:.8g}% of the truly protected items{where}, and no "
+        f"larger a share of their protected answers is false: that is what {arg('epsilon', c.epsilon)} "
+        "allows for."
+    )
+
+
 def _about_labels(c: Record) -> str:
     rule = find_rule(c.rule)
     if rule.needs_audit:
-        return (
-            "The audited items were drawn uniformly, from data held out without regard to its labels, and "
-            "their re-checked labels are right."
-        )
+        return "The audited items were drawn uniformly, from data held out without regard to its labels."
     if c.weighting and c.weighting.audit == UNIFORM:
-        return "The audited items were drawn uniformly, and their re-checked labels are right."
+        return "The audited items were drawn uniformly."
     if c.weighting and c.weighting.audit:
-        return "The re-checked labels are right; the others may be wrong in any way."
+        return "Labels that were not re-checked may be wrong in any way."
     if _has_groups(c):
         return "The labels are right."
     if not c.n1:
@@ -80,7 +99,7 @@ def _about_labels(c: Record) -> str:
 
 
 def _about_weights(c: Record, weighting: Weighting) -> Iterator[str]:
-    if c.rates_by == "item":
+    if c.rates_by == "item" and not (c.sample_design and c.sample_design.pool):
         yield "Each item was drawn by lot at its given rate, and no kind of item had a lower one than those."
     if weighting.sampling_rates:
         rates = ", ".join(f"{rate:.3g} for {label}" for label, rate in weighting.sampling_rates)

@@ -11,6 +11,7 @@ from np_lightning.stats.text.summary import (
     percent,
     rounded,
     score_source,
+    second_look_in_words,
     tipping_point,
     with_interval,
 )
@@ -31,6 +32,9 @@ def describe_heads(
         "Score": score_source(scoring),
         "Promise": _promise(list(known.values()), delta, joint),
         "Caution": _caution(points),
+        "Re-check": "\n".join(
+            f"{name}: {text}" for name, head in known.items() if (text := second_look_in_words(head))
+        ),
         "Assumes": "\n".join(
             text if len(assumed) == 1 else f"For {', '.join(names)}: {text}"
             for text, names in assumed.items()

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Iterable, Mapping
 
 from np_lightning.stats.messages.diagnostic import Diagnostic
+from np_lightning.stats.messages.phrasing import function
 from np_lightning.stats.problem.label_map import decisions_of, merged_classes
 from np_lightning.stats.records.audit_design import AIMED, UNIFORM
 from np_lightning.stats.records.coding import Coding
@@ -42,6 +43,7 @@ def describe(c: Record) -> dict[str, str]:
         "Promise": _promise(c),
         "Caution": _caution(c),
         "Cost": _cost(c),
+        "Re-check": second_look_in_words(c),
         "Precision": precision_in_words(c.precision, c.prevalence, protected),
         "Subgroups": "\n".join(_subgroups(c)) if c.subgroups else "",
         "Basis": _basis(c),
@@ -191,6 +193,27 @@ def _cost(c: Record) -> str:
     return f"{estimate}, {cost_condition(c)}." if cost_condition(c) else f"{estimate}."
 
 
+def second_look_in_words(c: Record) -> str:
+    look = c.second_look
+    if look is None or not look.items:
+        return ""
+    text = f"{look.items:,} of the audit's answers differ from the label, or are blank."
+    if look.unsettled < look.items:
+        text += f" A second look at {look.items - look.unsettled:,} of them changed {look.changed:,}."
+    if not look.unsettled:
+        return text
+    gain = ""
+    if look.type2_if_settled is not None and c.type2 is not None and c.type2 - look.type2_if_settled >= 0.001:
+        gain = (
+            f" If they are slips, that can cut the type II error from {c.type2:.1%} to about "
+            f"{look.type2_if_settled:.1%}."
+        )
+    return (
+        f"{text} Have someone else take a second look at {look.unsettled:,}: "
+        f"{function('plan_second_look')}.{gain}"
+    )
+
+
 def precision_in_words(precision: float | None, prevalence: float | None, protected: str) -> str:
     if precision is None:
         return ""
@@ -203,6 +226,8 @@ def precision_in_words(precision: float | None, prevalence: float | None, protec
 def _basis(c: Record) -> str:
     groups = f", in {c.weighting.groups:,} groups" if c.weighting and c.weighting.groups else ""
     audited = f", {c.audit.checked0 + c.audit.checked1:,} of them re-checked" if c.audit else ""
+    if c.sample_design and c.sample_design.pool:
+        audited = f", which the audit drew from {c.sample_design.pool:,} without labels"
     basis = (
         f"{find_rule(c.rule).title.capitalize()}, on {c.n0:,} held-out {_items(c)} labelled "
         f"{side_names(c)[0]} and {c.n1:,} others{groups}{audited}."

@@ -1,9 +1,10 @@
-"""xlsx files, with their cells as the sheet shows them."""
+"""Workbooks, with their cells as the sheet shows them."""
 
 import datetime
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from np_lightning.tables.table import SEARCHED_ROWS, Style, Table, find_header, 
 from np_lightning.tables.text import cell_text
 
 Cell = tuple[Any, str]
-_EMPTY: Cell = (None, "General")
+EMPTY: Cell = (None, "General")
 
 
 def shown(value: Any, number_format: str) -> Any:
@@ -40,6 +41,12 @@ def shown(value: Any, number_format: str) -> Any:
     return value
 
 
+class SeveralSheets(ValueError):
+    def __init__(self, source: str, names: list[str]) -> None:
+        super().__init__(f"{source} has such a table on each of the sheets {names}. Choose one with --sheet.")
+        self.names = names
+
+
 def read_xlsx(
     file: Path, source: str, wanted: Sequence[str], style: Style, sheet: str | None
 ) -> Iterator[Table]:
@@ -49,49 +56,55 @@ def read_xlsx(
     with warnings.catch_warnings(), file.open("rb") as stream:
         warnings.simplefilter("ignore", UserWarning)  # about styles, which do not matter here
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        sheets = {page.title: page for page in book.worksheets}
-        if sheet is not None and sheet not in sheets:
-            raise ValueError(f"{source} has no sheet called {sheet!r}; its sheets are {list(sheets)}.")
-        tops = {
-            name: [[cell_text(value) for value, _ in row] for row in islice(_rows(page), SEARCHED_ROWS)]
-            for name, page in sheets.items()
-            if sheet in (None, name)
-        }
-        headers = {name: at for name, top in tops.items() if (at := find_header(top, wanted)) is not None}
-        if not headers:
-            raise no_header_error(source, [row for top in tops.values() for row in top], wanted)
-        if len(headers) > 1:
-            raise ValueError(
-                f"{source} has such a table on each of the sheets {list(headers)}. Choose one with --sheet."
-            )
-        [(name, at)] = headers.items()
-        body = _body(sheets[name], source, at + 1)
+        table = table_in(
+            {page.title: partial(_rows, page) for page in book.worksheets}, source, wanted, style, sheet
+        )
+    yield table
+
+
+def table_in(
+    sheets: Mapping[str, Callable[[], Iterator[list[Cell]]]],
+    source: str,
+    wanted: Sequence[str],
+    style: Style,
+    sheet: str | None,
+) -> Table:
+    if sheet is not None and sheet not in sheets:
+        raise ValueError(f"{source} has no sheet called {sheet!r}; its sheets are {list(sheets)}.")
+    tops = {
+        name: [[cell_text(value) for value, _ in row] for row in islice(rows(), SEARCHED_ROWS)]
+        for name, rows in sheets.items()
+        if sheet in (None, name)
+    }
+    headers = {name: at for name, top in tops.items() if (at := find_header(top, wanted)) is not None}
+    if not headers:
+        raise no_header_error(source, [row for top in tops.values() for row in top], wanted)
+    if len(headers) > 1:
+        raise SeveralSheets(source, list(headers))
+    [(name, at)] = headers.items()
+    body = _body(sheets[name](), source, at + 1)
     width = max([len(tops[name][at]), *map(len, body.values())])
     header = [tidy(cell) for cell in tops[name][at]] + [""] * (width - len(tops[name][at]))
-    columns = [
-        [row[index] if index < len(row) else _EMPTY for row in body.values()] for index in range(width)
-    ]
+    columns = [[row[index] if index < len(row) else EMPTY for row in body.values()] for index in range(width)]
     cells = [pa.array([cell_text(shown(*cell)) for cell in column], pa.string()) for column in columns]
-    yield Table(source, header, cells, np.array(list(body), dtype=np.int64), style, list(columns))
+    return Table(source, header, cells, np.array(list(body), dtype=np.int64), style, list(columns))
 
 
 def _rows(page: Any) -> Iterator[list[Cell]]:
     page.reset_dimensions()  # or every row would be padded to the size that the sheet claims
     for cells in page.iter_rows():
         end = next((index for index in range(len(cells), 0, -1) if cells[index - 1].value is not None), 0)
-        yield [_EMPTY if cell.value is None else (cell.value, cell.number_format) for cell in cells[:end]]
+        yield [EMPTY if cell.value is None else (cell.value, cell.number_format) for cell in cells[:end]]
 
 
-def _body(page: Any, source: str, header_rows: int) -> dict[int, list[Cell]]:
+def _body(rows: Iterator[list[Cell]], source: str, header_rows: int) -> dict[int, list[Cell]]:
     """The rows that have content, by their number."""
-    from openpyxl.utils import get_column_letter
-
     body, width, size = {}, 0, 0
-    for number, row in enumerate(_rows(page), 1):
+    for number, row in enumerate(rows, 1):
         width = max(width, len(row))
         if row and number * width > limits.MAX_SHEET_CELLS:
             raise ValueError(
-                f"{source} reaches to cell {get_column_letter(width)}{number}, past the limit of "
+                f"{source} reaches to cell {_column_letters(width)}{number}, past the limit of "
                 f"{limits.MAX_SHEET_CELLS:,} cells. Delete any stray cells far from the table, or save it "
                 "as CSV."
             )
@@ -100,3 +113,7 @@ def _body(page: Any, source: str, header_rows: int) -> dict[int, list[Cell]]:
             limits.check_size(source, size)
             body[number] = row
     return body
+
+
+def _column_letters(number: int) -> str:
+    return _column_letters((number - 1) // 26) + chr(ord("A") + (number - 1) % 26) if number else ""

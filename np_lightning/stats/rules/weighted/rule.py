@@ -56,7 +56,7 @@ class Weighted(Rule):
             raise CalibrationError(
                 f"No threshold can be certified at {arg('alpha', alpha)} and {arg('delta', delta)}: the "
                 "protected items that were seen weigh too little against one that could have gone unseen. "
-                f"Add held-out items or groups, re-check more labels{blanks}, or raise alpha or delta."
+                f"Add held-out items or groups, plan a larger audit afresh{blanks}, or raise alpha or delta."
             )
         if sample.sizes is None:
             choice = counting.choice_among(threshold, [protected], other, target)

@@ -1,17 +1,28 @@
 """From labels, audit, groups and sampling rates to the weights of the test."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.problem.audit import BLANK, LEFT_OUT, OTHER, PROTECTED, UNCHECKED
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.records.audit_design import AIMED, WHOLE_GROUPS
 from np_lightning.stats.rules.weighted.units import Groups, Items
 
-# What is known of an item. Those that are left out have no weight at all.
-UNCHECKED, PROTECTED, OTHER, BLANK, LEFT_OUT = range(5)
+
+class Rows(NamedTuple):
+    """What decides the weight of each row. `inclusion` is as in `Audit`."""
+
+    side: Ints
+    stratum: Ints
+    state: Ints
+    inclusion: Floats
+
+    def take(self, chosen: NDArray[np.bool_]) -> "Rows":
+        return Rows._make(column[chosen] for column in self)
 
 
 @dataclass(frozen=True)
@@ -62,10 +73,17 @@ class Strata:
             self.chance, self.guess = np.ones((2, 1)), np.array([[float(audit is None)], [0.0]])
         self.audited = audit is not None
 
-    def weight(self, side: Ints, stratum: Ints, state: Ints, blank_as: int) -> Floats:
+    def chances(self, side: Ints, stratum: Ints, inclusion: Floats) -> Floats:
+        """U rests on the design's chance, so an item's own may only be higher."""
+        return np.maximum(self.chance[side, stratum], inclusion)
+
+    def weight(self, rows: Rows, blank_as: int) -> Floats:
         """W of items whose blank answers are taken as `blank_as`."""
-        chance, guess = self.chance[side, stratum], self.guess[side, stratum]
-        state = np.where(state == BLANK, blank_as, state)
+        chance, guess = (
+            self.chances(rows.side, rows.stratum, rows.inclusion),
+            self.guess[rows.side, rows.stratum],
+        )
+        state = np.where(rows.state == BLANK, blank_as, rows.state)
         return guess + (state != UNCHECKED) * ((state == PROTECTED) - guess) / chance
 
     def extremes(self) -> tuple[Floats, Floats]:
@@ -74,13 +92,14 @@ class Strata:
         return self.guess + step * (1 - self.guess), self.guess - step * self.guess
 
     def weights(
-        self, units: Items | Groups, rows: tuple[Ints, Ints, Ints], scale: Floats, most: Floats, alpha: float
+        self, units: Items | Groups, rows: Rows, scale: Floats, most: Floats, alpha: float
     ) -> Weights:
         """`scale` multiplies each row's W, and is at most `most` for each label."""
-        high, low = (self.weight(*rows, answer) * scale for answer in (PROTECTED, OTHER))
-        protected = self.weight(*rows, UNCHECKED) * scale
-        # A uniform audit's blank has no guess to stand in for it.
-        other = np.where((rows[2] == BLANK) & ~self.guess.any(), 0, scale - protected)
+        high, low = (self.weight(rows, answer) * scale for answer in (PROTECTED, OTHER))
+        protected = self.weight(rows, UNCHECKED) * scale
+        other = scale - protected
+        if not self.guess.any():  # nothing stands in for a blank or an unchecked item
+            other = scale * (rows.state == OTHER) / self.chances(rows.side, rows.stratum, rows.inclusion)
         above, below = self.extremes()
         # Items of a stratum can be released only once the threshold is under its upper edge.
         if_released = ((1 - alpha) * most[:, None] * above).max(0)
@@ -91,18 +110,16 @@ class Strata:
         return Weights(units, protected, other, -alpha * low, (1 - alpha) * high, self.edges, bounds, largest)
 
 
-def known_states(sample: Sample) -> tuple[Ints, Ints]:
-    """The positions of the items that are not simply `UNCHECKED`, and their states."""
+def known_states(sample: Sample) -> tuple[Ints, Ints, Floats]:
+    """The positions of the items that are not simply `UNCHECKED`, their states, and their `inclusion`."""
     audit = sample.audit
     if audit is None:
-        return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
-    parts = (audit.positions, np.array(audit.unanswered, dtype=np.int64), audit.pilot)
-    states = (
-        np.where(audit.truly, PROTECTED, OTHER),
-        np.full(len(parts[1]), BLANK),
-        np.full(len(parts[2]), LEFT_OUT),
+        return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0)
+    return (
+        np.append(audit.rows, audit.pilot),
+        np.append(audit.answers, np.full(len(audit.pilot), LEFT_OUT)),
+        np.append(audit.inclusion, np.zeros(len(audit.pilot))),
     )
-    return np.concatenate(parts), np.concatenate(states)
 
 
 def _uses_unchecked(sample: Sample) -> bool:
@@ -125,22 +142,25 @@ def item_weights(scores: Floats, by_label: tuple[Floats, Floats], sample: Sample
 
     `by_label` are the sorted scores of those labelled protected, and of the others.
     """
-    strata, (positions, states) = Strata(sample), known_states(sample)
+    strata, (positions, states, inclusion) = Strata(sample), known_states(sample)
     rows, facts = [], []
     for side, scale, members, everyone in _tiers(scores, by_label, sample):
         own = members[positions]
-        special, own_states = scores[positions[own]], states[own]
-        parts = {state: np.sort(special[own_states == state]) for state in (PROTECTED, OTHER, BLANK)}
+        special, own_states, own_inclusion = scores[positions[own]], states[own], inclusion[own]
+        parts = {
+            (state, chance): np.sort(special[(own_states == state) & (own_inclusion == chance)])
+            for state in (PROTECTED, OTHER, BLANK)
+            for chance in np.unique(own_inclusion)
+        }
         if _uses_unchecked(sample):
-            parts[UNCHECKED] = _without(everyone, np.sort(special))
-        for state, part in parts.items():
+            parts[UNCHECKED, 0.0] = _without(everyone, np.sort(special))
+        for (state, chance), part in parts.items():
             for stratum, row in enumerate(np.split(part, np.searchsorted(part, strata.edges, side="right"))):
                 if len(row):
                     rows.append(row)
-                    facts.append((side, stratum, state, scale))
-    *kinds, scales = np.array(facts).T
-    side, stratum, state = np.array(kinds, dtype=np.int64)
-    return strata.weights(Items(rows), (side, stratum, state), scales, sample.largest_scale(), alpha)
+                    facts.append((side, stratum, state, chance, scale))
+    *kinds, scales = map(np.array, zip(*facts, strict=True))
+    return strata.weights(Items(rows), Rows(*kinds), scales, sample.largest_scale(), alpha)
 
 
 def _tiers(
@@ -164,31 +184,30 @@ def _without(everyone: Floats, some: Floats) -> Floats:
     return np.delete(everyone, np.searchsorted(everyone, some) + earlier_ties) if len(some) else everyone
 
 
-def _states(sample: Sample) -> Ints:
-    positions, known = known_states(sample)
-    state = np.full(len(sample.labels), UNCHECKED)
-    state[positions] = known
-    return state
+def _each_as_a_row(scores: Floats, sample: Sample, strata: Strata) -> Rows:
+    positions, known, own = known_states(sample)
+    state, inclusion = np.full(len(scores), UNCHECKED), np.zeros(len(scores))
+    state[positions], inclusion[positions] = known, own
+    return Rows(
+        (~sample.is_protected).astype(np.int64), np.searchsorted(strata.edges, scores), state, inclusion
+    )
 
 
 def _own_rate_weights(scores: Floats, sample: Sample, alpha: float) -> Weights:
     """Where each item has its own sampling rate, no two need weigh alike, so each is a row."""
-    strata, state = Strata(sample), _states(sample)
-    used = (state != LEFT_OUT) & (_uses_unchecked(sample) | (state != UNCHECKED))
+    strata = Strata(sample)
+    rows = _each_as_a_row(scores, sample, strata)
+    used = (rows.state != LEFT_OUT) & (_uses_unchecked(sample) | (rows.state != UNCHECKED))
     units = Groups(scores[used], np.arange(np.count_nonzero(used)))
-    rows = (
-        (~sample.is_protected[used]).astype(np.int64),
-        np.searchsorted(strata.edges, units.scores),
-        state[used],
-    )
-    return strata.weights(units, rows, sample.item_scales()[used], sample.largest_scale(), alpha)
+    return strata.weights(units, rows.take(used), sample.item_scales()[used], sample.largest_scale(), alpha)
 
 
 def group_weights(scores: Floats, sample: Sample, alpha: float) -> Weights:
     assert sample.group is not None
-    state = _states(sample)
-    used = state != LEFT_OUT
-    units, state = Groups(scores[used], sample.group[used]), state[used]
+    strata = Strata(sample)
+    rows = _each_as_a_row(scores, sample, strata)
+    used = rows.state != LEFT_OUT
+    units, state = Groups(scores[used], sample.group[used]), rows.state[used]
     design = sample.design
     scale, is_protected = sample.item_scales()[used], sample.is_protected[used]
     if sample.audit is None or sample.is_audited_by_group:
@@ -199,10 +218,8 @@ def group_weights(scores: Floats, sample: Sample, alpha: float) -> Weights:
         )
     # With only some of a group's items re-checked, its number of truly protected ones is unknown. Its size is
     # not.
-    strata = Strata(sample)
     scale = scale / np.bincount(units.group)[units.group] * (_uses_unchecked(sample) | (state != UNCHECKED))
-    rows = (~is_protected).astype(np.int64), np.searchsorted(strata.edges, units.scores), state
-    return strata.weights(units, rows, scale, sample.largest_scale(), alpha)
+    return strata.weights(units, rows.take(used), scale, sample.largest_scale(), alpha)
 
 
 def _shares_by_group(

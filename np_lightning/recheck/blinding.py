@@ -20,9 +20,13 @@ _IDENTIFIER_NAME = re.compile(
 _SAMPLED_ROWS, _NEARLY_ALWAYS = 5000, 0.98
 
 
+def sampled_rows(n_rows: int) -> NDArray:
+    return np.arange(0, n_rows, n_rows // _SAMPLED_ROWS + 1)
+
+
 def telling_columns(table: Table, scores: NDArray, labels: NDArray, groups: int | None) -> list[int]:
     """Those that follow the score or the label, or are named like a model's output. `groups` is a column."""
-    rows = np.arange(0, len(table), len(table) // _SAMPLED_ROWS + 1)
+    rows = sampled_rows(len(table))
     sample, scores = table.take(rows), scores[rows]
     classes = np.unique(labels[rows].astype(str), return_inverse=True)[1]
     return [
@@ -91,4 +95,17 @@ def names_its_label(texts: Sequence[str], labels: NDArray) -> bool:
 def is_sorted(scores: NDArray, labels: NDArray) -> bool:
     """Whether a row's number tells its label or its score."""
     steps, label_changes = np.diff(scores), np.count_nonzero(labels[1:] != labels[:-1])
-    return bool(label_changes < len(np.unique(labels)) or np.all(steps >= 0) or np.all(steps <= 0))
+    return bool(0 < label_changes < len(np.unique(labels)) or np.all(steps >= 0) or np.all(steps <= 0))
+
+
+def counts_rows(texts: Sequence[str]) -> bool:
+    """Whether the digits of each cell rise or fall with the row, as an index or a date does."""
+    numbers = [float("".join(re.findall(r"\d+", text))[-15:] or 0) for text in texts]
+    steps = np.sign(np.diff(numbers))
+    return bool(abs(steps.sum()) > 0.9 * max(int(np.count_nonzero(steps)), 20))
+
+
+def holds_classes(texts: Sequence[str], classes: Sequence[str]) -> bool:
+    """Whether they are labels too, as another annotator's are."""
+    found = {fold(text) for text in set(texts)} - {""}
+    return len(found) > 1 and found <= set(map(fold, classes))
