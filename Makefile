@@ -40,7 +40,7 @@ test-oldest: install
 	$(OLDEST) --upgrade --editable ".[test,onnx]"
 	$(OLDEST_PYTEST) -k "export or onnx"
 
-# Eight other packages' own training scripts. They hold some libraries back, so they get their own venv.
+# Other packages' own training scripts. They hold some libraries back, so they get their own venv.
 ECOSYSTEM ?= .venv-ecosystem
 
 test-ecosystem:

@@ -17,12 +17,13 @@ from np_lightning.stats.audits.plan import AuditPlan
 from np_lightning.stats.audits.planning import plan_for
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
 from np_lightning.stats.inputs.answers import looks_of
-from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices, to_numpy
+from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices
 from np_lightning.stats.inputs.labels import ignored_labels, known_labels
 from np_lightning.stats.inputs.rates import require_by_label
 from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.inputs.series import audit_by_position, on_another_index
 from np_lightning.stats.inputs.types import Answers, IgnoredLabels, Keys, LabelLike, LabelRates, NoiseLevel
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.diagnostic import as_diagnostics, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import is_among

@@ -24,7 +24,7 @@ from np_lightning.recheck.sheet import write_sheet
 from np_lightning.stats.audits.plan import AuditPlan
 from np_lightning.stats.audits.planning import plan_for
 from np_lightning.stats.calibrating.pipeline import check_problem
-from np_lightning.stats.problem.spelling import typed_label
+from np_lightning.stats.problem.spelling import matching, typed_label
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import PLANNED_RULE
 from np_lightning.tables.writer import SUFFIXES
@@ -52,12 +52,19 @@ def run(args: Namespace) -> None:
     if is_page := Path(args.out or "").suffix.lower() == _PAGE:
         if args.copies:
             raise ValueError("A page holds its images itself, so leave --copies out.")
-        from np_lightning.recheck.page import write_page
+        from np_lightning.recheck.page import answers_name, write_page
 
-        write_page(args.out, form, *source.page_items(form.positions, args))
+        answers = answers_name(args.out, args.file)
+        write_page(args.out, answers, form, *source.page_items(form.positions, args))
+        if not args.heads and all(title.isdigit() for title, _ in form.stamp.choices[:2]):
+            note(
+                "Note: the page's buttons show the labels' numbers. Name them as in --classes 0=healthy "
+                "1=tumour."
+            )
     else:
+        answers = args.out or "SHEET"
         write_sheet(args.out, form, source.details(form.positions, args), not args.copies)
-    note(_next_step(args, form, is_page))
+    note(_next_step(args, form, is_page, answers))
 
 
 def _takes_plan(args: Namespace) -> bool:
@@ -89,6 +96,8 @@ def _stamp(args: Namespace, source: Any, plan: AuditPlan | None) -> Stamp:
     classes, protected = source.classes_to_offer(
         {typed_label(label): name or label for label, _, name in pairs}
     )
+    if args.higher is not None and not source.has_labels and not matching(args.higher, classes.values()):
+        raise ValueError(f"--higher {args.higher} is not one of the classes, {list(classes.values())}.")
     return Stamp(plan, choices_for(classes, protected, bool(args.heads)), protected, typed_flags(args))
 
 
@@ -118,9 +127,8 @@ def _second_look(args: Namespace, source: Any, files: AnswerFiles) -> Form:
     return Form(stamp, second.positions, args.instructions or "", source.identify)
 
 
-def _next_step(args: Namespace, form: Form, is_page: bool) -> str:
+def _next_step(args: Namespace, form: Form, is_page: bool, answers: str) -> str:
     n, who = len(form.positions), "someone else" if args.second_look else "a re-checker"
-    answers = f"{Path(args.out).stem}.csv" if is_page else args.out or "SHEET"
     if is_page:
         task = f"Send {args.out} to {who}. It opens in any browser, and saves the {n:,} answers as {answers}."
     else:

@@ -70,12 +70,14 @@ def take_over_settings(args: Namespace, files: FilesByHead) -> None:
     stamp = files[None].stamp
     if args.heads and stamp.heads == [None]:
         return  # the table says how to pass one head's sheet
+    later = {name: own for sheet in files[None].sheets for name, own in sheet.stamp.flags.items()}
+    fixed = ("protected", "heads") if are_unlabelled(files) else ("protected", "heads", "higher")
     planned = _as_flags(stamp.plan.settings or {}, is_checkpoint(args.file)) if stamp.plan else {}
-    for name, stored in (planned | stamp.flags).items():
+    for name, stored in (planned | later | stamp.flags).items():
         typed = getattr(args, name, None)
         if typed == _LEFT_OUT.get(name) or typed is None:
             setattr(args, name, stored)
-        elif name in ("protected", "higher", "heads") and _labels(typed) != _labels(stored):
+        elif name in fixed and _labels(typed) != _labels(stored):
             raise ValueError(
                 f"{files[None].names} is from an audit for {arg(name, stored)}, which {arg(name, typed)} "
                 f"contradicts. Leave {named(name)} out, or plan another audit."

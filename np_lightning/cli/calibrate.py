@@ -40,8 +40,7 @@ def run(args: Namespace) -> None:
     if None in files and any(
         own.second_look and own.second_look.unsettled for own in records_of(calibration).values()
     ):
-        was_a_page = files[None].stamp.choices and not files[None].stamp.columns
-        again = "again.html" if was_a_page else "again.csv"
+        again = "again.html" if files[None].stamp.is_a_page else "again.csv"
         note(
             "For a second look, run:\n  "
             f"{command_line(args, 'audit', '--second-look', args.audit, '--out', again)}"

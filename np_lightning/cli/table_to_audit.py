@@ -15,7 +15,7 @@ from np_lightning.cli.held_out_table import HeldOutTable
 from np_lightning.cli.output import note, warn_not_blind
 from np_lightning.recheck.blinding import (
     counts_rows,
-    holds_classes,
+    holds_labels,
     is_sorted,
     names_its_label,
     sampled_rows,
@@ -150,13 +150,14 @@ class TableToAudit(HeldOutTable):
 
     def _others_to_hide(self) -> set[int]:
         """The columns that hold someone's labels, or that count the rows of a sorted table."""
-        classes = [own for own in (self.classes() if None in self.labels else ()) if isinstance(own, str)]
-        return {
-            index
-            for index, cells in enumerate(self.table.take(sampled_rows(len(self.table))).cells)
-            if holds_classes(texts := as_text(cells).to_pylist(), classes)
-            or (self._is_sorted() and counts_rows(texts))
-        }
+        rows, hidden = sampled_rows(len(self.table)), set()
+        for index, cells in enumerate(self.table.take(rows).cells):
+            texts = as_text(cells).to_pylist()
+            if any(holds_labels(texts, labels[rows]) for _, labels in self._heads) or (
+                self._is_sorted() and counts_rows(texts)
+            ):
+                hidden.add(index)
+        return hidden
 
 
 def _are_media(cells: list[str], root: Path) -> bool:

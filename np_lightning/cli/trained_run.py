@@ -45,7 +45,7 @@ from np_lightning.training.carry_over import predecessors
 from np_lightning.vision.evaluation import scores_and_labels
 from np_lightning.vision.model import ImageClassifier
 
-_NOT_SETTINGS = ("dataloader", "all_checkpoints", "verbose")
+_NOT_SETTINGS = ("dataloader", "all_checkpoints", "verbose", "dry_run")
 
 
 def _config_file(args: Namespace) -> str:

@@ -16,6 +16,7 @@ from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.batches import tensors_in
 from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.diagnostic import Diagnostic, as_diagnostics, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.sampling.split_copies import split_digest
@@ -76,7 +77,7 @@ def subset_identity(loader: Loader) -> list[Any] | None:
     subset = getattr(loader, "dataset", None)
     if type(subset) is not Subset:
         return None
-    return [len(subset.dataset), len(subset), split_digest(np.sort(np.asarray(subset.indices)).tolist())]  # type: ignore[arg-type]
+    return [len(subset.dataset), len(subset), split_digest(np.sort(to_numpy(subset.indices)).tolist())]  # type: ignore[arg-type]
 
 
 def identity_in(checkpoint: Mapping[str, Any]) -> list[Any] | None:

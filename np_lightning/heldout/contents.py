@@ -20,9 +20,9 @@ from np_lightning.scoring.batches import (
     read_field,
 )
 from np_lightning.scoring.masks import is_mask
-from np_lightning.stats.inputs.arrays import to_numpy
 from np_lightning.stats.inputs.labels import MISSING
 from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import is_missing
 from np_lightning.stats.sampling.copies import content_key, copied_rows, digest, equal_rows, originals_of
@@ -42,7 +42,7 @@ def stored_labels(dataset: Any) -> Any:
     if type(dataset) is TensorDataset and len(dataset.tensors) > 1:
         return dataset.tensors[1]
     if type(dataset) is Subset and (whole := stored_labels(dataset.dataset)) is not None:
-        return to_numpy(whole)[np.asarray(dataset.indices)]
+        return to_numpy(whole)[to_numpy(dataset.indices)]
     return dataset.targets if _is_plain_torchvision(dataset) else None
 
 
@@ -93,9 +93,7 @@ def _likely_to_show_a_copy(classes: list[Ints]) -> Ints:
 
 def _stored_originals(dataset: Any, indices: Ints, labels: NDArray) -> Ints | None:
     if type(dataset) is Subset:
-        return _stored_originals(
-            dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[indices], labels
-        )
+        return _stored_originals(dataset.dataset, to_numpy(dataset.indices).astype(np.int64)[indices], labels)
     if type(dataset) is TensorDataset and not dataset.tensors[0].is_sparse:
         inputs = dataset.tensors[0].detach().cpu()
         rows = (inputs.float() if inputs.dtype.is_floating_point and inputs.itemsize < 4 else inputs).numpy()

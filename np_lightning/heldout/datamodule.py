@@ -9,8 +9,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from np_lightning.heldout.contents import labels_and_originals
 from np_lightning.runtime.randomness import same_random_state
-from np_lightning.stats.inputs.arrays import to_numpy
 from np_lightning.stats.inputs.types import Keys, LabelsLike, OneOrMoreLabels
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.rates import Rates

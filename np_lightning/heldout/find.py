@@ -1,5 +1,6 @@
 """Find the held-out data of a run or of a checkpoint."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,15 @@ from torch import nn
 from np_lightning.heldout.checks import check_held_out, identity_in
 from np_lightning.heldout.overlap import each_loader, overlap, visible_items
 from np_lightning.heldout.trained_split import TrainedSplit
-from np_lightning.runtime.compat import Loader, callbacks_of, classes, datamodule_of, given_loaders, overrides
+from np_lightning.runtime.compat import (
+    Loader,
+    callbacks_of,
+    classes,
+    datamodule_of,
+    given_loaders,
+    hooks_that_logged,
+    overrides,
+)
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
@@ -27,9 +36,11 @@ def held_out_of_run(
     given: Loader | None,
     earlier_subset: list[Any] | None = None,
     trained: TrainedSplit | None = None,
+    has_ended: bool = False,
 ) -> HeldOut:
     """The loader to calibrate on; an error if there is none or if training can be seen to share its items."""
-    ranks, choosers = Ranks.of(trainer), _choosers(trainer)
+    ranks = Ranks.of(trainer)
+    choosers = ranks.on_first(lambda: _choosers(trainer, has_ended))
 
     def look() -> tuple[Loader, Loader | None]:
         own = _dedicated_loader(datamodule_of(trainer), trainer.lightning_module) if given is None else given
@@ -93,15 +104,24 @@ def _dedicated_loader(*owners: object) -> Loader | None:
     )
 
 
-def _choosers(trainer: Trainer) -> list[str]:
+def _choosers(trainer: Trainer, has_ended: bool) -> list[str]:
     """What picks or steers the model by a metric that may come from validation."""
     watching = classes("callbacks", "EarlyStopping", "ModelCheckpoint")
     watchers = [(type(c).__name__, c.monitor) for c in callbacks_of(trainer) if isinstance(c, watching)]
     watchers += [
-        ("a plateau scheduler", c.monitor or "any")
+        ("a plateau scheduler", c.monitor)
         for c in trainer.lr_scheduler_configs
-        if c.reduce_on_plateau
+        if c.reduce_on_plateau and c.monitor
     ]
-    return sorted(
-        {name for name, metric in watchers if metric and not metric.startswith(("train", "step", "epoch"))}
-    )
+
+    def may_be_validation(metric: str) -> bool:
+        training, validation = hooks_that_logged(trainer, metric)
+        if validation or (training and "on_train_epoch_end" not in training):
+            return bool(validation)
+        # At an epoch's end, a module may log what it gathered in validation. Only the name can tell.
+        return has_ended and not re.search(r"^(train|step|epoch)|[/_]train(ing)?$", metric)
+
+    found = {f"{name} by {metric!r}" for name, metric in watchers if metric and may_be_validation(metric)}
+    # Under manual optimisation, the module steps the scheduler by a metric of its own choice.
+    is_manual = any(c.reduce_on_plateau and not c.monitor for c in trainer.lr_scheduler_configs)
+    return sorted(found | ({"a plateau scheduler"} if is_manual else set()))

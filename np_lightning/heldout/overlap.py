@@ -9,6 +9,7 @@ from torch.utils import data
 from np_lightning.heldout.sampling import item_sampler, known_indices
 from np_lightning.runtime.compat import Loader, classes
 from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.maths.host import to_numpy
 
 Items = dict[Hashable, Ints]
 
@@ -30,7 +31,7 @@ def each_loader(loaders: Loader | None) -> list[Loader]:
 def _trace(dataset: Any, indices: Ints) -> Iterator[tuple[Hashable, Ints]]:
     """Follow items through wrappers to a source, and to numbers that identify them within it."""
     if isinstance(dataset, data.Subset):
-        yield from _trace(dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[indices])
+        yield from _trace(dataset.dataset, to_numpy(dataset.indices).astype(np.int64)[indices])
     elif isinstance(dataset, data.ConcatDataset):
         starts = [0, *dataset.cumulative_sizes]
         for part, start, end in zip(dataset.datasets, starts, starts[1:], strict=False):

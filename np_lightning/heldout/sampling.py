@@ -12,6 +12,7 @@ from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.full_pass import RankBatches
 from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 
 _FIX = "Give the held-out data a plain DataLoader."
@@ -31,7 +32,7 @@ def known_indices(sampler: Any) -> Ints | None:
     if kind is data.DistributedSampler:
         return np.arange(len(sampler.dataset))
     if kind is data.SubsetRandomSampler:
-        return np.sort(np.asarray(sampler.indices, dtype=np.int64))
+        return np.sort(to_numpy(sampler.indices).astype(np.int64))
     if kind is data.WeightedRandomSampler:
         return np.flatnonzero(sampler.weights.cpu().numpy())
     if kind in (list, tuple, range, np.ndarray):
@@ -40,7 +41,7 @@ def known_indices(sampler: Any) -> Ints | None:
 
 
 def _flat(draws: Iterable[Any]) -> Ints:
-    flat = np.concatenate([np.zeros(0, dtype=np.int64), *(np.ravel(draw) for draw in draws)])
+    flat = np.concatenate([np.zeros(0, dtype=np.int64), *(to_numpy(draw).ravel() for draw in draws)])
     if flat.dtype.kind not in "iu":
         raise CalibrationError(f"The sampler's indices are not whole numbers. {_FIX}")
     return np.sort(flat)
@@ -77,7 +78,8 @@ def held_out_indices(loader: Loader, ranks: Ranks) -> Ints | None:
 
 
 @same_random_state()  # looking at a sampler draws from it
-def single_pass(loader: Loader, ranks: Ranks) -> RankBatches:
+def single_pass(loader: Loader, ranks: Ranks, replica_size: int = 0) -> RankBatches:
+    """For a sharded model, `replica_size` ranks get the same batches, and all ranks get as many."""
     if isinstance(loader, Iterator) or not isinstance(loader, Iterable) or isinstance(loader, data.Dataset):
         raise CalibrationError(
             "The held-out data must be batches that can be read more than once, not a "
@@ -96,13 +98,32 @@ def single_pass(loader: Loader, ranks: Ranks) -> RankBatches:
     if loader.num_workers:
         names = "num_workers", "worker_init_fn", "multiprocessing_context", "prefetch_factor", "timeout"
         options.update({name: getattr(loader, name) for name in names})
-    own = np.array_split(indices, ranks.size)[ranks.rank].tolist()
+    own = (indices if replica_size else np.array_split(indices, ranks.size)[ranks.rank]).tolist()
     if loader.batch_sampler is not None:
         size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", None)
         size = size or len(next(iter(loader.batch_sampler)))
         batches = data.BatchSampler(own, int(size), drop_last=False)
+        if replica_size and own:
+            in_step, counted = _in_step(list(batches), ranks, replica_size)
+            n_items = sum(len(in_step[at]) for at in counted)
+            return RankBatches(
+                data.DataLoader(loader.dataset, batch_sampler=in_step, **options), True, n_items, counted
+            )
         return RankBatches(data.DataLoader(loader.dataset, batch_sampler=batches, **options), True, len(own))
     # Without automatic batching, the data set makes a batch from an index or from a list of them.
     first: Any = next(iter(loader.sampler), 0)
-    sampler = data.BatchSampler(own, len(first), drop_last=False) if np.ndim(first) else own
-    return RankBatches(data.DataLoader(loader.dataset, batch_size=None, sampler=sampler, **options), True)
+    sampler = data.BatchSampler(own, len(first), drop_last=False) if to_numpy(first).ndim else own
+    return RankBatches(
+        data.DataLoader(loader.dataset, batch_size=None, sampler=sampler, **options), not replica_size
+    )
+
+
+def _in_step(batches: list[list[int]], ranks: Ranks, replica_size: int) -> tuple[list[list[int]], range]:
+    """This rank's batches, and which of them count.
+
+    All start with the first batch, so that it settles the same calls, and repeat it until the last is done.
+    """
+    replica, place = divmod(ranks.rank, replica_size)
+    shares = np.array_split(np.arange(1, len(batches)), ranks.size // replica_size)
+    order = [0, *shares[replica], *[0] * (len(shares[0]) - len(shares[replica]))]
+    return [batches[at] for at in order], range(min(replica, 1), 0 if place else 1 + len(shares[replica]))

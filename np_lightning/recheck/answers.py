@@ -13,7 +13,7 @@ from np_lightning.stats.problem.spelling import matching
 from np_lightning.stats.records.audit_design import AuditAnswers
 from np_lightning.stats.records.coding import Label
 
-_MOST_EMPTY, _LONGEST_EMPTY_END = 0.2, 10
+_MOST_EMPTY = 0.2
 
 
 class Answer(NamedTuple):
@@ -80,7 +80,9 @@ class AnswerFiles:
                     "these files.",
                 )
                 for look in looks:
-                    _require_finished(list(look.values()), [at in second[head] for at in look])
+                    _require_finished(
+                        list(look.values()), [at in second[head] for at in look], self.stamp.is_a_page
+                    )
         if plan is None:
             return AuditAnswers(first[None], second[None])
         return replace(plan, positions=sorted(asked), n_rows=items.n_items).with_looks(first, second)
@@ -141,11 +143,10 @@ def _is_filled(answers: list[Answer]) -> bool:
     return any(own.is_filled for own in answers)
 
 
-def _require_finished(rows: list[list[Answer]], had_second_look: list[bool]) -> None:
-    """A few empty rows are items that nobody could answer. Many, or all the last, are work undone."""
+def _require_finished(rows: list[list[Answer]], had_second_look: list[bool], is_a_page: bool) -> None:
+    """In a sheet, a few empty rows are items that nobody could answer. A page has a button for those."""
     is_empty = [not (_is_filled(own) or again) for own, again in zip(rows, had_second_look, strict=True)]
-    stops_early = len(rows) > _LONGEST_EMPTY_END and all(is_empty[-_LONGEST_EMPTY_END:])
-    if stops_early or sum(is_empty) > max(_MOST_EMPTY * len(rows), 3):
+    if sum(is_empty) > (0 if is_a_page else max(_MOST_EMPTY * len(rows), 3)):
         raise ValueError(
             f"The re-checking is not finished: {sum(is_empty):,} of the {len(rows):,} rows have no answer, "
             f"the first being {rows[is_empty.index(True)][0].place}. Each would count against the promise, "

@@ -17,7 +17,7 @@ _IDENTIFIER_NAME = re.compile(
     r"mrn|(patient|subject|case|study|series|slide|lesion|exam|visit|user|customer|account)?"
     r"[ _-]?(instance)?[ _-]?(u?id|no|number)?"
 )
-_SAMPLED_ROWS, _NEARLY_ALWAYS = 5000, 0.98
+_SAMPLED_ROWS, _NEARLY_ALWAYS, _LIKE_AN_ANNOTATOR = 5000, 0.98, 0.5
 
 
 def sampled_rows(n_rows: int) -> NDArray:
@@ -105,7 +105,11 @@ def counts_rows(texts: Sequence[str]) -> bool:
     return bool(abs(steps.sum()) > 0.9 * max(int(np.count_nonzero(steps)), 20))
 
 
-def holds_classes(texts: Sequence[str], classes: Sequence[str]) -> bool:
-    """Whether they are labels too, as another annotator's are."""
+def holds_labels(texts: Sequence[str], labels: NDArray) -> bool:
+    """Whether they may be another annotator's: the classes' names, or as few codes that mostly agree."""
+    names, classes = np.unique(labels.astype(str), return_inverse=True)
     found = {fold(text) for text in set(texts)} - {""}
-    return len(found) > 1 and found <= set(map(fold, classes))
+    are_names = len(found) > 1 and found <= {fold(name) for name in names if not NUMBER.fullmatch(name)}
+    return are_names or (
+        len(found) <= len(names) and _decides(*_numbered(texts), classes, _LIKE_AN_ANNOTATOR)
+    )

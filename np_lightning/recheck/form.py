@@ -45,6 +45,10 @@ class Stamp:
     is_second_look: bool = False
 
     @property
+    def is_a_page(self) -> bool:
+        return bool(self.choices) and not self.columns
+
+    @property
     def heads(self) -> list[HeadName]:
         return [name for name, _ in self.plan.heads] if self.plan and self.plan.heads else [None]
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import Image
 
-from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.tables.text import cell_text
 from np_lightning.vision.image_files import EXTENSIONS, UNSUPPORTED
-from np_lightning.vision.images import as_rgb, read_image
+from np_lightning.vision.images import as_rgb, read_image, upright
 
 _SOUNDS = frozenset([".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aif", ".aiff", ".m4a", ".aac"])
 _PICTURES = EXTENSIONS | UNSUPPORTED
@@ -65,9 +65,9 @@ class Encoder:
         if isinstance(value, os.PathLike) or (isinstance(value, str) and names_media(value)):
             return self._file(Path(value))
         if isinstance(value, Image.Image):
-            upright = ImageOps.exif_transpose(value) or value
+            turned = upright(value)
             return self._picture(
-                _from_array(np.asarray(upright)) if upright.mode[0] in "IF" else as_rgb(upright)
+                _from_array(np.asarray(turned)) if turned.mode[0] in "IF" else as_rgb(turned)
             )
         if _is_recording(value):
             return self._sound(to_numpy(value["array"]), value["sampling_rate"])

@@ -5,7 +5,7 @@ const items = document.querySelectorAll("template");
 const { questions, choices } = audit;
 const storageKey = `np-lightning ${audit.id}`;
 
-// A press is the list of choices that it made: one, or several for "no to the rest". Undo takes back one press.
+// A press is the list of choices that it made: one, or several for "no to all these". Undo takes back one press.
 let presses = [];
 let shownItem = -1;
 
@@ -51,7 +51,9 @@ function show() {
   byId("last").textContent = lastAnswer(item, question);
   byId("saved").textContent = "One step is left: save your answers, and send that file back.";
   const head = questions[question].head;
-  byId("question").textContent = head === null ? "" : `${head}? (${question + 1} of ${questions.length})`;
+  byId("question").textContent = head === null ? "Which is it?" : `${head}?`;
+  const rest = questions.slice(question + 1).map((own) => own.head);
+  byId("to-come").textContent = rest.length ? `Then: ${rest.join(", ")}` : "";
   if (item !== shownItem) {
     shownItem = item;
     stage.replaceChildren(isDone ? "" : items[item].content.cloneNode(true));
@@ -59,7 +61,11 @@ function show() {
     stage.scrollTo(0, 0);
     stage.querySelector("audio")?.play().catch(() => {}); // browsers allow sound only after a key or a tap
   }
-  const hints = [stage.querySelector("img") && "Z zooms", stage.querySelector("audio") && "Space plays"];
+  const hints = [
+    stage.querySelector("img") && "Z zooms",
+    stage.querySelector("audio") && "Space plays",
+    stage.scrollHeight > stage.clientHeight && "There is more: ↓ scrolls",
+  ];
   byId("hint").textContent = hints.filter(Boolean).join(" · ");
 }
 
@@ -119,7 +125,11 @@ document.addEventListener("click", (event) => {
 document.addEventListener("keydown", (event) => {
   if (event.ctrlKey || event.metaKey || event.altKey) return;
   const stage = byId("item");
-  const scroll = { ArrowDown: [0, 80], ArrowUp: [0, -80], ArrowRight: [80, 0], ArrowLeft: [-80, 0] }[event.key];
+  const page = 0.9 * stage.clientHeight;
+  const scroll = {
+    ArrowDown: [0, 80], ArrowUp: [0, -80], ArrowRight: [80, 0], ArrowLeft: [-80, 0],
+    PageDown: [0, page], PageUp: [0, -page], End: [0, stage.scrollHeight], Home: [0, -stage.scrollHeight],
+  }[event.key];
   // Digits, and letters on a keyboard without Latin ones, go by their place.
   const byPlace = /^(Digit|Numpad)\d$/.test(event.code) || /^[^\0-\x7f]$/.test(event.key);
   const typed = (byPlace ? event.code.at(-1) : event.key).toLowerCase();
@@ -132,6 +142,7 @@ document.addEventListener("keydown", (event) => {
   else if (key === "z") zoom();
   else if (key === "i") byId("help").open = !byId("help").open;
   else if (key === " " && sound && event.target === document.body) sound.paused ? sound.play() : sound.pause();
+  else if (key === " " && event.target === document.body) stage.scrollBy(0, page);
   else return;
   event.preventDefault();
 });

@@ -64,7 +64,14 @@ def write_recheck_page(
     choices = choices_for(named_classes(first.classes, protected, names), protected, bool(first.heads))
     stamp = Stamp(first, choices, protected, is_second_look=first is not plan)
     form = Form(stamp, plan.positions, instructions).shuffled(first.design.seed + stamp.is_second_look)
-    write_page(path, form, map(_by_position(items, first.n_rows), form.positions), columns, sample_rate)
+    write_page(
+        path,
+        answers_name(path),
+        form,
+        map(_by_position(items, first.n_rows), form.positions),
+        columns,
+        sample_rate,
+    )
 
 
 def _by_position(items: Any, n_items: int) -> Callable[[int], Any]:
@@ -82,15 +89,22 @@ def _by_position(items: Any, n_items: int) -> Callable[[int], Any]:
     return getattr(items, "iloc", items).__getitem__
 
 
+def answers_name(page: PathLike, table: str = "") -> str:
+    """The page's own, unless that would replace a file beside it, such as the table of scores."""
+    own = Path(page).with_suffix(".csv")
+    return f"{own.stem}-answers.csv" if own.exists() or own.name == Path(table).name else own.name
+
+
 def write_page(
     path: PathLike,
+    answers: str,
     form: Form,
     items: Iterable[Any],
     columns: Sequence[str] | None = None,
     sample_rate: int | None = None,
 ) -> None:
-    """`items` are in the form's order."""
-    n, name = len(form.positions), Path(path).stem
+    """`items` are in the form's order. `answers` is the name of the file that the page saves."""
+    n = len(form.positions)
     if Path(path).suffix.lower() != ".html":
         raise ValueError(f"The page {path} must end in .html.")
     if not 0 < n <= MAX_ITEMS:
@@ -107,7 +121,7 @@ def write_page(
     protected = [title for title, label in form.stamp.choices if matching(label, form.stamp.protected)]
     audit = {
         "id": hashlib.sha256("".join(cells[KEY]).encode()).hexdigest()[:16],
-        "file": f"{name}.csv",
+        "file": answers,
         "columns": list(cells.items()),
         "questions": [{"head": head, "column": own} for head, own in form.stamp.answer_columns.items()],
         "choices": [*choices, CANNOT_TELL],

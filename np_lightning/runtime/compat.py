@@ -12,10 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import lightning.pytorch
 import pytorch_lightning
+import torch
 from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning_fabric.utilities.distributed import DistributedSamplerWrapper as TwinSamplerWrapper
 from torch.utils.data import DataLoader
 from typing_extensions import TypeIs
@@ -77,7 +80,7 @@ def uploads_checkpoints(logger: Logger) -> bool:
     return bool(getattr(logger, "_log_model", False))
 
 
-def lone_trainer() -> Trainer:
+def lone_trainer(device: torch.device) -> Trainer:
     """A silent Trainer for this process alone, whatever cluster variables and devices it finds."""
     notices = logging.getLogger("lightning.pytorch.utilities.rank_zero")
     disabled, notices.disabled = notices.disabled, True
@@ -85,8 +88,7 @@ def lone_trainer() -> Trainer:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return Trainer(
-                accelerator="cpu",
-                devices=1,
+                strategy=SingleDeviceStrategy(device, CPUAccelerator()),  # it only says where the device is
                 plugins=[LightningEnvironment()],
                 logger=False,
                 enable_checkpointing=False,
@@ -118,6 +120,22 @@ def given_loaders(trainer: Trainer, stage: str) -> Loader | None:
     loop = trainer.test_loop if stage == "test" else trainer.fit_loop.epoch_loop.val_loop
     source = loop._data_source
     return source.dataloader() if source.is_defined() else None
+
+
+def hooks_that_logged(trainer: Trainer, metric: str) -> tuple[set[str], set[str]]:
+    """Those that have logged a metric so far: in the training loop, and in the validation loop."""
+    loop = trainer.fit_loop.epoch_loop
+    training, validation = (
+        {own.meta.fx for own in results.values() if metric in _names_of(own.meta)}
+        for results in (loop._results, loop.val_loop._results)
+    )
+    return training, validation
+
+
+def _names_of(logged: Any) -> list[str]:
+    suffix = f"/dataloader_idx_{logged.dataloader_idx}"
+    names = [logged.name, f"{logged.name}_step", f"{logged.name}_epoch"]
+    return [*names, *(name + suffix for name in names)]
 
 
 def sampler_before_ddp(sampler: Any) -> Any:

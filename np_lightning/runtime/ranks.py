@@ -1,4 +1,4 @@
-"""Work shared among the processes of a DDP run. With one process, each step is a plain call."""
+"""Work shared among the processes of a run. With one process, each step is a plain call."""
 
 import io
 from collections.abc import Callable
@@ -9,25 +9,10 @@ import torch
 import torch.distributed as dist
 from lightning.pytorch import Trainer
 
-from np_lightning.runtime.compat import classes
 from np_lightning.stats.messages.errors import CalibrationError
 
 T = TypeVar("T")
 _PIECE_BYTES = 2**25
-
-
-def require_whole_model(trainer: Trainer) -> None:
-    """Refuse strategies under which no process holds all the weights."""
-    strategy = trainer.strategy
-    sharded = classes("strategies", "FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
-    if isinstance(strategy, sharded) or not isinstance(
-        strategy, classes("strategies", "SingleDeviceStrategy", "DDPStrategy")
-    ):
-        raise CalibrationError(
-            f"NoisyNPCalibration works on one device or under DDP, not with {type(strategy).__name__}. Train "
-            "without the callback, consolidate the checkpoint into one file, then run "
-            "np_lightning.calibrate_checkpoint on it."
-        )
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor, nn
 
 from np_lightning.runtime.compat import classes, lone_trainer, overrides
+from np_lightning.runtime.sharding import call_through
 from np_lightning.scoring.batches import fields_of, map_tensors, with_fields
 from np_lightning.scoring.calls import ModelCall
 from np_lightning.scoring.masks import by_pixel
@@ -25,7 +26,7 @@ def has_batch_hooks(owner: object) -> bool:
 
 
 def idle_trainer(
-    module: nn.Module, datamodule: LightningDataModule | None, method: object = None
+    module: nn.Module, datamodule: LightningDataModule | None, method: object, device: torch.device
 ) -> Trainer | None:
     """A Trainer for hooks and steps, which often ask `self.trainer`; None if there are none."""
     steps = method not in (None, "forward") or overrides(module, "predict_step")
@@ -33,16 +34,24 @@ def idle_trainer(
     if not ((steps and is_lightning) or has_batch_hooks(module) or has_batch_hooks(datamodule)):
         return None
     try:
-        trainer: Trainer = module.trainer  # type: ignore[assignment]
+        trainer: Any = module.trainer
     except (RuntimeError, AttributeError):
-        trainer = module.trainer = lone_trainer()  # type: ignore[assignment]
+        trainer = None
+    # One that trained the module may have done so on another device.
+    if trainer is None or (trainer.strategy.root_device != device and trainer.state.status != "running"):
+        trainer = module.trainer = lone_trainer(device)  # type: ignore[assignment]
+        trainer.datamodule = datamodule
+        trainer.strategy.connect(module)
     if datamodule is not None:
         datamodule.trainer = trainer
     return trainer
 
 
 class BatchScorer:
-    """Calls a module by `call`. With `inference_mode`, one that fails in that mode goes on without it."""
+    """Calls a module by `call`. With `inference_mode`, one that fails in that mode goes on without it.
+
+    `wrapper` is the one that gathers a sharded module's weights, if it needs one.
+    """
 
     def __init__(
         self,
@@ -52,9 +61,10 @@ class BatchScorer:
         call: ModelCall,
         datamodule: LightningDataModule | None = None,
         inference_mode: bool = False,
+        wrapper: nn.Module | None = None,
     ) -> None:
         self.module, self.precision, self.device = module, precision, device
-        self.call, self.inference_mode = call, inference_mode
+        self.call, self.inference_mode, self.wrapper = call, inference_mode, wrapper
         # As in Lightning, a data module's hook wins over the model's.
         self.before, self.transfer, self.after = (
             next((getattr(owner, hook) for owner in (datamodule, module) if overrides(owner, hook)), None)
@@ -102,9 +112,14 @@ class BatchScorer:
         with torch.no_grad():
             return self._run(batch)
 
+    def apply(self, call: ModelCall, batch: Any) -> Any:
+        if self.wrapper is None:
+            return call(self.module, batch)
+        return call_through(self.wrapper, self.module, lambda: call(self.module, batch))
+
     def _run(self, batch: Any) -> tuple[Tensor, Any]:
         with autocast(self.precision, self.device):
-            output, labels = self.call(self.module, batch), None
+            output, labels = self.apply(self.call, batch), None
         if self.call.takes == "score_fn":
             if not isinstance(output, tuple | list) or len(output) != 2:
                 raise CalibrationError(

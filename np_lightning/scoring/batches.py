@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ FieldSource = FieldKey | Callable[[Any], Any]
 
 LABEL_FIELDS = ("labels", "label", "y", "targets", "target")
 _OTHER_SPELLINGS = ("Y", "Label", "Labels", "Target", "Targets")
+_MOST_FIELDS_SHOWN = 16
 _MASK_FIELDS = ("mask", "masks", "seg")
 NAME_THE_LABELS = (
     "Say where they are with labels_from: a field's name, a position, or a function of the batch. Or pass "
@@ -109,9 +111,18 @@ def read_field(batch: Any, source: FieldSource) -> Any:
     return getattr(batch, source)
 
 
-def outline(batch: Any) -> str:
-    keys = list(fields_of(batch))
-    return f"a {type(batch).__name__}" + (f" with the fields {keys}" if keys else "")
+def outline(value: Any, depth: int = 3) -> str:
+    """Its fields, shapes and types, for a message."""
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"{str(value.dtype).removeprefix('torch.')} {list(value.shape)}"
+    kind, fields = "None" if value is None else f"a {type(value).__name__}", fields_of(value)
+    if not fields or not depth:
+        return kind
+    parts = {key: outline(own, depth - 1) for key, own in islice(fields.items(), _MOST_FIELDS_SHOWN)}
+    if len(fields) > 4 and isinstance(next(iter(fields)), int) and len(set(map(type, fields.values()))) == 1:
+        return f"{kind} of {len(fields)}, the first being {parts[0]}"
+    more = ", ..." if len(fields) > len(parts) else ""
+    return f"{kind} ({', '.join(f'{key!r}: {own}' for key, own in parts.items())}{more})"
 
 
 def find_label_field(batch: Any, masks: bool = False) -> FieldKey:

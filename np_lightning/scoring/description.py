@@ -8,15 +8,22 @@ import numpy as np
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import FieldSource, fields_of, named_fields
 from np_lightning.scoring.first_batch import field_holding
-from np_lightning.scoring.full_pass import Protected, ScoredItems
+from np_lightning.scoring.layout import without_values
 from np_lightning.scoring.masks import few_per_item
 from np_lightning.scoring.options import OneLabel, ScoringOptions
 from np_lightning.scoring.outputs import output_kind, to_scores
 from np_lightning.scoring.probe import PROBE_ITEMS, Trials
-from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.scoring.tally import Protected, ScoredItems
 from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
-from np_lightning.stats.records.scoring import LABELS_BY_FUNCTION, Scoring, ScoringPath, score_in_words
+from np_lightning.stats.records.scoring import (
+    LABELS_BY_FUNCTION,
+    BatchPart,
+    Scoring,
+    ScoringPath,
+    score_in_words,
+)
 
 STORED_SCORES = 32
 
@@ -28,20 +35,20 @@ def describe_scoring(
     protected: Protected,
     given: Scoring,
     parameters: str,
+    batch: BatchPart,
 ) -> tuple[Scoring, list[Diagnostic]]:
     """`given`, with the scoring path and its probe; and any warnings that the probe raises."""
     first, scores = scored.first, scored.scores[protected]
     assert first is not None
     call, n_items = first.call, len(first.labels)
     output = "logits" if options.heads else output_kind(first.logits[:4096])
-    batch = first.sample.describe(first.raw)
     is_field = not callable(first.label_source) and first.label_source in fields_of(first.raw)
     handles_labels = call.takes == "score_fn" or scorer.has_hooks
     opening = few_per_item(scores[:STORED_SCORES])
     # With heads, enough to tell any two apart.
     stored = max(STORED_SCORES, 2 * first.logits.shape[1]) if options.heads else STORED_SCORES
     if scored.pixels is not None:
-        opening = few_per_item(to_numpy(to_scores(first.logits, protected).reshape(n_items, 1, -1)))
+        opening = few_per_item(to_numpy(to_scores(first.logits, protected).reshape(n_items, -1)), True)
     path = ScoringPath(
         score=f"{score_in_words(scored.columns, protected, output)} of {call.name}",
         labels=_labels_in_words(first.label_source),
@@ -56,7 +63,8 @@ def describe_scoring(
         first_scores=tuple(opening[:stored].tolist()),
         key_fields=call.key_fields,
         per_pixel=scored.pixels is not None,
-        class_axis=first.class_axis,
+        class_axis=first.class_axes[0] if first.class_axes else None,
+        per_token=first.has_tokens,
         parameters=parameters,
         scores_from=None if callable(options.scores_from) else options.scores_from,
         labels_from=None if callable(options.labels_from) else options.labels_from,
@@ -69,7 +77,10 @@ def describe_scoring(
 
     trials = Trials(score, spread, given.precision)
     named = named_fields(first.raw) is not None
-    path, probe = trials.examine(path, first.raw, handles_labels or named or call.takes != "usual")
+    try:
+        path, probe = trials.examine(path, first.raw, handles_labels or named or call.takes != "usual")
+    except Exception:  # a batch's own class may refuse our variants, which must not fail a finished run
+        path, probe = replace(path, batch=without_values(batch)), None
     x = batch.parts[0] if batch.parts and not named else batch
     scoring = replace(
         given,

@@ -13,21 +13,26 @@ from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import LABEL_FIELDS, fields_of, is_positional, spare_copy, tensors_in
 from np_lightning.scoring.calls import candidate_calls, find_method, parameters_of
 from np_lightning.scoring.first_batch import FirstBatch
-from np_lightning.scoring.full_pass import ScoredItems
 from np_lightning.scoring.modes import autocast, evaluating
 from np_lightning.scoring.options import OneLabel, ScoringOptions
 from np_lightning.scoring.snapshot import same_running_statistics
+from np_lightning.scoring.tally import ScoredItems
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.label_map import distinct
 from np_lightning.stats.records.coding import Label
 
 
-def check_scoring(scorer: BatchScorer, options: ScoringOptions, scored: ScoredItems) -> Iterator[Diagnostic]:
+def check_scoring(scorer: BatchScorer, options: ScoringOptions, scored: ScoredItems) -> list[Diagnostic]:
+    found: list[Diagnostic] = []
+    with suppress(Exception):  # they run the user's hooks in ways of their own, which must not fail the run
+        found.extend(_signs(scorer, options, scored))
+    return found
+
+
+def _signs(scorer: BatchScorer, options: ScoringOptions, scored: ScoredItems) -> Iterator[Diagnostic]:
     first = scored.first
     if first is None or scored.pixels is not None:
         return
-    if "groups" not in scored.keys and scored.surplus:
-        yield diagnose("more-scores-than-items")
     if options.score_fn is not None:
         return
     classes = (
@@ -62,7 +67,7 @@ def _second_labels(scored: ScoredItems, first: FirstBatch, classes: set[Label]) 
 def _odd_output(scored: ScoredItems, first: FirstBatch, n_classes: int) -> Iterator[Diagnostic]:
     method, columns, values = first.call.name, scored.columns, first.logits.unique().tolist()
     are_classes = not columns and len(first.logits) >= 16 and values == list(range(max(len(values), 2)))
-    if are_classes or not first.output_type.is_floating_point:
+    if are_classes or not first.output.is_floating_point():
         yield diagnose("output-is-decisions", method=method)
     if not columns or scored.labels.ndim > 1:
         return
@@ -124,7 +129,7 @@ def _predict_step_agrees(scorer: BatchScorer, first: FirstBatch) -> bool | None:
                 autocast(scorer.precision, scorer.device),
             ):
                 batch = scorer.prepare(spare_copy(first.raw))
-                result = call(module, batch)
+                result = scorer.apply(call, batch)
         except Exception:
             continue
         passed_on = list(tensors_in(batch))

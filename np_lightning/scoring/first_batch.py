@@ -1,6 +1,8 @@
 """What a pass's first batch settles: where the labels are, and how the module is called."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,10 +11,12 @@ from torch import Tensor
 
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import (
+    NAME_THE_LABELS,
     WITHOUT_LABELS,
     FieldSource,
     fields_of,
     find_label_field,
+    outline,
     read_field,
     spare_copy,
 )
@@ -23,7 +27,7 @@ from np_lightning.scoring.calls import (
     candidate_calls,
 )
 from np_lightning.scoring.layout import InputSample
-from np_lightning.scoring.masks import by_pixel, class_axis, is_mask
+from np_lightning.scoring.masks import by_pixel, class_axes, is_mask, positions_in
 from np_lightning.scoring.options import ScoringOptions
 from np_lightning.scoring.outputs import by_item
 from np_lightning.stats.messages.errors import CalibrationError
@@ -31,15 +35,21 @@ from np_lightning.stats.records.scoring import FieldKey
 
 
 def rows_of(output: Tensor, labels: Tensor | NDArray) -> Tensor:
-    """The output with a row per item, or per pixel."""
-    if isinstance(labels, Tensor) and is_mask(labels):
-        return by_pixel(output, class_axis(output, labels))[0]
+    """The output with a row per item."""
     rows = by_item(output, len(labels))
     if labels.ndim == 2 and rows.shape != labels.shape:
         raise CalibrationError(
             f"The labels have {labels.shape[1]} heads, but the output has {rows.shape[1]}."
         )
     return rows
+
+
+class UnreadableLabels(CalibrationError):
+    """What was taken for the labels cannot be, however the module is called."""
+
+
+class ModelFailed(CalibrationError):
+    """The module's own code raised, however it was called."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +59,7 @@ class FirstBatch:
     Attributes:
         raw: As the loader gave it.
         label_source: Where the labels are once hooks have run; None with a `score_fn`.
-        logits: As `rows_of` gives them, and `output_type` the type that the model gave them in.
-        class_axis: Of an output per pixel.
+        class_axes: For a label per pixel or token: where the output could have its classes. Else empty.
         sample: Of its values, and those of the next few batches.
     """
 
@@ -58,10 +67,24 @@ class FirstBatch:
     call: ModelCall
     label_source: FieldSource | None
     labels: Tensor | NDArray
-    logits: Tensor
-    output_type: torch.dtype
-    class_axis: int | None
+    output: Tensor
+    class_axes: Sequence[int | None]
     sample: InputSample
+
+    @cached_property
+    def logits(self) -> Tensor:
+        """A row per item, pixel or token."""
+        return (
+            by_pixel(self.output, self.class_axes[0])[0]
+            if self.class_axes
+            else rows_of(self.output, self.labels)
+        )
+
+    @property
+    def has_tokens(self) -> bool:
+        return (
+            bool(self.class_axes) and isinstance(self.labels, Tensor) and len(positions_in(self.labels)) == 2
+        )
 
 
 def read_first_batch(
@@ -72,7 +95,8 @@ def read_first_batch(
     batch, source, labels = scorer.prepare(raw), None, None
     if options.score_fn is None:
         source = options.label_source(batch)
-        labels = _labels(batch, source, options)
+        labels = read_field(batch, source)
+        labels = labels if options.may_be_tokens(labels) else _checked(labels, batch, source, options)
     if settled:
         calls = [scorer.call]
     elif options.score_fn is not None:
@@ -90,32 +114,42 @@ def read_first_batch(
         try:
             batch = scorer.prepare(spare_copy(spare)) if failures else batch
             output, own_labels = scorer.run(batch)
-            found = options.labels_in(own_labels) if labels is None else labels
             if failures and options.scores_from is None and not output.is_floating_point():
                 raise CalibrationError("It gives decisions, not scores.")
-            axis = class_axis(output, found) if isinstance(found, Tensor) and is_mask(found) else None
-            logits, sample = rows_of(output, found), InputSample(spare, len(found))
-            return FirstBatch(spare, scorer.call, source, found, logits, output.dtype, axis, sample), batch
+            found: Any = own_labels if source is None else labels
+            has_tokens = options.may_be_tokens(found) and output.ndim == 3
+            found = found if has_tokens else _checked(found, batch, source, options)
+            among = (None, 1, -1) if options.class_axis is None else (options.class_axis,)
+            axes = class_axes(output, found, among) if has_tokens or is_mask(found) else []
+            if not axes:
+                rows_of(output, found)
+            return FirstBatch(
+                spare, scorer.call, source, found, output, axes, InputSample(spare, len(found))
+            ), batch
         except torch.OutOfMemoryError:
             raise
         except Exception as error:
             failures.append((scorer.call, error))
     guessed = options.labels_from is None and isinstance(source, int) and len(batch) > 2
     hint = f" Field {source} was taken for the labels; if it is an input, set labels_from." if guessed else ""
-    raise _unscorable(failures, options, hint) from failures[0][1]
+    raise _unscorable(failures, options, f"{hint} The batch is {outline(spare)}.") from failures[0][1]
 
 
-def _labels(batch: Any, source: FieldSource, options: ScoringOptions) -> Tensor | NDArray:
+def _checked(labels: Any, batch: Any, source: FieldSource | None, options: ScoringOptions) -> Any:
     try:
-        return options.labels_in(read_field(batch, source))
-    except CalibrationError as error:
-        others = [key for key, value in fields_of(batch).items() if key != source and _is_flat_whole(value)]
-        if not others and options.if_unlabelled and options.labels_from is None:
-            raise CalibrationError(f"{error}{WITHOUT_LABELS}") from None
-        if not others or options.heads:
-            raise
-        hint = f"Field {source!r} cannot be the labels; labels_from={others[-1]!r} may be meant."
-        raise CalibrationError(f"{hint} {error}") from None
+        return options.labels_in(labels)
+    except (ValueError, TypeError, RuntimeError) as error:
+        cause = error if isinstance(error, CalibrationError) else "Labels must be one class per item."
+    if source is None:
+        raise CalibrationError(f"It gives {outline(labels)} for the labels. {cause}")
+    others = [key for key, value in fields_of(batch).items() if key != source and _is_flat_whole(value)]
+    origin = "labels_from gives" if callable(source) else f"Field {source!r} was taken for the labels, and is"
+    advice = f"If the labels are elsewhere: {NAME_THE_LABELS}"
+    if others and not options.heads:
+        advice = f"labels_from={others[-1]!r} may be meant."
+    elif options.if_unlabelled and options.labels_from is None:
+        advice += WITHOUT_LABELS
+    raise UnreadableLabels(f"{origin} {outline(labels)}. {cause} The batch is {outline(batch)}. {advice}")
 
 
 def _is_flat_whole(value: Any) -> bool:
@@ -142,10 +176,17 @@ def field_holding(batch: Any, labels: Any) -> FieldKey | None:
 def _unscorable(
     failures: list[tuple[ModelCall, Exception]], options: ScoringOptions, hint: str
 ) -> CalibrationError:
-    causes: dict[str, str] = {}
+    causes: dict[str, Exception] = {}
     for call, error in sorted(failures, key=lambda failure: isinstance(failure[1], NoInput)):
-        kind = "" if isinstance(error, CalibrationError) else f"{type(error).__name__}: "
-        causes.setdefault(call.name, f"{kind}{str(error).rstrip('.')}")
-    tried = " ".join(f"With {name}: {cause}." for name, cause in causes.items())
+        if isinstance(error, UnreadableLabels):
+            return UnreadableLabels(str(error))
+        causes.setdefault(call.name, error)
+    theirs = [error for error in causes.values() if not isinstance(error, CalibrationError)]
+    tried = " ".join(
+        f"With {name}: {f'{type(error).__name__}: ' if error in theirs else ''}{str(error).rstrip('.')}."
+        for name, error in causes.items()
+    )
     fix = "Check score_fn." if options.score_fn else NAME_THE_SCORES
-    return CalibrationError(f"The held-out data cannot be scored. {tried}{hint} {fix}")
+    return (ModelFailed if theirs else CalibrationError)(
+        f"The held-out data cannot be scored. {tried}{hint} {fix}"
+    )

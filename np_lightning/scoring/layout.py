@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from np_lightning.scoring.batches import fields_of, is_positional
-from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.records.scoring import BatchPart
 
 POSITIONAL, NAMED = ("list", "tuple", "namedtuple"), ("dict", "dataclass")

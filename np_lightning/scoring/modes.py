@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import chain
 from typing import Any
 
 import torch
@@ -30,6 +31,14 @@ def weights_dtype(module: nn.Module) -> torch.dtype:
     return types.pop() if len(types) == 1 else torch.float32
 
 
+def is_quantised(module: nn.Module) -> bool:
+    """Whether it has layers of torch.ao's, or weights that are whole numbers or of a packed type."""
+    return any(".quantized." in type(part).__module__ for part in module.modules()) or any(
+        weight.dtype in (torch.int8, torch.uint8) or "quant" in type(weight).__module__
+        for weight in module.parameters()
+    )
+
+
 def plain_precision(dtype: torch.dtype) -> str:
     return next(name for name, types in PRECISIONS.items() if types == (dtype, None))
 
@@ -42,9 +51,14 @@ def autocast(precision: str, device: torch.device) -> AbstractContextManager[Any
     return torch.autocast(device.type, dtype=dtype, enabled=dtype is not None)
 
 
+def device_of(module: nn.Module) -> torch.device:
+    first = next(chain(module.parameters(), module.buffers()), None)
+    return torch.device(getattr(module, "device", "cpu")) if first is None else first.device
+
+
 @contextmanager
 def on_device(module: nn.Module, device: torch.device) -> Iterator[None]:
-    home = next((weight.device for weight in module.parameters()), device)
+    home = device_of(module)
     if home != device:
         module.to(device)
     try:

@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from np_lightning.scoring.batches import (
-    NAME_THE_LABELS,
     FieldSource,
     field_source,
+    fields_of,
     find_label_field,
     is_input_alone,
+    named_fields,
 )
 from np_lightning.scoring.calls import ScoreFn, ScoresFrom
 from np_lightning.scoring.masks import NEEDS_WEIGHTS, is_mask
@@ -23,7 +24,7 @@ from np_lightning.stats.inputs.labels import which_are_known
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.coding import Label
 
-SOURCES = ("score_fn", "scores_from", "labels_from")
+SOURCES = ("score_fn", "scores_from", "labels_from", "class_axis")
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,7 @@ class ScoringOptions:
     score_fn: ScoreFn | None = None
     scores_from: ScoresFrom | None = None
     labels_from: FieldSource | None = None
+    class_axis: int | None = None
     key_fields: tuple[tuple[str, FieldSource], ...] = ()
     masks: bool = False
     ignore: tuple[Label, ...] = ()
@@ -71,6 +73,8 @@ class ScoringOptions:
             raise CalibrationError(
                 "labels_from must be a field's name, a position, or a function: batch -> labels."
             )
+        if self.class_axis not in (None, 1, -1):
+            raise CalibrationError(f"class_axis must be 1, or -1 for the last; not {self.class_axis!r}.")
 
     def label_source(self, batch: Any) -> FieldSource:
         if self.labels_from is not None:
@@ -79,6 +83,10 @@ class ScoringOptions:
             return self.if_unlabelled
         return find_label_field(batch, self.masks)
 
+    def may_be_tokens(self, labels: Any) -> bool:
+        """Only the output can tell them from one-hot labels."""
+        return self.masks and isinstance(labels, Tensor) and labels.ndim == 2
+
     def labels_in(self, labels: Any) -> Tensor | NDArray:
         """One label per item; or masks, if they are allowed; or a row for the heads."""
         if self.heads:
@@ -86,31 +94,35 @@ class ScoringOptions:
             is_columns = isinstance(labels, list) and all(isinstance(column, Tensor) for column in labels)
             rows = torch.stack(labels, 1) if is_columns else labels
             if getattr(rows, "ndim", 0) != 2:
-                raise CalibrationError(
-                    'With task="multilabel", labels must have shape [items, heads], not '
-                    f"{list(np.shape(rows))}. If they are elsewhere: {NAME_THE_LABELS}"
-                )
+                raise CalibrationError('With task="multilabel", labels must have shape [items, heads].')
             return torch.as_tensor(rows).as_subclass(Tensor)
         if is_mask(labels):
             if not self.masks:
-                raise CalibrationError(
-                    f"Labels must be one class per item, but have shape {list(labels.shape)}. "
-                    f"{NEEDS_WEIGHTS} Otherwise: {NAME_THE_LABELS}"
-                )
+                raise CalibrationError(f"Labels must be one class per item. {NEEDS_WEIGHTS}")
             return labels
         if labels is None:
-            raise CalibrationError(f"The held-out batches have None for their labels. {NAME_THE_LABELS}")
+            raise CalibrationError("The held-out batches have None for their labels.")
+        if _is_a_structure(labels):
+            raise CalibrationError("Labels must be one class per item.")
         if not isinstance(labels, Tensor):
             given, known = which_are_known(np.atleast_1d(as_cells(labels)), self.ignore)
             checked = as_labels(given if known.all() else given[known])
             return checked if known.all() else given.astype(object)
         if labels.ndim > 2 or labels.shape[1:].numel() != 1:
+            tokens = "Tokens need an output [B, T, K], or [B, T, 1]." if self.masks else NEEDS_WEIGHTS
             raise CalibrationError(
-                f"Labels must be one hard class per item, but have shape {list(labels.shape)}: soft or "
-                "one-hot labels cannot be used. For a label per finding, pass task='multilabel'. If the "
-                f"labels are elsewhere: {NAME_THE_LABELS}"
+                "Labels must be one hard class per item: soft or one-hot labels cannot be used. For a label "
+                f"per finding, pass task='multilabel'. {tokens}"
             )
         return labels.as_subclass(Tensor).reshape(-1)
 
     def key_sources(self, batch: Any) -> dict[str, FieldSource]:
         return {name: field_source(batch, at, name) for name, at in self.key_fields}
+
+
+def _is_a_structure(labels: Any) -> bool:
+    """As a detector's targets are, or a pair of targets and weights."""
+    parts = fields_of(labels).values()
+    return named_fields(labels) is not None or any(
+        named_fields(own) is not None or (isinstance(own, Tensor) and own.numel() > 1) for own in parts
+    )

@@ -9,8 +9,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from np_lightning.scoring.batches import fields_of
-from np_lightning.stats.inputs.arrays import to_numpy
+from np_lightning.scoring.batches import fields_of, outline, tensors_in
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.coding import EACH_HEAD, Label, are_probabilities
 
@@ -21,7 +21,9 @@ def output_tensor(output: Any) -> Tensor:
         output = output["logits"]
     found = getattr(output, "logits", output)
     if isinstance(found, np.ndarray) or (
-        isinstance(found, list) and not isinstance(next(iter(found), 0), Tensor)
+        isinstance(found, list)
+        and next(tensors_in(found), None) is None
+        and not isinstance(next(iter(found), 0), Mapping)
     ):
         found = torch.as_tensor(found)
     if not isinstance(found, Tensor):
@@ -31,7 +33,8 @@ def output_tensor(output: Any) -> Tensor:
             candidates = [torch.stack(tensors)]
         if len(candidates) != 1:
             raise CalibrationError(
-                f"The model's output must be a tensor or have logits, but is a {type(output).__name__}."
+                f"The model's output is {outline(output)}, in which "
+                f"{'several tensors could be' if candidates else 'no tensor can be taken for'} the scores."
             )
         [found] = candidates
     is_subclass = type(found) is not Tensor and not torch.compiler.is_compiling()

@@ -7,6 +7,7 @@ another `score_fn` or a data module's statistics would otherwise move the scores
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -59,9 +60,9 @@ class Trials:
         self.score, self.spread, self.precision = score, spread, precision
         self.depends_on_batch = False
 
-    def attempt(self, batch: Any) -> Floats | None:
+    def attempt(self, batch: Any, change: Callable[[Any], Any] = lambda batch: batch) -> Floats | None:
         try:
-            scores = self.score(spare_copy(batch))
+            scores = self.score(change(spare_copy(batch)))
         except Exception:
             return None
         return scores if np.isfinite(scores).all() else None
@@ -101,7 +102,7 @@ class Trials:
         if len(scores) % n_items:
             return False
         chosen = [0] * (n_items - 1) + [min(1, n_items - 1)]
-        again = self.attempt(_items_of(batch, chosen))
+        again = self.attempt(batch, lambda own: _items_of(own, chosen))
         self.depends_on_batch = again is not None and not self.same(
             again, scores.reshape(n_items, -1)[chosen].ravel()
         )
@@ -121,10 +122,10 @@ class Trials:
         takes_first = path.takes == "usual" and path.batch.kind not in ("dict", "dataclass")
         if len(inputs) == 1 or (takes_first and not reads_whole_batch):
             return "required" if part is inputs[0] else ""
-        without = self.attempt(_without(batch, path.batch, part))
+        without = self.attempt(batch, partial(_without, path.batch, part))
         # A mask that hides nothing here changes nothing by its absence, but does when it is all zeros.
-        zeroed = with_fields(batch, {part.key: map_tensors(fields_of(batch)[part.key], torch.zeros_like)})
-        values_matter = not self.same(self.attempt(zeroed), scores)
+        zeros = {part.key: map_tensors(fields_of(batch)[part.key], torch.zeros_like)}
+        values_matter = not self.same(self.attempt(batch, lambda own: with_fields(own, zeros)), scores)
         could_tell = part.kind == "tensor" and (any(part.high) or not math.prod(part.shape))
         if without is None:
             return "handled" if could_tell and any(part.high) and not values_matter else "required"
@@ -134,19 +135,19 @@ class Trials:
 
     def _label_slot(self, label: BatchPart, path: ScoringPath, batch: Any, scores: Floats) -> str:
         def filled(value: Any) -> Floats | None:
-            return self.attempt(with_fields(batch, {label.key: value}))
+            return self.attempt(batch, lambda own: with_fields(own, {label.key: value}))
 
         if label.kind == "tensor":
             zeros = torch.zeros_like(fields_of(batch)[label.key])
             others = (filled(zeros), filled(torch.ones_like(zeros)))
             if any(other is not None and not self.same(other, scores) for other in others):
                 return "labels"
-        if self.same(self.attempt(_without(batch, path.batch, label)), scores):
+        if self.same(self.attempt(batch, partial(_without, path.batch, label)), scores):
             return "nothing"
         return "empty" if self.same(filled(slot_filler(label, "empty", batch)), scores) else "zeros"
 
 
-def _without(batch: Any, layout: BatchPart, part: BatchPart) -> Any:
+def _without(layout: BatchPart, part: BatchPart, batch: Any) -> Any:
     if layout.kind != "dict":
         return with_fields(batch, {part.key: None})
     return {key: value for key, value in batch.items() if key != part.key}

@@ -104,4 +104,7 @@ def caches(module: nn.Module) -> dict[tuple[nn.Module, str], Tensor]:
 def same_running_statistics(module: nn.Module) -> AbstractContextManager[Snapshot]:
     """A method that switches to training mode, for Monte Carlo dropout, would move batch norm's."""
     norms = [part for part in module.modules() if getattr(part, "track_running_stats", False)]
-    return restored(nn.ModuleList(norms))
+    statistics = nn.Module()  # their buffers alone, since their parameters may be sharded
+    for number, buffer in enumerate(buffer for norm in norms for buffer in norm.buffers(recurse=False)):
+        statistics.register_buffer(f"buffer{number}", buffer)
+    return restored(statistics)

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from np_lightning.scoring.modes import device_of, is_quantised
 from np_lightning.scoring.probe import Score, made_up_batches, matches_format_1_probe, same_scores, tolerances
+from np_lightning.stats.messages.about_models import CALIBRATE_QUANTISED
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.results.calibration import Calibration
@@ -46,7 +48,11 @@ def check_on_loading(
             return []
         return [diagnose("unchecked-format")]
 
-    same_parameters = parameters_digest(module) == path.parameters
+    same_parameters = not path.parameters or parameters_digest(module) == path.parameters
+    if not same_parameters and is_quantised(module):
+        raise CalibrationError(
+            f"This model is quantised, and the calibrated one was not. {CALIBRATE_QUANTISED}"
+        )
     if not scoring.probe:
         if not same_parameters:
             raise CalibrationError(_DIFFERS.format(" Some of its parameters have other values."))
@@ -56,6 +62,11 @@ def check_on_loading(
         found = np.concatenate([score(batch) for batch in made_up_batches(path)])
     except Exception as error:
         cause = f" It fails on input of the calibrated form ({type(error).__name__}: {error})."
+        cause += (
+            " If it needs a GPU, pass device=... to from_checkpoint."
+            if device_of(module).type == "cpu"
+            else ""
+        )
         raise CalibrationError(_DIFFERS.format(cause)) from error
     if not same_scores(found, scoring.probe, _spread(calibration), scoring.precision):
         raise CalibrationError(_DIFFERS.format(""))

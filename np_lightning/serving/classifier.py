@@ -18,15 +18,16 @@ from np_lightning.runtime.compat import Loader, Module, datamodule_of
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.batch_scorer import BatchScorer, has_batch_hooks, idle_trainer
-from np_lightning.scoring.batches import is_positional, named_fields
+from np_lightning.scoring.batches import is_positional, named_fields, outline
 from np_lightning.scoring.calls import ModelCall, ScoreFn, ScoresFrom, stored_call
 from np_lightning.scoring.masks import few_per_item
-from np_lightning.scoring.modes import PRECISIONS, autocast, evaluating, float_types
+from np_lightning.scoring.modes import PRECISIONS, autocast, device_of, evaluating, float_types, is_quantised
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.scoring.unlabelled import complete_batch, count_items
 from np_lightning.serving.checks import check_on_loading, verify_scores
-from np_lightning.stats.inputs.arrays import to_numpy
 from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.maths.host import to_numpy
+from np_lightning.stats.messages.about_models import CALIBRATE_QUANTISED
 from np_lightning.stats.messages.diagnostic import warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.scoring import Scoring
@@ -44,6 +45,7 @@ class NPClassifier(Module):
     """
 
     scores_from: ScoresFrom | None = None
+    _weights: list[tuple[type, torch.dtype]] | None = None  # a pickle of version 0.1.0 has none
 
     def __init__(
         self,
@@ -64,6 +66,7 @@ class NPClassifier(Module):
                 "the same kind of datamodule=..., so that they run here too."
             )
         self.score_fn, self.scores_from, self.hooks_from = score_fn, scores_from, datamodule
+        self._weights = _kinds_of_weights(model)
         self.scorer()
         self.eval()
         with same_random_state():
@@ -79,6 +82,7 @@ class NPClassifier(Module):
         scores_from: ScoresFrom | None = None,
         score_fn: ScoreFn | None = None,
         datamodule: LightningDataModule | None = None,
+        device: torch.device | str | None = None,
         init_args: Mapping[str, Any] | None = None,
         weights_only: bool = True,
         checkpoint_io: CheckpointIO | None = None,
@@ -87,10 +91,11 @@ class NPClassifier(Module):
         """Load weights and threshold together.
 
         Args:
-            path: A calibrated checkpoint.
+            path: A calibrated checkpoint, or a sharded one's folder.
             model: The LightningModule class, with any `init_args`, or an instance to load into.
             scores_from, score_fn, datamodule: Required if a function, or a data module's hooks, shaped
                 the scores during calibration.
+            device: Where to load it, and to check its scores. By default the CPU, or where an instance is.
 
         The other arguments are those of `load_calibration`.
         """
@@ -99,6 +104,8 @@ class NPClassifier(Module):
         scoring = calibration.scoring or Scoring()
         module = restore_module(model, checkpoint, init_args or {}, getattr(torch, scoring.weights_dtype))
         module.to(dtype=PRECISIONS[scoring.precision][0])
+        if device is not None:
+            module.to(device)
         return cls(module, calibration, score_fn, datamodule, scores_from=scores_from)
 
     def scorer(self) -> BatchScorer:
@@ -108,7 +115,9 @@ class NPClassifier(Module):
                 f"The model was cast after loading, but its threshold holds in {precision}. Calibrate again "
                 "with the precision that you serve in."
             )
-        device = next((weight.device for weight in self.model.parameters()), self.device)
+        if self._weights not in (None, _kinds_of_weights(self.model)) and is_quantised(self.model):
+            raise CalibrationError(f"The model was quantised after loading. {CALIBRATE_QUANTISED}")
+        device = device_of(self)
         return BatchScorer(self.model, precision, device, self._call(), self.hooks_from)
 
     def _call(self) -> ModelCall:
@@ -123,16 +132,18 @@ class NPClassifier(Module):
     def serving(self) -> Iterator[BatchScorer]:
         """The scorer, with the model in the state that it needs."""
         scorer = self.scorer()
-        with evaluating(self.model, idle_trainer(self.model, self.hooks_from, scorer.call.method)):
+        with evaluating(
+            self.model, idle_trainer(self.model, self.hooks_from, scorer.call.method, scorer.device)
+        ):
             yield scorer
 
     def score(self, x: Any) -> Tensor:
         """The scores of items without labels: the model's input, or a batch that may lack its labels."""
-        return self._scores(self.as_batch(x))
+        return self._scores_of_unlabelled(self.as_batch(x))
 
     def score_batch(self, batch: Any) -> Tensor:
         """The scores of a batch like those of the held-out loader, with or without its labels."""
-        return self._scores(self._complete(batch, is_batch=True))
+        return self._scores_of_unlabelled(self._complete(batch, is_batch=True))
 
     def as_batch(self, x: Any) -> Any:
         """`x` in the form of the held-out loader's batches."""
@@ -142,8 +153,9 @@ class NPClassifier(Module):
         """Raise unless the held-out items get the scores that they got in the calibration."""
         with same_random_state():
             batches = single_pass(dataloader, Ranks()).batches
+            are_maps = self.scoring.path is not None and self.scoring.path.per_pixel
             verify_scores(
-                self.calibration, batches, lambda batch: few_per_item(to_numpy(self.score_batch(batch)))
+                self.calibration, batches, lambda own: few_per_item(to_numpy(self.score_batch(own)), are_maps)
             )
 
     def _complete(self, x: Any, is_batch: bool) -> Any:
@@ -168,6 +180,19 @@ class NPClassifier(Module):
         coding = self.calibration.coding
         with self.serving() as scorer:
             return scorer.scores(batch, coding.protected, coding.columns, self.scoring.path)
+
+    def _scores_of_unlabelled(self, batch: Any) -> Tensor:
+        try:
+            return self._scores(batch)
+        except (LookupError, TypeError, AttributeError) as error:
+            if self.score_fn is None:
+                raise
+            raise CalibrationError(
+                f"score_fn failed on {outline(batch)} ({type(error).__name__}: {error}). If it needs the "
+                "labels, as to drop padding, it cannot serve items without them. Calibrate with scores_from "
+                "in its place; "
+                'rule="weighted" takes masks and tokens in their own shape.'
+            ) from error
 
     def _host_scores(self, batch: Any) -> Floats:
         return few_per_item(to_numpy(self._scores(batch)))
@@ -198,3 +223,7 @@ class NPClassifier(Module):
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch  # the scorer moves it, between the model's own hooks
+
+
+def _kinds_of_weights(model: nn.Module) -> list[tuple[type, torch.dtype]]:
+    return [(type(weight), weight.dtype) for weight in model.parameters()]

@@ -20,6 +20,7 @@ from np_lightning.scoring.batches import (
 )
 from np_lightning.scoring.unlabelled import INPUT_ROLES
 from np_lightning.serving.classifier import NPClassifier
+from np_lightning.stats.messages.diagnostic import diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.scoring import ScoringPath
 from np_lightning.stats.results.multilabel import MultilabelCalibration
@@ -27,6 +28,7 @@ from np_lightning.stats.text.summary import side_names
 from np_lightning.storage.entry import KEY
 
 FORMATS = (".onnx", ".pt2")
+_OUTPUTS = ("score", "decision")
 
 
 class _Graph(nn.Module):
@@ -69,7 +71,7 @@ def export(
     if suffix not in FORMATS:
         raise CalibrationError(f"Cannot tell the format of {path}. End the name in {' or '.join(FORMATS)}.")
     if suffix == ".onnx":
-        for module in ("onnx", "onnxscript"):
+        for module in ("onnx", "onnxscript", "onnxruntime"):
             require_extra(module, "onnx", "ONNX export")
     graph = _Graph(classifier, preprocess).eval()
     calibration = classifier.calibration
@@ -105,10 +107,11 @@ def export(
             if suffix == ".pt2":
                 torch.export.save(program, scratch, extra_files=metadata)
                 return
-            names: Any = {"input_names": _input_names(inputs), "output_names": ["score", "decision"]}
+            names: Any = {"input_names": _input_names(inputs), "output_names": _OUTPUTS}
             converted: Any = torch.onnx.export(program, dynamo=True, verbose=False, **names)
             converted.model.metadata_props.update(metadata)
             converted.save(scratch)
+            _require_loadable(scratch)
 
 
 def _graph_inputs(example: Any, path: ScoringPath | None) -> tuple[Any, ...]:
@@ -142,7 +145,25 @@ def _input_names(inputs: tuple[Any, ...]) -> list[str]:
         own = "" if isinstance(value, dict) and prefix == "input" else f"{prefix}_"
         return [name for key, inner in fields_of(value).items() for name in names(inner, f"{own}{key}")]
 
-    return names(inputs if len(inputs) > 1 else inputs[0], "input")
+    found = names(inputs if len(inputs) > 1 else inputs[0], "input")
+    return [f"input_{name}" if name in _OUTPUTS else name for name in found]
+
+
+def _require_loadable(file: Path) -> None:
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 4  # what it would log, it raises too
+    try:
+        onnxruntime.InferenceSession(file, options, providers=["CPUExecutionProvider"])
+    except Exception as error:  # its errors share no class of their own
+        cause = f"{str(error).rstrip('.')}."
+        if "NOT_IMPLEMENTED" not in cause:
+            raise CalibrationError(
+                f"onnxruntime cannot load this graph, so no file was written: {cause} Export it as .pt2."
+            ) from None
+        warn([diagnose("onnx-not-runnable", cause=cause)], stacklevel=3)
 
 
 def _drop_private_data(program: torch.export.ExportedProgram) -> None:

@@ -5,13 +5,17 @@ import inspect
 import os
 import pickle
 import re
+import tempfile
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import IO, Any
 
 import torch
 from fsspec import AbstractFileSystem
 from fsspec.core import url_to_fs
+from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 from lightning.pytorch.plugins import CheckpointIO
 from torch.optim.swa_utils import SWALR
@@ -21,6 +25,8 @@ from np_lightning.runtime.compat import classes
 from np_lightning.stats.messages.about_models import OTHER_LOOPS
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
+
+_BESIDE_THE_SHARDS = "meta.pt"
 
 
 def writes_later(checkpoint_io: CheckpointIO | None) -> bool:
@@ -74,29 +80,66 @@ def _is_safetensors(start: bytes) -> bool:
     return start[5:10] == b'\0\0\0{"'  # the length of a JSON header, and then that header
 
 
+def _is_sharded(path: PathLike) -> bool:
+    return Path(path, _BESIDE_THE_SHARDS).is_file()
+
+
 def _load(path: PathLike, weights_only: bool) -> Any:
-    filesystem, inner = url_to_fs(os.fspath(path))
-    if not _is_file(filesystem, inner):
-        raise FileNotFoundError(f"There is no checkpoint file at {path}.")
-    with filesystem.open(inner, "rb") as stream:
+    if _is_sharded(path):
+        from np_lightning.storage.sharded_folder import read_shards
+
+        rest = _load(Path(path, _BESIDE_THE_SHARDS), weights_only)
+        if not Path(path, ".metadata").is_file():
+            raise CalibrationError(f"{path} has lost its hidden file .metadata. Copy the whole folder again.")
+        with _damage_named(path):
+            return rest | {"state_dict": read_shards(Path(path), weights_only)}
+    with _local_copy(path) as file, open(file, "rb") as stream:
         if _is_safetensors(stream.read(10)):
             raise CalibrationError(f"{path} is a safetensors file, which holds weights alone. {OTHER_LOOPS}")
         stream.seek(0)
-        try:
+        with _damage_named(path):
             return _unpickle(stream, weights_only)
-        except Exception as error:  # a damaged file fails in many ways, depending on where it was cut
-            if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
-                raise CalibrationError(
-                    f"{path} holds Python objects, and loading them could run code. If you trust the file, "
-                    f"pass {arg('weights_only', False)}."
-                ) from error
-            # torch seeks before the start of a file that is too short, which is EINVAL.
-            unreachable = isinstance(error, OSError) and error.errno != errno.EINVAL
-            if unreachable or isinstance(error, ImportError | MemoryError):
-                raise
+
+
+def _at_its_origin(path: PathLike) -> tuple[AbstractFileSystem, str]:
+    """A cache would go on giving the file as it was before it was calibrated."""
+    filesystem, inner = url_to_fs(os.fspath(path))
+    while isinstance(filesystem, CachingFileSystem):
+        filesystem = filesystem.fs
+    return filesystem, inner
+
+
+@contextmanager
+def _local_copy(path: PathLike) -> Iterator[str]:
+    """torch jumps about in a file, which not every server allows."""
+    filesystem, inner = _at_its_origin(path)
+    if not _is_file(filesystem, inner):
+        raise FileNotFoundError(f"There is no checkpoint file at {path}.")
+    if isinstance(filesystem, LocalFileSystem):
+        yield inner
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        filesystem.get_file(inner, copy := os.path.join(folder, "copy.ckpt"))
+        yield copy
+
+
+@contextmanager
+def _damage_named(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # a damaged file fails in many ways, depending on where it was cut
+        if isinstance(error, pickle.UnpicklingError) and "Unsupported global" in str(error):
             raise CalibrationError(
-                f"{path} is cut off, damaged or not a checkpoint. Copy or download it again."
+                f"{path} holds Python objects, and loading them could run code. If you trust the file, "
+                f"pass {arg('weights_only', False)}."
             ) from error
+        # torch seeks before the start of a file that is too short, which is EINVAL.
+        unreachable = isinstance(error, OSError) and error.errno != errno.EINVAL
+        if unreachable or isinstance(error, ImportError | MemoryError):
+            raise
+        raise CalibrationError(
+            f"{path} is cut off, damaged or not a checkpoint. Copy or download it again."
+        ) from error
 
 
 def _unpickle(stream: IO[bytes], weights_only: bool) -> Any:
@@ -120,15 +163,21 @@ def _annealing_function(owner: object, name: str) -> object:
 def write_checkpoint(
     checkpoint: dict[str, Any], path: PathLike, checkpoint_io: CheckpointIO | None = None
 ) -> None:
-    """Write beside `path` and rename, so that a crash leaves the old file whole."""
+    """Write beside `path` and rename, so that a crash leaves the old file whole.
+
+    A sharded folder keeps its shards, so it must be the one that the checkpoint came from.
+    """
     plugin = _custom(checkpoint_io)
-    filesystem, inner = url_to_fs(os.fspath(path))
+    if _is_sharded(path):
+        checkpoint = {key: value for key, value in checkpoint.items() if key != "state_dict"}
+        path, plugin = Path(path, _BESIDE_THE_SHARDS), None
+    filesystem, inner = _at_its_origin(path)
 
     def save(destination: str) -> None:
         if plugin:
             plugin.save_checkpoint(checkpoint, destination)
         else:
-            store, name = url_to_fs(destination)
+            store, name = _at_its_origin(destination)
             with store.open(name, "wb") as stream:
                 torch.save(checkpoint, stream)
 

@@ -7,13 +7,15 @@ import pickle
 import tempfile
 import warnings
 from collections.abc import Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from lightning.pytorch import LightningModule
 from torch import nn
 
+from np_lightning.runtime.compat import overrides
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.storage.weights import load_weights, plain_name
 
@@ -25,7 +27,30 @@ def restore_module(
     dtype: torch.dtype | None = None,
 ) -> nn.Module:
     """A module with the checkpoint's weights, in `dtype` or else in the type that they were saved in."""
-    module = _build_module(model, checkpoint, init_args)
+    try:
+        module = _build_module(model, checkpoint, init_args)
+    except CalibrationError as error:
+        # Lightning's own way fails if configure_model needs the run's processes, or if a buffer has grown.
+        with suppress(CalibrationError):
+            if isinstance(model, type):
+                return _with_weights(_build_bare(model, checkpoint, init_args), checkpoint, dtype)
+        raise error
+    return _with_weights(module, checkpoint, dtype)
+
+
+def _build_bare(
+    model: type[LightningModule], checkpoint: Mapping[str, Any], init_args: Mapping[str, Any]
+) -> nn.Module:
+    no_weights = {"placeholder": torch.zeros(0)}  # Lightning warns of an empty dict
+    with patch.object(model, "configure_model", LightningModule.configure_model, create=True):
+        return _build_module(model, {**checkpoint, "state_dict": no_weights}, {**init_args, "strict": False})
+
+
+def _with_weights(module: nn.Module, checkpoint: Mapping[str, Any], dtype: torch.dtype | None) -> nn.Module:
+    lacks_layers = set(map(plain_name, checkpoint["state_dict"])) - set(map(plain_name, module.state_dict()))
+    if lacks_layers and overrides(module, "configure_model"):
+        with suppress(Exception):  # as when it goes on to shard them; loading will show if any is missing
+            module.configure_model()  # type: ignore[operator]
     if dtype is None:
         parameters = dict(module.named_parameters())
         saved = {

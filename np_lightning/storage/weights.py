@@ -8,10 +8,16 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from np_lightning.runtime.compat import overrides
+from np_lightning.runtime.ranks import Ranks
+from np_lightning.runtime.sharding import whole_weights
+from np_lightning.scoring.modes import device_of, is_quantised
 from np_lightning.scoring.snapshot import caches, restored
+from np_lightning.stats.messages.about_models import CALIBRATE_QUANTISED
 from np_lightning.stats.messages.errors import CalibrationError
 
 
@@ -45,6 +51,12 @@ def fingerprint(state_dict: Mapping[str, Any]) -> str:
         return value if isinstance(value, str | int | float | None) else type(value).__name__
 
     return hashlib.sha256(json.dumps(describe(state_dict)).encode()).hexdigest()
+
+
+def live_fingerprint(trainer: Trainer) -> str:
+    """That of rank 0's weights, on every rank."""
+    weights = whole_weights(trainer)
+    return Ranks.of(trainer).on_first(lambda: fingerprint(weights))
 
 
 def parameters_digest(module: nn.Module) -> str:
@@ -98,17 +110,48 @@ def load_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
     """As Lightning loads a checkpoint, but whether or not either side was compiled."""
     checkpoint = {**checkpoint, "state_dict": copy.copy(checkpoint["state_dict"])}  # the hook may edit it
     if _has_load_hook(module, checkpoint):
-        module.on_load_checkpoint(checkpoint)  # type: ignore[operator]
+        with _tensors_stay_put(module):
+            module.on_load_checkpoint(checkpoint)  # type: ignore[operator]
     own_names = {plain_name(name): name for name in module.state_dict()}
     weights = checkpoint["state_dict"]
     for name in list(weights):
         weights[own_names.get(plain_name(name), name)] = weights.pop(name)
     try:
-        module.load_state_dict(weights, strict=getattr(module, "strict_loading", True) is not False)
-    except RuntimeError as error:
+        _load(module, weights, getattr(module, "strict_loading", True) is not False)
+    except (RuntimeError, KeyError) as error:
+        cause = f"it is quantised, and they are not. {CALIBRATE_QUANTISED}" if is_quantised(module) else error
         raise CalibrationError(
-            f"The checkpoint's weights do not fit this {type(module).__name__}: {error}"
+            f"The checkpoint's weights do not fit this {type(module).__name__}: {cause}"
         ) from None
+
+
+def _load(module: nn.Module, weights: Mapping[str, Any], strict: bool) -> None:
+    """Buffers take the saved shape, since a memory bank has none until it is fitted."""
+    for name, buffer in list(module.named_buffers()):
+        saved, (owner, _, own) = weights.get(name), name.rpartition(".")
+        if isinstance(saved, Tensor) and not is_lazy(buffer) and saved.shape != buffer.shape:
+            setattr(module.get_submodule(owner), own, buffer.new_empty(saved.shape))
+    module.load_state_dict(weights, strict=strict)
+
+
+@contextmanager
+def _tensors_stay_put(module: nn.Module) -> Iterator[None]:
+    """The hook gets tensors on the CPU. Lightning moves the module afterwards, but here it has moved."""
+
+    def tensors() -> dict[tuple[nn.Module, str], Tensor]:
+        return {
+            (owner, name): value
+            for owner in module.modules()
+            for name, value in (*vars(owner).items(), *owner.named_buffers(recurse=False))
+            if isinstance(value, Tensor)
+        }
+
+    before, device = tensors(), device_of(module)
+    yield
+    for (owner, name), value in tensors().items():
+        home = before[owner, name].device if (owner, name) in before else device
+        if value.device != home:
+            setattr(owner, name, value.to(home))
 
 
 @contextmanager
@@ -132,4 +175,4 @@ def borrowed_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> Iterat
             # For state that is not a parameter or a buffer. Those go back even if this fails.
             if own_extras is not None:
                 module.on_load_checkpoint(own_extras)  # type: ignore[operator]
-            module.load_state_dict(own, strict=False)
+            _load(module, own, strict=False)

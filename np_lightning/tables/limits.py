@@ -5,6 +5,7 @@ import pyarrow.compute as pc
 
 MAX_BYTES = 2**30
 MAX_PARQUET_ROWS = 50_000_000
+MAX_COLUMNS = 100_000
 MAX_SHEET_CELLS = 20_000_000
 ROWS_PER_PIECE = 2**16
 _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())

@@ -138,7 +138,7 @@ def _folder(folder: Path, request: _Request) -> Iterator[Table]:
         raise ValueError(
             f"{folder} is a folder, but not of one table's numbered part files: it {found}. Give one file."
         )
-    size = 0
+    size, schema = 0, typed.shared_schema(files)
     for file in files:
         partitions = [part.partition("=") for part in file.relative_to(folder).parts[:-1] if "=" in part]
         own = [
@@ -149,6 +149,14 @@ def _folder(folder: Path, request: _Request) -> Iterator[Table]:
         for piece in _file(file, replace(request, wanted=own)):
             size += sum(cells.nbytes for cells in piece.cells)
             limits.check_size(str(folder), size)
+            if schema is not None and len(schema) == len(piece.cells):
+                piece = replace(
+                    piece,
+                    cells=[
+                        own.cast(kind) if own.type == pa.null() else own
+                        for own, kind in zip(piece.cells, schema.types, strict=True)
+                    ],
+                )
             for key, _, value in partitions:
                 text = "" if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
                 piece = piece if piece.has(key) else piece.with_column(key, pa.repeat(text, len(piece)))

@@ -177,12 +177,13 @@ def _write_xlsx(path: Path, pieces: Iterable[Table]) -> None:
                 raise ValueError(
                     f"An xlsx cell holds at most {_XLSX_CHARACTERS:,} characters. Write a CSV file."
                 )
-        if value == "" or (number_format == "General" and not isinstance(value, str)):
+        if value == "" or (number_format == "General" and not isinstance(value, str | float)):
             return None if value == "" else value
-        written = WriteOnlyCell(sheet, value)
+        # openpyxl would write 16 digits of a float, and a double needs 17.
+        written = WriteOnlyCell(sheet, repr(value) if isinstance(value, float) else value)
         written.number_format = number_format
-        if isinstance(value, str):
-            written.data_type = "s"
+        if isinstance(value, str | float):
+            written.data_type = "s" if isinstance(value, str) else "n"
         return written
 
     try:

@@ -44,6 +44,7 @@ class SharedArguments(TypedDict, total=False):
     scores_from: ScoresFrom | None
     labels_from: FieldSource | None
     score_fn: ScoreFn | None
+    class_axis: int | None
     precision: str | None
     name: str | None
 
@@ -52,6 +53,7 @@ class CallbackArguments(SharedArguments, total=False):
     dataloader: Loader | None
     all_checkpoints: bool
     verbose: bool
+    dry_run: bool
 
 
 class CheckpointArguments(SharedArguments, total=False):

@@ -1,8 +1,8 @@
 """Calibrate one module on one loader: the step that the callback and `calibrate_checkpoint` share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,17 +17,19 @@ from np_lightning.heldout.own_split import allow_for_split, has_several_classes,
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, allows_inference_mode
 from np_lightning.runtime.context import RunContext
+from np_lightning.runtime.sharding import replica_size
 from np_lightning.scoring.batch_scorer import BatchScorer, has_batch_hooks
 from np_lightning.scoring.calls import ModelCall
 from np_lightning.scoring.description import describe_scoring
 from np_lightning.scoring.diagnostics import check_scoring
-from np_lightning.scoring.full_pass import FullPass, Protected, ScoredItems
+from np_lightning.scoring.full_pass import FullPass
 from np_lightning.scoring.modes import (
     PRECISIONS,
     plain_precision,
     weights_dtype,
 )
 from np_lightning.scoring.options import SOURCES, OneLabel, ScoringOptions
+from np_lightning.scoring.tally import Protected, ScoredItems
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.inputs.masks import MaskScores
@@ -41,7 +43,7 @@ from np_lightning.stats.problem.spec import Spec
 from np_lightning.stats.records.coding import EACH_HEAD
 from np_lightning.stats.records.provenance import Provenance
 from np_lightning.stats.records.record import Request
-from np_lightning.stats.records.scoring import Scoring
+from np_lightning.stats.records.scoring import BatchPart, Scoring
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration
 from np_lightning.stats.results.request import new_request
@@ -127,15 +129,14 @@ class Calibrator:
         if any(map(is_lazy, module.parameters())):  # they take their shapes from a batch, and cannot be cast
             unsettled._score(module, loader, context, _training_precision(module, context), protected, True)
 
-        def attempt(precision: str) -> tuple["Calibrator", ScoredItems, list[Diagnostic]]:
-            with in_serving_state(module, precision, context, dry_run=True):
-                scorer, scored = unsettled._score(module, loader, context, precision, protected, dry_run=True)
-                diagnostics = context.ranks.on_first(
-                    lambda: list(check_scoring(scorer, self.options, scored))
-                )
+        def attempt(
+            precision: str, context: RunContext
+        ) -> tuple["Calibrator", ScoredItems, list[Diagnostic]]:
+            scorer, scored = unsettled._score(module, loader, context, precision, protected, dry_run=True)
+            diagnostics = context.once(lambda: check_scoring(scorer, self.options, scored))
             return replace(self, settled=(precision, scorer.call)), scored, diagnostics
 
-        settled, scored, diagnostics = _first_that_works(attempt, unsettled._precisions(module, context))
+        settled, scored, diagnostics = unsettled._first_that_works(attempt, module, context, dry_run=True)
         return settled, [*check_problem(self._problem(scored, loader, None)), *diagnostics]
 
     def score(
@@ -149,14 +150,17 @@ class Calibrator:
         """Score with `checkpoint`'s weights, or with the module's own, which it keeps either way."""
         trained = str(weights_dtype(module)).removeprefix("torch.")
 
-        def attempt(precision: str) -> ScoringPass:
-            with in_serving_state(module, precision, context, checkpoint):
-                scorer, scored = self._score(module, loader, context, precision, protected)
-                given = Scoring(precision, trained, datamodule_hooks=has_batch_hooks(context.datamodule))
-                described = context.ranks.on_first(lambda: self._describe(scorer, scored, given))
+        def attempt(precision: str, context: RunContext) -> ScoringPass:
+            scorer, scored = self._score(module, loader, context, precision, protected)
+            given = Scoring(precision, trained, datamodule_hooks=has_batch_hooks(context.datamodule))
+            form = context.ranks.on_first(lambda: _form_of_batches(scored))
+            parameters = (
+                "" if context.is_sharded else context.ranks.on_first(lambda: parameters_digest(module))
+            )
+            described = context.once(lambda: self._describe(scorer, scored, given, parameters, form))
             return ScoringPass(replace(scored, first=None), *described)
 
-        return _first_that_works(attempt, self._precisions(module, context))
+        return self._first_that_works(attempt, module, context, checkpoint)
 
     def calibrate(self, scored: ScoringPass, held_out: HeldOut, context: RunContext) -> AnyCalibration:
         items, scoring = scored.items, scored.scoring[self.protected]
@@ -181,9 +185,30 @@ class Calibrator:
 
     def score_only(self, module: nn.Module, loader: Loader, context: RunContext) -> ScoredItems:
         """The scores of other data, such as test data, as `settled` says."""
-        [precision] = self._precisions(module, context)
-        with in_serving_state(module, precision, context):
+
+        def attempt(precision: str, context: RunContext) -> ScoredItems:
             return self._score(module, loader, context, precision, [self.protected])[1]
+
+        return self._first_that_works(attempt, module, context)
+
+    def _first_that_works(
+        self,
+        attempt: Callable[[str, RunContext], T],
+        module: nn.Module,
+        context: RunContext,
+        checkpoint: Mapping[str, Any] | None = None,
+        dry_run: bool = False,
+    ) -> T:
+        """In the serving state of each precision in turn. If none works, the first one's error counts."""
+        errors = []
+        for precision in self._precisions(module, context):
+            try:
+                return in_serving_state(
+                    partial(attempt, precision), module, precision, context, checkpoint, dry_run
+                )
+            except CalibrationError as error:
+                errors.append(error)
+        raise errors[0]
 
     def _problem(self, scored: ScoredItems, loader: Loader, scores: Any) -> Problem:
         """With the groups and rates that the batches or the split hold. A dry run has no `scores`."""
@@ -204,6 +229,8 @@ class Calibrator:
             split,
             from_model=True,
         )
+        if scored.surplus and scored.pixels is None and settings.groups is None:
+            diagnostics.append(diagnose("more-scores-than-items"))
         problem.diagnostics += diagnostics
         return problem
 
@@ -224,6 +251,8 @@ class Calibrator:
             return [self.settled[0]]
         if self.precision is not None:
             return [self.precision]
+        if context.is_sharded:
+            return [_training_precision(module, context)]
         # Some kernels exist in half precision alone. Such a model can only be served as it was trained.
         full = "64-true" if weights_dtype(module) == torch.float64 else "32-true"
         return list(dict.fromkeys([full, _training_precision(module, context)]))
@@ -238,22 +267,29 @@ class Calibrator:
         dry_run: bool = False,
     ) -> tuple[BatchScorer, ScoredItems]:
         # Tensors that a module makes in inference mode could never be trained.
-        inference = not dry_run and allows_inference_mode(context.trainer)
+        inference = not dry_run and allows_inference_mode(context.trainer) and not context.is_sharded
         call = self.settled[1] if self.settled else ModelCall()
-        scorer = BatchScorer(module, precision, context.device, call, context.datamodule, inference)
+        sharded = context.trainer if context.is_sharded else None
+        wrapper = sharded.model if sharded and sharded.model is not module else None
+        scorer = BatchScorer(module, precision, context.device, call, context.datamodule, inference, wrapper)
         options = replace(self.options, if_unlabelled=None) if has_several_classes(loader) else self.options
         full_pass = FullPass(scorer, options, protected, self.settled is not None, dry_run)
-        return scorer, full_pass.run(single_pass(loader, context.ranks), context)
+        scored = full_pass.run(
+            single_pass(loader, context.ranks, replica_size(sharded) if sharded else 0), context
+        )
+        if sharded:
+            _require_computed_in(precision, scored)
+        return scorer, scored
 
     def _describe(
-        self, scorer: BatchScorer, scored: ScoredItems, given: Scoring
+        self, scorer: BatchScorer, scored: ScoredItems, given: Scoring, parameters: str, form: BatchPart
     ) -> tuple[dict[Protected, Scoring], dict[Protected, list[Diagnostic]]]:
-        parameters, scoring, diagnostics = parameters_digest(scorer.module), {}, {}
+        scoring, diagnostics = {}, {}
         # Again, since an untrained head may give every item the same score, which hides a difference.
-        about_scores = list(check_scoring(scorer, self.options, scored))
+        about_scores = check_scoring(scorer, self.options, scored)
         for protected in scored.scores:
             scoring[protected], found = describe_scoring(
-                scorer, self.options, scored, protected, given, parameters
+                scorer, self.options, scored, protected, given, parameters, form
             )
             diagnostics[protected] = [*about_scores, *found]
         return scoring, diagnostics
@@ -281,11 +317,17 @@ def _training_precision(module: nn.Module, context: RunContext) -> str:
     )
 
 
-def _first_that_works(attempt: Callable[[str], T], precisions: list[str]) -> T:
-    try:
-        return attempt(precisions[0])
-    except CalibrationError as error:
-        if len(precisions) > 1:
-            with suppress(CalibrationError):
-                return attempt(precisions[1])
-        raise error
+def _form_of_batches(scored: ScoredItems) -> BatchPart:
+    assert scored.first is not None
+    return scored.first.sample.describe(scored.first.raw)
+
+
+def _require_computed_in(precision: str, scored: ScoredItems) -> None:
+    """A sharded module cannot be cast, and FSDP may compute in another type than its weights'."""
+    weights, autocast = PRECISIONS[precision]
+    found = scored.first.output.dtype if scored.first else weights
+    if found.is_floating_point and found not in (weights, autocast) and found.itemsize < 4:
+        raise CalibrationError(
+            f"The sharded model computes in {found}, so its threshold would not hold in {precision}. Pass "
+            f'precision="{plain_precision(found)}", and serve it so; or calibrate its checkpoint afterwards.'
+        )

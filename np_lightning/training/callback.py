@@ -1,10 +1,12 @@
 """The callback: it decides when to calibrate, and leaves the work to its neighbours."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any, Generic, Literal, cast, overload
 
 from lightning.pytorch import LightningModule, Trainer
+from torch.nn.parameter import is_lazy
 from typing_extensions import TypeVar, Unpack
 
 from np_lightning.heldout.checks import subset_identity
@@ -12,7 +14,14 @@ from np_lightning.heldout.find import held_out_of_run
 from np_lightning.heldout.trained_split import TrainedSplit, digest_of
 from np_lightning.runtime.compat import Callback, Loader, callbacks_of, datamodule_of, is_fast_dev_run
 from np_lightning.runtime.context import RunContext
-from np_lightning.runtime.ranks import Ranks, require_whole_model
+from np_lightning.runtime.ranks import Ranks
+from np_lightning.runtime.sharding import (
+    is_sharded,
+    require_known_strategy,
+    whole_weights,
+    with_first_ranks_buffers,
+)
+from np_lightning.scoring.first_batch import ModelFailed
 from np_lightning.scoring.options import ScoringOptions
 from np_lightning.stats.inputs.types import NoiseLevel, PerHead
 from np_lightning.stats.messages.about_models import OTHER_LOOPS
@@ -29,7 +38,7 @@ from np_lightning.stats.settings import (
     notices_default_protected,
 )
 from np_lightning.storage.checkpoint_files import writes_later
-from np_lightning.storage.weights import fingerprint, saved_weights
+from np_lightning.storage.weights import fingerprint, live_fingerprint, saved_weights
 from np_lightning.training import kept_files, reporting
 from np_lightning.training.arguments import CallbackArguments
 from np_lightning.training.calibrator import Calibrator
@@ -70,6 +79,8 @@ class NoisyNPCalibration(Callback, Generic[Result]):
             By default `forward`, or `predict_step` if that cannot read the batches.
         labels_from: The labels' field name or position in a batch, or `batch -> labels`.
         score_fn: `(module, batch) -> (scores, labels)`, in place of those two.
+        class_axis: For masks or tokens, 1 or -1: where the output has its classes, if no batch shows it.
+        dry_run: Try the scoring before training. Turn it off for a model that can score only afterwards.
         precision: The precision that the model will be served in. By default 32-true.
         all_checkpoints: Calibrate every checkpoint that is kept, not only the best and the last.
         name: Tells apart several calibrations in one run.
@@ -84,6 +95,8 @@ class NoisyNPCalibration(Callback, Generic[Result]):
 
     _split: str | None = None
     _resumed: TrainedSplit | None = None
+    _untried: Loader | None = None
+    _dry_run = True
 
     @overload
     def __init__(
@@ -140,6 +153,8 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         all_checkpoints: bool = False,
         name: str | None = None,
         verbose: bool = True,
+        class_axis: int | None = None,
+        dry_run: bool = True,
     ) -> None:
         settings = Settings(
             alpha=alpha,
@@ -162,9 +177,10 @@ class NoisyNPCalibration(Callback, Generic[Result]):
             joint=joint,
         )
         self._calibrator = Calibrator.of(
-            settings, ScoringOptions(score_fn, scores_from, labels_from), precision, name
+            settings, ScoringOptions(score_fn, scores_from, labels_from, class_axis), precision, name
         )
         self._dataloader, self._all_checkpoints, self._verbose = dataloader, all_checkpoints, verbose
+        self._dry_run = dry_run
         self._run = RunResults()
         self._relay = SpawnRelay()
         self._files_seen: dict[str, None] = {}
@@ -198,7 +214,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         self._subset = state_dict.get("subset")
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        require_whole_model(trainer)
+        require_known_strategy(trainer)
         self._relay.receive(self._run, in_any_process=True)
         if stage != "fit":
             return
@@ -223,10 +239,11 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         # A data module that the Trainer was given stores its split itself.
         self._split, self._resumed = None if datamodule_of(trainer) else digest_of(held_out.loader), None
         self._subset = self._subset or subset_identity(held_out.loader)
-        self._calibrator, diagnostics = self._calibrator.dry_run(
-            pl_module, held_out.loader, RunContext.of(trainer)
+        self._calibrator, self._forewarned = (
+            replace(self._calibrator, settled=None),
+            list(held_out.diagnostics),
         )
-        self._forewarned = [*held_out.diagnostics, *diagnostics]
+        self._untried = held_out.loader
         reporting.warn_on_rank_zero(trainer, self._forewarned)  # while there is time to stop
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -236,16 +253,19 @@ class NoisyNPCalibration(Callback, Generic[Result]):
                 "The audit was planned for the scores of a trained model, and training would change them. "
                 "Use np_lightning.calibrate_checkpoint on that model's checkpoint."
             )
-        # Again, now that there is a training loader to compare with.
-        held_out_of_run(trainer, self._dataloader)
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        if self._untried is not None:  # only now has the module had all the hooks in which it prepares itself
+            loader, self._untried = self._untried, None
+            self._check_before_training(trainer, trainer.lightning_module, loader)
         if self._all_checkpoints:  # without a monitor, ModelCheckpoint remembers only its latest file
             self._files_seen.update(dict.fromkeys(kept_files.all_tracked(trainer)))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # The last hook before Lightning moves the model to the CPU.
-        self._calibrate(trainer, with_files=not writes_later(trainer.strategy.checkpoint_io))
+        # The last hook before Lightning moves the model to the CPU. But one that could not score at the start
+        # may be fitted in its own hook of this name, which comes next.
+        if all(callback._calibrator.settled for callback in _ours(trainer)):
+            self._calibrate(trainer, with_files=not writes_later(trainer.strategy.checkpoint_io))
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Usually nothing is left to do. But a finished run that is resumed skips `on_train_end`, the module's
@@ -263,11 +283,12 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         reporting.warn_on_rank_zero(trainer, [own for own in found if own not in self._forewarned])
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._untried = None
         if stage == "fit" and self._run.final:
-            self._run.final = Ranks.of(trainer).on_first(lambda: fingerprint(pl_module.state_dict()))
+            self._run.final = live_fingerprint(trainer)
             if self._run.final not in self._run.by_weights:
                 reporting.warn_on_rank_zero(trainer, [diagnose("weights-changed-at-end")])
-            self._watch = WeightsWatch(pl_module)
+            self._watch = WeightsWatch(None if is_sharded(trainer) else pl_module)
             if trainer.local_rank == 0:
                 self._relay.send(self._run)
 
@@ -276,15 +297,18 @@ class NoisyNPCalibration(Callback, Generic[Result]):
     ) -> None:
         ours = _ours(trainer)
         results = [callback._results() for callback in ours]
-        if self is not ours[0] or not any(known.by_weights for known in results):
+        if self is not ours[0]:
             return
-        weights = fingerprint(checkpoint["state_dict"])
+        if is_sharded(trainer):
+            with_first_ranks_buffers(checkpoint["state_dict"], Ranks.of(trainer))
+        if not any(known.by_weights for known in results):
+            return
+        whole = {**checkpoint, "state_dict": whole_weights(trainer)} if is_sharded(trainer) else checkpoint
+        weights = fingerprint(whole["state_dict"])
         if any(weights in known.by_weights for known in results):
             # The module's own hook comes later, and may leave out weights that are frozen.
-            saved = saved_weights(pl_module, checkpoint)
-            stamp(
-                checkpoint, weights, results, "" if saved is checkpoint["state_dict"] else fingerprint(saved)
-            )
+            saved = saved_weights(pl_module, whole)
+            stamp(checkpoint, weights, results, "" if saved is whole["state_dict"] else fingerprint(saved))
 
     def on_test_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not is_fast_dev_run(trainer):
@@ -304,6 +328,21 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         """The first hook that Hugging Face's Trainer calls."""
         raise CalibrationError(f"NoisyNPCalibration is a callback for Lightning's Trainer. {OTHER_LOOPS}")
 
+    def _check_before_training(self, trainer: Trainer, module: LightningModule, loader: Loader) -> None:
+        found: list[Diagnostic] = []
+        try:
+            if self._dry_run:
+                self._calibrator, found = self._calibrator.dry_run(module, loader, RunContext.of(trainer))
+        except ModelFailed as error:
+            if not _awaits_fitting(module):
+                raise CalibrationError(
+                    f"{error} If the model can score only once it is fitted, pass dry_run=False."
+                ) from error.__cause__
+        # Again, now that there is a training loader to compare with, and validation may have logged.
+        found += held_out_of_run(trainer, self._dataloader).diagnostics
+        reporting.warn_on_rank_zero(trainer, [own for own in found if own not in self._forewarned])
+        self._forewarned += found
+
     def _calibrate(self, trainer: Trainer, with_files: bool) -> None:
         ours = _ours(trainer)
         if self is ours[0] and not is_fast_dev_run(trainer):  # for all, so that they share the work
@@ -315,7 +354,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
             paths += [*self._files_seen, *kept_files.all_tracked(trainer)]
         if not self._trained and trainer.ckpt_path:
             paths.append(str(trainer.ckpt_path))
-        held_out = cache(lambda: held_out_of_run(trainer, self._dataloader, self._subset))
+        held_out = cache(lambda: held_out_of_run(trainer, self._dataloader, self._subset, has_ended=True))
         return Job(self._calibrator, self._dataloader, held_out, paths, self._run)
 
     def _results(self) -> RunResults:
@@ -325,6 +364,11 @@ class NoisyNPCalibration(Callback, Generic[Result]):
     def _prefix(self, trainer: Trainer) -> str:
         alone = len(_ours(trainer)) == 1 and not self._calibrator.name
         return "np" if alone else f"np/{self._calibrator.label}"
+
+
+def _awaits_fitting(module: LightningModule) -> bool:
+    """An empty buffer is a memory bank, or statistics, that training is to fill."""
+    return any(not is_lazy(buffer) and not buffer.numel() for buffer in module.buffers())
 
 
 def _ours(trainer: Trainer) -> list[NoisyNPCalibration]:

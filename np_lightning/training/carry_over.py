@@ -32,7 +32,7 @@ def carried_over(
 
     Falling back to a default would quietly bound the opposite error, or calibrate another score.
     """
-    names = ["ignore", "task", "head_names"]
+    names = ["ignore", "task", "head_names", "class_axis"]
     if not given.get("task"):
         names.append("protected")
     if given.get("score_fn") is None:

@@ -1,7 +1,8 @@
 """At the end of a run, give its live weights and its files their calibrations, for all callbacks at once.
 
 Identical weights are scored once. Under DDP every rank makes the same calls, and rank 0's weights count,
-since they are the ones saved: batch norm statistics differ between ranks at the end of training.
+since they are the ones saved: batch norm statistics differ between ranks at the end of training. A sharded
+module cannot take a file's weights, so only its final ones are calibrated.
 """
 
 import os
@@ -24,7 +25,7 @@ from np_lightning.stats.messages.phrasing import function
 from np_lightning.stats.results.multilabel import AnyCalibration
 from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
 from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry
-from np_lightning.storage.weights import cpu_copy, fingerprint
+from np_lightning.storage.weights import cpu_copy, fingerprint, live_fingerprint
 from np_lightning.training import kept_files, reporting
 from np_lightning.training.calibrator import Calibrator
 from np_lightning.training.naming import dropped
@@ -55,7 +56,10 @@ class EndOfRun:
     def calibrate(self, with_files: bool) -> None:
         trained = None
         try:
-            trained, *others = self.ranks.gather(lambda: fingerprint(self.module.state_dict()))
+            if self.context.is_sharded:
+                trained, others = live_fingerprint(self.trainer), []
+            else:
+                trained, *others = self.ranks.gather(lambda: fingerprint(self.module.state_dict()))
             self._calibrate_live(trained, any(other != trained for other in others))
             if with_files:
                 self._calibrate_files()
@@ -142,7 +146,11 @@ class EndOfRun:
                 reporting.warn_on_rank_zero(self.trainer, dropped(earlier, written))
 
         weights = self.ranks.on_first(read)
-        if weights is not None:
+        if weights is not None and self.context.is_sharded:
+            if not all(weights in job.results.by_weights for job in jobs) and not self.failures:
+                reporting.warn_on_rank_zero(self.trainer, [diagnose("sharded-file-uncalibrated", path=path)])
+            self.ranks.on_first(lambda: write(weights))
+        elif weights is not None:
             self._calibrate_weights(
                 jobs, weights, lambda: self.ranks.share_tensors(without_optimizer), f"For {path}: "
             )
@@ -160,7 +168,11 @@ class EndOfRun:
             except Exception:
                 continue
             where = f"The trained weights are safe in {path}"
-            if trained and self.ranks.on_first(self._live_fingerprint) not in (None, trained):
+            if (
+                trained
+                and not self.context.is_sharded
+                and self.ranks.on_first(self._live_fingerprint) not in (None, trained)
+            ):
                 where += (
                     "\nBut the module's own loading code failed, so its extra state may be a checkpoint's."
                 )

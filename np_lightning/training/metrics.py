@@ -10,9 +10,10 @@ from torchmetrics import Metric
 from np_lightning.scoring.outputs import by_item, output_tensor, to_scores
 from np_lightning.stats.diagnostics.labels import unseen_labels
 from np_lightning.stats.diagnostics.scale import ScaleWatch
-from np_lightning.stats.inputs.arrays import as_labels, to_numpy
+from np_lightning.stats.inputs.arrays import as_labels
 from np_lightning.stats.inputs.labels import protected_labels, which_are_known
 from np_lightning.stats.inputs.types import OneOrMoreLabels
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.maths.noise import check_claimed_levels, type1_weight, type2_weight
 from np_lightning.stats.messages.diagnostic import Diagnostic, warn
 from np_lightning.stats.messages.errors import CalibrationError

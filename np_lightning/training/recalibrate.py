@@ -1,5 +1,6 @@
 """Calibrate a checkpoint that already exists."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, overload
 
@@ -21,6 +22,7 @@ from np_lightning.scoring.options import ScoringOptions
 from np_lightning.stats.inputs.planned_settings import with_plans_settings
 from np_lightning.stats.inputs.types import HeadKeys
 from np_lightning.stats.messages.diagnostic import warn
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.settings import Settings
 from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
@@ -69,6 +71,7 @@ def calibrate_checkpoint(
     scores_from: ScoresFrom | None = None,
     labels_from: FieldSource | None = None,
     score_fn: ScoreFn | None = None,
+    class_axis: int | None = None,
     precision: str | None = None,
     name: str | None = None,
     task: Literal["multilabel"] | None = None,
@@ -84,7 +87,7 @@ def calibrate_checkpoint(
     """Calibrate a checkpoint's weights on held-out data, without training, and store the result in it.
 
     Args:
-        path: The checkpoint. It is rewritten atomically, unless `out` names another file to write.
+        path: A checkpoint, or a sharded one's folder. It is rewritten, unless `out` names another file.
         model: The LightningModule class, with any `init_args`, or an instance to load into.
         dataloader: Data that these weights were not trained on. Without it, `datamodule` is asked.
         keep: Add to the calibrations in the file, instead of replacing them.
@@ -96,6 +99,8 @@ def calibrate_checkpoint(
     """
     if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader
+    if out is not None and os.path.isdir(out) and resolve(out) != resolve(path):
+        raise CalibrationError(f"{out} is a folder. Give out a file's name, or leave it out.")
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
     settings |= {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
     settings = with_plans_settings(settings)
@@ -104,6 +109,7 @@ def calibrate_checkpoint(
         "score_fn": score_fn,
         "scores_from": scores_from,
         "labels_from": labels_from,
+        "class_axis": class_axis,
     } | settings
     earlier = earlier_calibrations(checkpoint)
     before = predecessors(earlier, given)
@@ -111,15 +117,16 @@ def calibrate_checkpoint(
     if not earlier and not settings["task"]:
         settings = protected_in(checkpoint.get(KEY)) | settings
     given |= carried
-    options = ScoringOptions(score_fn, given["scores_from"], given["labels_from"])
+    options = ScoringOptions(score_fn, given["scores_from"], given["labels_from"], given["class_axis"])
     settings |= {key: value for key, value in carried.items() if key in Settings._fields}
     calibrator = Calibrator.of(Settings(**settings), options, precision, name)
     weights = fingerprint(checkpoint["state_dict"])
     stored = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})
+    device = torch.empty(0, device=device or default_device()).device  # with its index
     context = RunContext(
-        torch.device(device or default_device()),
-        trainer=idle_trainer(module, datamodule, options.scores_from),
+        device,
+        trainer=idle_trainer(module, datamodule, options.scores_from, device),
         datamodule=datamodule,
         progress=progress,
     )

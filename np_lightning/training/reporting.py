@@ -1,15 +1,17 @@
 """Tell the user and the loggers about a calibration, and about its errors on test data."""
 
+import re
+import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 
 from lightning.pytorch import Trainer
 
 from np_lightning.heldout.overlap import each_loader
-from np_lightning.runtime.compat import given_loaders
+from np_lightning.runtime.compat import classes, given_loaders
 from np_lightning.runtime.context import RunContext
 from np_lightning.scoring.calls import stored_call
-from np_lightning.scoring.full_pass import ScoredItems
+from np_lightning.scoring.tally import ScoredItems
 from np_lightning.stats.inputs.masks import MaskScores, mask_errors
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
@@ -25,7 +27,7 @@ from np_lightning.stats.results.multilabel import (
 )
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import KEY, select, stored_calibrations
-from np_lightning.storage.weights import fingerprint
+from np_lightning.storage.weights import live_fingerprint
 from np_lightning.training.calibrator import Calibrator
 from np_lightning.training.naming import is_made_by
 
@@ -38,18 +40,36 @@ def warn_on_rank_zero(trainer: Trainer, diagnostics: Iterable[Diagnostic]) -> No
 
 
 def log_calibration(trainer: Trainer, calibration: AnyCalibration, prefix: str) -> None:
+    folders = _folders(trainer, prefix, calibration)
     values = {
-        f"{_folder(prefix, head)}/{key}": float(getattr(own, key))
+        f"{folders[head]}/{key}": float(getattr(own, key))
         for head, own in records_of(calibration).items()
         for key in _LOGGED
         if getattr(own, key) is not None
     }
     for logger in trainer.loggers:
-        logger.log_metrics(values, trainer.global_step)
+        try:
+            logger.log_metrics(values, trainer.global_step)
+        except Exception as error:  # the calibration is stored already
+            warn_on_rank_zero(
+                trainer, [diagnose("not-logged", logger=type(logger).__name__, cause=str(error))]
+            )
 
 
-def _folder(prefix: str, head: HeadName) -> str:
-    return prefix if head is None else f"{prefix}/{head}"
+def _folders(trainer: Trainer, prefix: str, calibration: AnyCalibration) -> dict[HeadName, str]:
+    """Where each head's metrics go. Some loggers drop most characters, which would merge or empty names."""
+    is_strict = any(isinstance(logger, classes("loggers", "MLFlowLogger")) for logger in trainer.loggers)
+
+    def portable(name: str, stand_in: str) -> str:
+        if not is_strict or re.fullmatch(r"[\w -][\w .-]*(/[\w -][\w .-]*)*", name, re.ASCII):
+            return name
+        return "_".join([stand_in, *re.findall(r"[A-Za-z0-9]+", name)])
+
+    prefix = portable(prefix, f"np/{zlib.crc32(prefix.encode()):08x}")
+    return {
+        head: prefix if head is None else f"{prefix}/{portable(head, f'head{at}')}"
+        for at, head in enumerate(calibration.by_head())
+    }
 
 
 def print_summary(calibration: AnyCalibration, files: Iterable[str]) -> None:
@@ -59,10 +79,10 @@ def print_summary(calibration: AnyCalibration, files: Iterable[str]) -> None:
 
 
 def calibration_under_test(
-    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], is_alone: bool
+    trainer: Trainer, calibrator: Calibrator, known: dict[str, AnyCalibration], is_alone: bool, weights: str
 ) -> AnyCalibration:
     """The one in `ckpt_path`, or else this run's. A lone callback takes a file's lone one, whatever it is."""
-    weights, stored = fingerprint(trainer.lightning_module.state_dict()), []
+    stored = []
     try:
         stored = _stored_for(weights, trainer)
     except CalibrationError:
@@ -99,16 +119,18 @@ def log_test_errors(
 ) -> None:
     """Score the test data as the calibration was scored, and log the errors against its labels."""
     module, context = trainer.lightning_module, RunContext.of(trainer)
-    loaders = each_loader(given_loaders(trainer, "test"))
+    loaders, weights = each_loader(given_loaders(trainer, "test")), live_fingerprint(trainer)
     try:
         calibration = context.ranks.on_first(
-            lambda: calibration_under_test(trainer, calibrator, known, is_alone)
+            lambda: calibration_under_test(trainer, calibrator, known, is_alone, weights)
         )
         scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
         call = stored_call(scoring, calibrator.options.score_fn, calibrator.options.scores_from)
         settings = calibrator.settings._replace(protected=protected)
         ignore = (*calibrator.options.ignore, *setting_of(calibration, "ignore"))
         options = replace(calibrator.options, key_fields=(), ignore=ignore)  # test data need no groups
+        if scoring.path and scoring.path.per_pixel:
+            options = replace(options, class_axis=scoring.path.class_axis)
         if scoring.path and options.labels_from is None and options.score_fn is None:
             options = replace(options, labels_from=scoring.path.labels_from)
         calibrator = replace(
@@ -120,11 +142,12 @@ def log_test_errors(
     except CalibrationError as error:
         warn_on_rank_zero(trainer, [diagnose("test-errors-not-logged", cause=str(error))])
         return
+    folders = _folders(trainer, prefix, calibration)
     for index, by_head in enumerate(results):
         suffix = f"/dataloader_idx_{index}" if len(results) > 1 else ""
         for head, errors in by_head.items():
             for key, error_rate in errors.items():
-                module.log(f"{_folder(prefix, head)}/test_{key}{suffix}", error_rate, sync_dist=True)
+                module.log(f"{folders[head]}/test_{key}{suffix}", error_rate, sync_dist=True)
 
 
 def _errors(

@@ -83,7 +83,7 @@ class SpawnRelay:
 
 def _sample(module: nn.Module) -> list[Tensor]:
     trained = [weight for weight in module.parameters() if weight.requires_grad][-_TENSORS:]
-    return [weight.detach().flatten()[:_VALUES].to("cpu", torch.float64, copy=True) for weight in trained]
+    return [weight.detach().flatten()[:_VALUES].to("cpu", copy=True).double() for weight in trained]
 
 
 class WeightsWatch:

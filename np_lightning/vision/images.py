@@ -1,13 +1,16 @@
 """Image files as they come, turned into the uint8 RGB tensors that the models take."""
 
+import os
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -19,7 +22,16 @@ from np_lightning.vision.image_files import other_format
 MAX_PIXELS = 64_000_000
 _WHITE = 2**16 - 1
 _FORMATS = ("JPEG", "PNG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
-_SUBFILE_TYPE, _BITS_PER_SAMPLE, _PHOTOMETRIC = 254, 258, 262  # TIFF's tags
+_SUBFILE_TYPE, _BITS_PER_SAMPLE, _PHOTOMETRIC, _ORIENTATION, _PLANES = 254, 258, 262, 274, 284  # TIFF's tags
+_TURNS = {
+    2: "FLIP_LEFT_RIGHT",
+    3: "ROTATE_180",
+    4: "FLIP_TOP_BOTTOM",
+    5: "TRANSPOSE",
+    6: "ROTATE_270",
+    7: "TRANSVERSE",
+    8: "ROTATE_90",
+}
 
 
 class UnreadableImage(ValueError):
@@ -71,10 +83,7 @@ def read_image(path: PathLike, bit_depth: int | BitDepth | None = None) -> Tenso
     depth = bit_depth if isinstance(bit_depth, BitDepth) else BitDepth(bit_depth)
     too_large = f"larger than the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            opened = Image.open(path, formats=_FORMATS)
-        with opened:
+        with _opened(path) as opened:
             if opened.width * opened.height > MAX_PIXELS:
                 raise ValueError(too_large)
             _require_one_picture(opened)
@@ -89,6 +98,24 @@ def read_image(path: PathLike, bit_depth: int | BitDepth | None = None) -> Tenso
     if depth is not bit_depth:
         warn(depth.diagnostics())
     return torch.from_numpy(pixels).permute(2, 0, 1)
+
+
+@contextmanager
+def _opened(path: PathLike) -> Iterator[Image.Image]:
+    """From a stream: given a name, Pillow maps a TIFF file into memory, and scrambles one that is turned."""
+    with ExitStack() as stack:
+        stream = stack.enter_context(open(path, "rb")) if isinstance(path, str | os.PathLike) else path
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+            image = stack.enter_context(Image.open(stream, formats=_FORMATS))
+        yield image
+
+
+def upright(image: Image.Image) -> Image.Image:
+    """Pillow's own function also rewrites the other tags, and fails on any that is mistyped."""
+    image.load()  # which turns a TIFF file
+    turn = _TURNS.get(image.getexif().get(_ORIENTATION, 1))
+    return image if turn is None else image.transpose(Image.Transpose[turn])
 
 
 def _require_one_picture(image: Image.Image) -> None:
@@ -110,14 +137,15 @@ def _with_8_bits(image: Image.Image, path: PathLike, depth: BitDepth) -> Image.I
     """Upright, too. Pillow's own conversion clips at 255, which turns a 16-bit scan white."""
     tags = getattr(image, "tag_v2", {})
     white_is_zero, declared = tags.get(_PHOTOMETRIC) == 0, 12 if tags.get(_BITS_PER_SAMPLE) == (12,) else None
-    stored_as = str(getattr(image, "tile", [])[:1])
-    if "'ppm" in stored_as:  # Pillow stretches a PGM file from its own maximum to 16 bits
+    needs_low_bytes = depth.bits not in (None, 16)
+    white = _stated_white(image)  # as a PPM file states it
+    if white not in (None, _WHITE):  # Pillow stretches it to 16 bits
         declared = 16
-    wide_colour = image.mode in ("RGB", "RGBA") and ";16" in stored_as and image.format != "BMP"
-    upright = ImageOps.exif_transpose(image) or image
+    wide_colour = _read_as_wide_colour(image, needs_low_bytes)
+    turned = upright(image)
     if not (wide_colour or image.mode.startswith(("I", "F"))):
-        return upright
-    levels = np.asarray(upright).astype(np.int64) if image.mode != "F" else np.array([-1])
+        return turned
+    levels = np.asarray(turned).astype(np.int64) if image.mode != "F" else np.array([-1])
     if levels.min() < 0 or levels.max() > 65535:
         raise ValueError(
             "its pixels are signed, 32-bit or fractions, which have no fixed scale; save it with 8 or 16 bits"
@@ -125,14 +153,47 @@ def _with_8_bits(image: Image.Image, path: PathLike, depth: BitDepth) -> Image.I
     if not wide_colour:
         return Image.fromarray(depth.to_bytes(levels, white_is_zero, declared))
     # Pillow keeps the high byte of each colour, which is the picture if all 16 bits are used.
-    colours = (
-        levels[..., :3] * 257
-        if depth.bits in (None, 16)
-        else levels[..., :3] * 256 + _low_bytes(path)[..., :3]
-    )
+    colours = levels[..., :3] * 256 + _low_bytes(path)[..., :3] if needs_low_bytes else levels[..., :3] * 257
     return Image.fromarray(
         np.dstack([depth.to_bytes(colours, False, None), levels[..., 3:].astype(np.uint8)])
     )
+
+
+def _stated_white(image: Any) -> int | None:
+    """The largest value that a PPM file allows, unless Pillow takes its bytes as they are."""
+    is_scaled = image.format == "PPM" and image.tile[0][0].startswith("ppm") and image.mode != "1"
+    return image.tile[0][3][-1] if is_scaled else None
+
+
+def _read_as_wide_colour(image: Any, needs_low_bytes: bool) -> bool:
+    """Whether it has 16 bits per colour. If so, Pillow is set to give the high byte of each."""
+    tags: Any = getattr(image, "tag_v2", {})
+    if image.mode not in ("RGB", "RGBA") or image.format in ("BMP", "WEBP"):
+        return False
+    codec = image.tile[0][0]
+    in_planes = tags.get(_PLANES) == 2 and tags.get(_BITS_PER_SAMPLE, (8,))[0] == 16
+    if needs_low_bytes and (
+        codec == "libtiff" if in_planes else codec == "ppm_plain" and _stated_white(image) == _WHITE
+    ):
+        raise ValueError(
+            "its colours are stored so that only their top 8 bits can be read; save it as a 16-bit PNG"
+        )
+    if in_planes and codec == "raw":  # Pillow would take each plane for one of 8 bits
+        order = "L" if tags.prefix == b"II" else "B"
+        _change_tiles(image, lambda codec, mode: (codec, (f"{mode[0]};16{order}", *mode[1:])))
+    if _stated_white(image) == _WHITE:
+        if needs_low_bytes:
+            _change_tiles(image, lambda *_: ("raw", "RGB;16B"))
+        return True
+    return ";16" in str(image.tile[:1])
+
+
+def _change_tiles(image: Any, change: Callable[[str, Any], tuple[str, Any]]) -> None:
+    """Of each part of a file: its decoder, and that one's arguments."""
+    for index, tile in enumerate(image.tile):
+        codec, arguments = change(tile[0], tile[3])
+        parts = (codec, *tile[1:3], arguments)
+        image.tile[index] = tile._make(parts) if hasattr(tile, "_make") else parts  # named since Pillow 11
 
 
 def _low_bytes(path: PathLike) -> np.ndarray:
@@ -144,13 +205,10 @@ def _low_bytes(path: PathLike) -> np.ndarray:
             return (swapped(mode[0]), *mode[1:])
         return re.sub(r"(?<=;16)[BLN]", lambda order: opposite[order[0]], mode)
 
-    with Image.open(path, formats=_FORMATS) as image:
-        tiles: list[Any] = list(image.tile)
-        for index, tile in enumerate(tiles):
-            parts = (*tile[:3], swapped(tile[3]))
-            tiles[index] = tile._make(parts) if hasattr(tile, "_make") else parts  # named since Pillow 11
-        image.tile = tiles
-        return np.asarray(ImageOps.exif_transpose(image))
+    with _opened(path) as image:
+        _read_as_wide_colour(image, True)
+        _change_tiles(image, lambda codec, mode: (codec, swapped(mode)))
+        return np.asarray(upright(image))
 
 
 def as_rgb(image: Image.Image) -> Image.Image:

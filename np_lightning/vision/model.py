@@ -12,7 +12,7 @@ from np_lightning.runtime.compat import datamodule_of
 from np_lightning.stats.maths.noise import flip_rates
 from np_lightning.vision.augment import augment
 from np_lightning.vision.images import BitDepth
-from np_lightning.vision.networks import COMPACT, build_network
+from np_lightning.vision.networks import COMPACT, build_network, lacks_final_relu, set_final_relu
 from np_lightning.vision.optimizer import FilterMuon
 from np_lightning.vision.pretrained import INPUT_SCALE, INPUT_SHIFT, load_pretrained
 
@@ -90,6 +90,13 @@ class ImageClassifier(lightning.LightningModule):
         if self.hparams["flip_average"]:
             return (self.logits(normalised) + self.logits(normalised.flip(3))) / 2
         return self.logits(normalised)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if lacks_final_relu(self.network):
+            checkpoint["lacks_final_relu"] = True
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        set_final_relu(self.network, "lacks_final_relu" not in checkpoint)  # version 0.1.0 trained with it
 
     def setup(self, stage: str) -> None:
         if stage != "fit":

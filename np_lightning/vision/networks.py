@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
+import torch
 from torch import nn
 
 COMPACT = "cnn"
@@ -52,4 +54,27 @@ def build_network(architecture: str, widths: Sequence[int], image_size: int) -> 
         options = {"aux_logits": False, "init_weights": True}
     elif architecture.startswith("vit_"):
         options = {"image_size": image_size}
-    return models.get_model(architecture, num_classes=1, **options)
+    network = models.get_model(architecture, num_classes=1, **options)
+    set_final_relu(network, False)
+    try:
+        with torch.no_grad():
+            network.eval()(torch.zeros(1, 3, image_size, image_size))
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(
+            f"{architecture} cannot take images of {image_size} pixels ({error}). Set image_size to the one "
+            "that it was designed for, which is 224 for most."
+        ) from None
+    return network.train()
+
+
+def set_final_relu(network: nn.Module, is_kept: bool) -> None:
+    """SqueezeNet's logits pass through a ReLU. With a single one, that ties all the protected items at 0."""
+    head: Any = getattr(network, "classifier", None)
+    if type(network).__name__ == "SqueezeNet":
+        head[2] = nn.ReLU() if is_kept else nn.Identity()
+
+
+def lacks_final_relu(network: nn.Module) -> bool:
+    return type(network).__name__ == "SqueezeNet" and isinstance(
+        network.get_submodule("classifier.2"), nn.Identity
+    )

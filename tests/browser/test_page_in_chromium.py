@@ -115,7 +115,7 @@ def test_a_key_that_is_held_down_answers_once_and_unfinished_work_is_refused(ope
     for _ in range(5):
         page.keyboard.down("0")
     page.keyboard.up("0")
-    page.get_by_role("button", name="1 1").click()
+    page.get_by_role("button", name="class 1").click()
     page.keyboard.press("Enter")
     expect(page.locator("#count")).to_have_text("Item 3 of 60")
     with pytest.raises(ValueError, match="not finished: 58 of the 60"):

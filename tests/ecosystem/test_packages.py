@@ -1,4 +1,4 @@
-"""Eight packages, each trained as its own documentation does it, plus the callback. All run offline."""
+"""Other packages, each trained as its own documentation does it, plus the callback. All run offline."""
 
 import lightning as L
 import numpy as np
@@ -317,3 +317,208 @@ def test_monai():
     unlabelled = data.list_data_collate([prepare({"image": image}) for image in x])
     assert isinstance(unlabelled["image"], data.MetaTensor)
     check(npl.NPClassifier.from_checkpoint(path, Scans), unlabelled, module((x + 4) / 8), y)
+
+
+def fit_with(module, train_loader, epochs=1, **arguments):
+    callback = npl.NoisyNPCalibration(**TARGET, **arguments)
+    trainer = L.Trainer(max_epochs=epochs, callbacks=[callback], **QUIET)
+    trainer.fit(module, train_loader)
+    module.eval()
+    return trainer.checkpoint_callback.best_model_path
+
+
+def test_a_transformers_tagger():
+    from transformers import BertConfig, BertForTokenClassification
+
+    class Tagger(Text):
+        def __init__(self):
+            super().__init__()
+            self.model = BertForTokenClassification(
+                BertConfig(**self.model.config.to_dict() | {"id2label": dict(enumerate("OAB"))})
+            )
+
+    def tagged(n):
+        rows, inputs, _ = sentences(n)
+        tags = ((inputs["input_ids"] + torch.randint(-2, 3, (n, 12))).clamp(0, 20) // 7).where(
+            inputs["attention_mask"] > 0, -100
+        )
+        return [row | {"labels": own} for row, own in zip(rows, tags, strict=True)], inputs, tags
+
+    module, (rows, inputs, tags) = Tagger(), tagged(300)
+    about = {"rule": "weighted", "protected": [1, 2], "ignore": -100}
+    path = fit_with(module, DataLoader(tagged(600)[0], 32), 2, dataloader=DataLoader(rows, 32), **about)
+    classifier, logits = (
+        npl.NPClassifier.from_checkpoint(path, Tagger),
+        module.model(**inputs).logits.flatten(0, 1),
+    )
+    wanted = npl.calibrate(
+        logits, tags.ravel(), **TARGET, **about, groups=torch.arange(300).repeat_interleave(12)
+    )
+    assert classifier.calibration.threshold == pytest.approx(wanted.threshold, abs=1e-4)
+    assert classifier.score(inputs).ravel().tolist() == pytest.approx(
+        wanted.reduce(logits).tolist(), abs=1e-4
+    )
+
+
+def test_segmentation_models_pytorch():
+    import segmentation_models_pytorch as smp
+
+    class Unet(Fitted):
+        def __init__(self):
+            super().__init__()
+            self.model = smp.Unet("resnet18", 3, encoder_weights=None, decoder_channels=(16, 8, 8), classes=1)
+
+        def forward(self, image):
+            return self.model(image)
+
+        def training_step(self, batch, _):
+            return smp.losses.DiceLoss("binary")(self(batch["image"]), batch["mask"])
+
+    def scenes(n):
+        masks = (torch.rand(n, 1, 4, 4) < 0.3).float().repeat_interleave(4, 2).repeat_interleave(4, 3)
+        images = torch.randn(n, 3, 16, 16) + masks
+        return (
+            DataLoader([{"image": x, "mask": y} for x, y in zip(images, masks, strict=True)], 16),
+            images,
+            masks,
+        )
+
+    module, (held_out, images, masks) = Unet(), scenes(100)
+    path = fit_with(module, scenes(200)[0], 3, dataloader=held_out, rule="weighted", protected=1)
+    classifier, own = npl.NPClassifier.from_checkpoint(path, Unet), module(images).detach()
+    torch.testing.assert_close(classifier.score(images), own[:, 0], atol=1e-4, rtol=1e-4)
+    groups = torch.arange(100).repeat_interleave(256)
+    wanted = npl.calibrate(own.ravel(), masks.ravel(), **TARGET, rule="weighted", protected=1, groups=groups)
+    assert classifier.calibration.threshold == pytest.approx(wanted.threshold, abs=1e-3)
+
+
+def test_anomalibs_padim():
+    from anomalib.data import ImageBatch
+    from anomalib.engine import Engine
+    from anomalib.models import Padim
+
+    def normal(n):
+        def collate(images):
+            labels = torch.zeros(len(images), dtype=torch.bool)
+            return ImageBatch(
+                image=torch.stack(images),
+                gt_label=labels,
+                gt_mask=torch.zeros(len(images), 32, 32, dtype=torch.bool),
+            )
+
+        return DataLoader(torch.rand(n, 3, 32, 32), 20, collate_fn=collate)
+
+    def padim():
+        plain = dict.fromkeys(
+            ["pre_trained", "pre_processor", "post_processor", "evaluator", "visualizer"], False
+        )
+        return Padim(layers=["layer1"], n_features=16, **plain)
+
+    def anomaly_score(module, batch):
+        return module(batch.image).pred_score
+
+    module, held_out = padim(), normal(100)
+    arguments = {"rule": "original", "labels_from": "gt_label", "scores_from": anomaly_score}
+    engine = Engine(callbacks=[npl.NoisyNPCalibration(**TARGET, dataloader=held_out, **arguments)], **QUIET)
+    engine.fit(module, train_dataloaders=normal(100))
+    engine.trainer.save_checkpoint("padim.ckpt")
+    classifier = npl.NPClassifier.from_checkpoint(
+        "padim.ckpt", padim(), scores_from=anomaly_score, weights_only=False
+    )
+    own = torch.cat([anomaly_score(module.eval(), batch).ravel() for batch in held_out])
+    torch.testing.assert_close(torch.cat([classifier.score(batch) for batch in held_out]), own)
+    wanted = npl.calibrate(own, None, **TARGET, rule="original")
+    assert classifier.calibration.threshold == pytest.approx(wanted.threshold, rel=1e-4)
+
+
+def test_pytorch_forecasting():
+    from pytorch_forecasting import DecoderMLP, TimeSeriesDataSet
+    from pytorch_forecasting.metrics import CrossEntropy
+
+    def series(n, like=None):
+        x = np.random.normal(size=4 * n)
+        state = np.where(x + np.random.normal(size=4 * n) > 0, "up", "down")
+        table = pd.DataFrame(
+            {"id": np.arange(4 * n) // 4, "time": np.arange(4 * n) % 4, "x": x, "state": state}
+        )
+        if like is not None:
+            return TimeSeriesDataSet.from_dataset(like, table, predict=True)
+        lengths = {"max_encoder_length": 3, "max_prediction_length": 1}
+        return TimeSeriesDataSet(table, "time", "state", ["id"], time_varying_known_reals=["x"], **lengths)
+
+    def logits(module, batch):
+        return module(batch[0]).prediction[:, 0]
+
+    training = series(400)
+    module = DecoderMLP.from_dataset(training, loss=CrossEntropy(), output_size=2, learning_rate=0.01)
+    train_loader, held_out = (
+        training.to_dataloader(batch_size=32),
+        series(300, training).to_dataloader(False, 32),
+    )
+    with pytest.raises(ValueError, match=r"1: None.*labels_from"):
+        fit_with(module, train_loader, dataloader=held_out)
+    path = fit_with(
+        module,
+        train_loader,
+        3,
+        dataloader=held_out,
+        labels_from=lambda batch: batch[1][0][:, 0],
+        scores_from=logits,
+    )
+    classifier = npl.NPClassifier.from_checkpoint(path, DecoderMLP, scores_from=logits, weights_only=False)
+    whole = next(iter(held_out.dataset.to_dataloader(False, 300)))
+    check(classifier, (whole[0],), logits(module, whole), whole[1][0][:, 0])
+
+
+def test_a_torchvision_detector():
+    """Whether an image has any object. For each object's own recall, give it a row; see docs/rules.md."""
+    from torchvision.models.detection import FCOS
+    from torchvision.models.detection.anchor_utils import AnchorGenerator
+
+    class Detector(Fitted):
+        def __init__(self):
+            super().__init__()
+            backbone = nn.Sequential(nn.Conv2d(3, 32, 8, 8), nn.ReLU())
+            backbone.out_channels = 32
+            sizes = {
+                "min_size": 32,
+                "max_size": 32,
+                "score_thresh": 0,
+                "anchor_generator": AnchorGenerator(((8,),), ((1.0,),)),
+            }
+            self.model = FCOS(backbone, 1, **sizes)
+
+        def forward(self, images):
+            return self.model(images)
+
+        def training_step(self, batch, _):
+            return sum(self.model(*batch).values())
+
+    def scenes(n):
+        images, counts = torch.rand(n, 3, 32, 32), torch.randint(2, (n,))
+        images[:, :, 8:24, 8:24] += 0.3 * counts[:, None, None, None]
+        boxes = torch.tensor([[8.0, 8, 24, 24]])
+        targets = [
+            {"boxes": boxes[:count], "labels": torch.zeros(count, dtype=torch.long)} for count in counts
+        ]
+        items = list(zip(images, targets, strict=True))
+        return DataLoader(items, 16, collate_fn=lambda own: tuple(zip(*own, strict=True))), images, counts
+
+    def best_box(module, batch):
+        return torch.stack([found["scores"].max() for found in module(batch[0])])
+
+    def has_object(batch):
+        return [min(len(target["labels"]), 1) for target in batch[1]]
+
+    module, (held_out, images, counts) = Detector(), scenes(200)
+    with pytest.raises(ValueError, match=r"'boxes': float32.*labels_from"):
+        fit_with(module, scenes(32)[0], dataloader=held_out)
+    with pytest.raises(ValueError, match=r"'scores': float32.*scores_from"):
+        fit_with(module, scenes(32)[0], dataloader=held_out, labels_from=has_object)
+    path = fit_with(
+        module, scenes(300)[0], 3, dataloader=held_out, labels_from=has_object, scores_from=best_box
+    )
+    with npl.accept_warnings("only-weights-checked"):
+        classifier = npl.NPClassifier.from_checkpoint(path, Detector, scores_from=best_box)
+    classifier.verify(held_out)
+    check(classifier, list(images), best_box(module, [list(images)]), counts)

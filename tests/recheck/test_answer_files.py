@@ -83,12 +83,18 @@ def test_a_uniform_audit_that_is_too_small_is_refused_before_it_is_written():
 
 def test_unfinished_work_is_refused_but_not_what_nobody_can_tell():
     sheet = first_look(*PLANNED)[0]
-    for rows in (sheet.index[len(sheet) // 2 :], sheet.index[::3], sheet.index[-12:]):
+    for rows in (sheet.index[len(sheet) // 2 :], sheet.index[::3]):
         half = sheet.copy()
         half.loc[rows, "true_label"] = None
         assert f"not finished: {len(rows)} of" in refusal(*save(a=half))
-    half.loc[rows, "true_label"] = ["can't tell", "?", "Can\u2019t tell "] * 4
-    assert result(*save(a=half), warns="audit-blanks-counted")["diagnostics"][0]["figures"] == {"blank": 12}
+    half.loc[rows, "true_label"] = np.resize(["can't tell", "?", "Can\u2019t tell "], len(rows))
+    assert result(*save(a=half), warns="audit-blanks-counted")["diagnostics"][0]["figures"] == {
+        "blank": len(rows)
+    }
+    sheet.loc[::25, "true_label"] = None
+    assert result(*save(a=sheet), warns="audit-blanks-counted") == result(
+        *save(a=sheet.sort_values("true_label", kind="stable")), warns="audit-blanks-counted"
+    )
 
 
 def test_rows_that_slipped_are_named_as_they_stand_in_the_sheet():
@@ -188,6 +194,22 @@ def test_a_table_without_labels(label_column):
     wanted = npl.calibrate(SCORES[rows], TRUE[rows], alpha=0.1, delta=0.1, protected=1, rule="original")
     found = result(*save(a=sheet))
     assert (found["threshold"], found["class_names"]) == (wanted.threshold, ["spam", "ham"])
+    options = (
+        "--budget",
+        300,
+        *TARGET,
+        "--protected",
+        "spam",
+        "--protected",
+        "scam",
+        "--classes",
+        "ham",
+        "spam",
+        "scam",
+    )
+    assert "not one of the classes" in refusal("audit", "s.csv", *options, "--higher", "hams")
+    rare = audit(*options, "--higher", "spam", out="b.csv")[0].replace({"true_label": {0: "ham", 1: "spam"}})
+    assert result(*save(b=rare))["coding"]["protected"] == ["scam", "spam"]  # though no answer is scam
     assert "'spma' is not one of" in refusal(*save(a=sheet.replace("spam", "spma")))
 
 

@@ -72,11 +72,13 @@ def test_a_rows_telling_columns_are_left_out_and_its_text_stays_text():
         number=np.arange(200),
         file=files,
         worker=NAMES[LABELS[::-1]],
+        agrees=(TRUE ^ (RNG.random(200) < 0.15)) == 1,
     )
     assert "shows the columns ['text', 'age']" in run(*AUDIT, "--instructions", "<b>Look</b>")[2]
     source = Path("recheck.html").read_text()
     assert (source.count("<script"), source.count("</template>"), "<b>Look" in source) == (2, 150, False)
     assert "{{ 7 * 7 }}" in page_items("recheck.html")[0]
+    assert "--audit s-answers.csv" in run(*AUDIT[:-1], "s.html")[2]  # not the table's own name
     assert "not blind" in run(*AUDIT[:-1], "other.html", "--columns", "file")[2]
 
 

@@ -202,7 +202,7 @@ def test_batch_objects_reach_the_module_as_they_are():
     ("make", "options", "message"),
     [
         (lambda x, y: (x, torch.ones_like(x).long(), y), {}, "labels_from=2"),
-        (shapes.images, {"labels_from": "Y"}, "'Y' is not in the batch.*'image', 'label'"),
+        (shapes.images, {"labels_from": "Y"}, r"'Y' is not in the batch.*'image'.*'label'"),
         (shapes.images, {"scores_from": "logits"}, "no such method"),
         (shapes.images, {"scores_from": "to_onnx"}, "no such method"),
         (shapes.images, {"scores_from": "forward", "score_fn": print}, "score_fn gives both"),

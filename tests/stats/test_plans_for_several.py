@@ -221,6 +221,8 @@ def test_a_pool_with_names_blanks_and_a_second_look():
     )
     with pytest.raises(npl.CalibrationError, match="other data"):
         npl.calibrate(scores[::-1], None, audit=audit)
+    with pytest.raises(npl.CalibrationError, match="favours large groups"):
+        npl.calibrate(scores, None, audit=audit, groups=np.arange(3000) // 3)
     with pytest.raises(npl.CalibrationError, match='needs rule="weighted"'):
         npl.calibrate(scores, None, audit=audit, rule="exact")
 

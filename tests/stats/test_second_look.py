@@ -82,6 +82,8 @@ def test_with_heads_it_overturns_only_what_was_disputed():
     found = npl.calibrate_multilabel(scores, labels, audit=second.answer(careless))
     assert found == npl.calibrate_multilabel(scores, labels, audit=audit)
     assert all(head.second_look.done for head in found.heads)
+    agreed = plan.answer(labels[plan.positions])
+    assert npl.plan_second_look(agreed, labels).answer([]) == agreed
 
 
 @pytest.mark.parametrize("repeats", [150, pytest.param(1500, marks=pytest.mark.slow)])

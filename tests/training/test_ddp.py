@@ -18,7 +18,7 @@ from tests.draws import has_warning
 from tests.training.toys import PROBE_ITEMS, X, Y, assert_same, callback, expected, fit, loader, read
 
 
-def launch(*arguments, torchrun=False):
+def launch(*arguments, torchrun=False, job="ddp_job.py"):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
@@ -38,7 +38,7 @@ def launch(*arguments, torchrun=False):
         [
             sys.executable,
             *(launcher if torchrun else []),
-            str(Path(__file__).with_name("ddp_job.py")),
+            str(Path(__file__).with_name(job)),
             *arguments,
         ],
         env={**os.environ, **loopback, "PYTHONPATH": str(Path(__file__).parents[2])},
@@ -103,11 +103,10 @@ def test_refuses_a_split_that_differs_between_ranks():
     assert not list(Path().glob("*.ckpt"))
 
 
-@pytest.mark.parametrize("name", ["FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy"])
-def test_refuses_sharded_strategies(name):
-    # They cannot be constructed without GPUs or DeepSpeed, and only the type matters.
-    run = SimpleNamespace(strategy=object.__new__(getattr(strategies, name)))
-    with pytest.raises(ValueError, match=f"{name}.*consolidate.*calibrate_checkpoint"):
+def test_refuses_deepspeed():
+    # It cannot be constructed without DeepSpeed, and only the type matters.
+    run = SimpleNamespace(strategy=object.__new__(strategies.DeepSpeedStrategy))
+    with pytest.raises(ValueError, match=r"DeepSpeedStrategy.*consolidate.*calibrate_checkpoint.*not tried"):
         callback().setup(run, None, "fit")
 
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from np_lightning.files import PathLike, read_json, write_text
-from np_lightning.stats.inputs.arrays import to_numpy
 from np_lightning.stats.inputs.head_columns import in_order
 from np_lightning.stats.inputs.per_head import SINGLE, audits_per_head
 from np_lightning.stats.inputs.spec import read_spec
@@ -19,6 +18,7 @@ from np_lightning.stats.inputs.types import (
     LabelsLike,
 )
 from np_lightning.stats.maths.binomial import fewest_items
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.records.audit_design import (

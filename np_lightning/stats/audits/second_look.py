@@ -40,6 +40,8 @@ class SecondLookPlan:
 
         Where the second look cannot tell, the first answer stands.
         """
+        if not self.positions:
+            return self.audits.get(None, dict(self.audits))
         heads = [name for name in self.audits if name is not None]
         again = answers_by_head(true_labels, self.positions, heads, self.plan)
         audits = {name: copy(audit) for name, audit in self.audits.items()}

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.host import holds_tensors, to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg, function, named
 from np_lightning.stats.problem.sample import numbered
@@ -16,19 +17,10 @@ from np_lightning.stats.records.record import Record
 _NONE_YET = "If nothing is labelled yet, plan an audit with None for the labels."
 
 
-def to_numpy(values: Any) -> NDArray:
-    """Lists, arrays, Series and tensors as an array, without importing their libraries."""
-    if hasattr(values, "detach"):
-        values = values.detach().cpu()
-        return (values.double() if values.is_floating_point() else values).numpy()
-    if np.ma.is_masked(values):
-        raise CalibrationError("The array has masked entries. Fill them in, or remove those items.")
-    return np.asarray(values)
-
-
 def as_cells(values: Any) -> NDArray:
     """As `to_numpy`, but a list of names with a NaN among them does not turn it into text."""
-    return np.array(values, dtype=object) if isinstance(values, list | tuple) else to_numpy(values)
+    is_plain_list = isinstance(values, list | tuple) and not holds_tensors(values)
+    return np.array(values, dtype=object) if is_plain_list else to_numpy(values)
 
 
 def as_scores(values: Any, name: str = "scores", may_be_infinite: bool = False) -> Floats:
@@ -159,8 +151,16 @@ def scores_for(record: Record, values: Any) -> Floats:
     """One score per item, on a stored threshold's scale, from scores that may have a column per class."""
     path, columns = record.scoring.path if record.scoring else None, record.coding.columns
     scores = as_scores(values, may_be_infinite=True)
-    if path is None or not path.per_pixel or scores.ndim < 3:
+    map_axes = 2 if path and path.per_token else 3
+    if path is None or not path.per_pixel or scores.ndim < map_axes:
         return record.coding.reduce(scores, path is not None and path.output == "probabilities")
-    if columns and scores.ndim > 3 and scores.shape[path.class_axis or 1] == columns:
-        raise CalibrationError("Expected one score per pixel, not one per class. Use NPClassifier.score.")
+    if columns and scores.ndim > map_axes and scores.shape[path.class_axis or 1] == columns:
+        raise CalibrationError(
+            "Expected one score per pixel or token, not one per class. Use NPClassifier.score."
+        )
+    if scores.shape[1:] == (columns,):
+        raise CalibrationError(
+            f"Scores of shape {list(scores.shape)} may be one per token, or one per class. Flatten those "
+            "that NPClassifier.score gives."
+        )
     return scores

@@ -128,6 +128,14 @@ def _coding(
         classes = [False, True] if isinstance(classes[0], bool) else [0, 1]
     if columns is not None and (columns > 2 or len(classes) > 2):
         strays = [label for label in classes if label not in range(columns)]
+        if strays == [columns] and 0 in classes:
+            raise CalibrationError(
+                f"There are {columns} outputs per item, but {columns + 1} classes, as from an ordinal head "
+                "with a logit for each step between two grades. Give the one for the step at which the "
+                "protected grades begin: as the scores, or as in scores_from=lambda module, batch: "
+                "module(batch[0])[:, step]. If its high values point to them, name one of them in "
+                f"{arg('higher')}."
+            )
         if strays:
             raise CalibrationError(
                 f"The model gives {columns} outputs per item, so labels must be 0 to {columns - 1}, but "

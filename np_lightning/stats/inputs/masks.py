@@ -1,4 +1,4 @@
-"""Calibrate on segmentation masks, of which a few order statistics per image were kept."""
+"""Calibrate on masks or on tokens, of which a few order statistics per image or sequence were kept."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,12 +14,14 @@ from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.sample import Sample, numbered
 
 # Closer together in the tails, where thresholds are: at most .004 apart at 10%, and .0013 at 1%.
-LEVELS = np.sin(np.linspace(0, np.pi / 2, 257)) ** 2
+# They are whole numbers of 2 ** -34, since some devices have no float64.
+_BITS = 34
+LEVELS = (2**_BITS * np.sin(np.linspace(0, np.pi / 2, 257)) ** 2).astype(np.int64)
 
 
 def ranks(counts: Any, levels: Any = LEVELS) -> Any:
     """Which of `counts` sorted scores are kept; for arrays and tensors alike."""
-    return ((counts - 1)[..., None] * levels).round()
+    return ((counts - 1)[..., None] * levels + 2 ** (_BITS - 1)) >> _BITS
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class MaskScores:
         at = ranks(self.counts)
         sizes = np.diff(at, append=self.counts[..., None]) if mirrored else np.diff(at, prepend=-1)
         image, side, level = np.nonzero(sizes * (self.counts[..., None] > 0))
-        return self.edges[image, side, level], image, side == 0, sizes[image, side, level]
+        return self.edges[image, side, level], image, side == 0, sizes[image, side, level].astype(float)
 
 
 def as_pixels(masks: MaskScores, images: Sample) -> tuple[Floats, Sample]:
@@ -54,7 +56,7 @@ def as_pixels(masks: MaskScores, images: Sample) -> tuple[Floats, Sample]:
     void = missing_codes(label_map.sides, label_map.protected)
     if void:
         raise CalibrationError(
-            f"The masks have the label {void[0]}, which is a usual code for pixels without one. Leave them "
+            f"The label {void[0]} is a usual code for pixels or tokens without one. Leave them "
             f"out with {arg('ignore', void)}; or if it is a class, give it another number."
         )
     scores, image, is_protected, sizes = masks.rows(label_map.coding.mirrored)

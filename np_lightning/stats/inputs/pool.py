@@ -11,7 +11,7 @@ from np_lightning.stats.inputs.labels import MISSING, which_are_known
 from np_lightning.stats.maths.binomial import Floats, Ints
 from np_lightning.stats.maths.summary import with_stand_ins
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.messages.phrasing import function
+from np_lightning.stats.messages.phrasing import function, named
 from np_lightning.stats.problem.spec import Spec
 from np_lightning.stats.problem.spelling import matching
 from np_lightning.stats.records.audit_design import AuditAnswers, PlannedAudit, planned_among
@@ -37,12 +37,18 @@ def answers_as_labels(
     """The labels of the items that were asked about, by position, and their audit by places among those."""
     if not isinstance(audit, PlannedAudit):
         raise CalibrationError(
-            f"Without labels, it needs the answers to a plan too ({function('plan_audit')})."
+            f"Without labels, every head needs the answers to a plan. Give {function('plan_audit')} the "
+            f"{named('head_names')}."
         )
     marks, pool = audit.design.data, pool_scores(scores)
     marks.require_labels(np.zeros(len(pool), dtype=bool))
     marks.require_keys(group, subgroup)
     marks.require_scores(pool)
+    if group is not None and not marks.groups:
+        raise CalibrationError(
+            "The audit drew single items, which favours large groups, so its answers cannot give a promise "
+            f"over groups. Plan it with the {named('groups')}."
+        )
     first, second = looks_of(audit)
     asked, unknown = sorted(first), (*spec.ignore, MISSING)
     labels, known = which_are_known([first[at] for at in asked], unknown, spec.protected)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from np_lightning.stats.inputs.arrays import label_set, to_numpy
+from np_lightning.stats.inputs.arrays import label_set
 from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import function, named
 from np_lightning.stats.problem.rates import OwnSplit, Rates, Sampling, SplitRate, are_even, are_proportional

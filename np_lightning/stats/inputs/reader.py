@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.diagnostics.labels import more_columns_than_classes
 from np_lightning.stats.diagnostics.scale import check_scale
 from np_lightning.stats.inputs.answers import as_planned, read_audit
-from np_lightning.stats.inputs.arrays import as_scores, key_indices, key_text, scores_for, to_numpy
+from np_lightning.stats.inputs.arrays import as_scores, key_indices, key_text, scores_for
 from np_lightning.stats.inputs.head_columns import as_pandas, head_names, in_order, one_per_head
 from np_lightning.stats.inputs.labels import (
     held_out_label_map,
@@ -27,6 +27,7 @@ from np_lightning.stats.inputs.rates import are_by_item, item_scales, read_sampl
 from np_lightning.stats.inputs.series import audit_by_position, check_row_order
 from np_lightning.stats.inputs.spec import read_spec, require_audit_for
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.maths.summary import with_stand_ins
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError, TooFewItems
@@ -35,6 +36,7 @@ from np_lightning.stats.problem.label_map import LabelMap, distinct
 from np_lightning.stats.problem.rates import NO_SPLIT, OwnSplit, Sampling, are_even
 from np_lightning.stats.problem.sample import Sample, numbered
 from np_lightning.stats.problem.spec import HeadName, Spec, Target
+from np_lightning.stats.problem.spelling import matching
 from np_lightning.stats.records.audit_design import planned_among
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.rules.interface import find_rule
@@ -220,7 +222,12 @@ class Problem:
         values, known = known_labels(labels, self.spec.ignore, self.spec.protected)
         _require_one_each(scores, values)
         columns = scores.shape[1] if scores.ndim == 2 else self.columns
-        label_map = held_out_label_map(distinct(values), self.spec, columns, needs_others)
+        classes = distinct(values)
+        if self._pool and any(
+            matching(own, classes) for own in self.spec.protected
+        ):  # a rare one may not turn up
+            classes += [own for own in self.spec.protected if not matching(own, classes)]
+        label_map = held_out_label_map(sorted(classes), self.spec, columns, needs_others)
         sample, diagnostics = self._sample(name, values, known, label_map, self.spec.higher is not None)
         if known is not None:
             diagnostics += ignored_by_another_spelling(labels, known, self.spec.ignore)
@@ -232,7 +239,7 @@ class Problem:
     def _pixels(self, masks: MaskScores, labels: Any, target: Target) -> Head:
         if self.settings.audit is not None or self.settings.sampling_rates is not None:
             raise CalibrationError(
-                "Masks cannot be combined with an audit or with sampling_rates. Leave those out."
+                "Masks and tokens cannot be combined with an audit or with sampling_rates. Leave those out."
             )
         classes = distinct(known_labels(labels, self.spec.ignore)[0])
         label_map, nothing = (

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg, function, named
@@ -132,7 +133,7 @@ def corrupt_labels(labels: ArrayLike, m0: float, m1: float, *, protected: Any = 
     >>> round(float(np.mean(true[noisy == 0] == 0)), 2)
     0.9
     """
-    clean = np.asarray(labels)
+    clean = to_numpy(labels)
     classes = np.unique(clean).tolist()
     if clean.ndim != 1 or len(classes) != 2 or protected not in classes:
         raise CalibrationError(

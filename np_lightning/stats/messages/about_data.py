@@ -146,7 +146,7 @@ TEMPLATES = {
     ),
     "audit-blanks-counted": (
         "{blank} of the audit's items were left blank. Each is counted as a miss wherever it could be one, "
-        "which keeps the promise but raises the type II error. Answer them, as in a second look."
+        "which keeps the promise but raises the type II error. Answer them, if anyone can."
     ),
     "audit-picked-by-score": (
         "The audited items score differently from the rest. An audit that was picked by score, or that skips "

@@ -5,6 +5,11 @@ OTHER_LOOPS = (
     "calibration = np_lightning.calibrate(logits, labels, alpha=..., delta=...), and serve with "
     "np_lightning.NPClassifier(model, calibration). See 'Without Lightning's Trainer' in docs/lightning.md."
 )
+CALIBRATE_QUANTISED = (
+    "Quantising moves the scores, so the threshold does not carry over. Score the held-out data with the "
+    "quantised model, in batches as you will serve them, pass that to np_lightning.calibrate, and serve with "
+    "np_lightning.NPClassifier(quantised_model, calibration)."
+)
 _HOLD_OUT_OTHERS = " Hold out separate items, through calibration_dataloader() or dataloader=...."
 _SEED_THE_SPLIT = " Seed the split, as in random_split(..., generator=...)."
 _NAME_THE_SCORES = (
@@ -79,6 +84,10 @@ TEMPLATES = {
         "{method} gives {columns} outputs per item, but the labels have {classes} classes. They are read as "
         "a logit per class, which is wrong for an embedding." + _NAME_THE_SCORES
     ),
+    "guessed-class-axis": (
+        "The output has shape {shape}, and no held-out batch shows which axis holds the classes. Axis 1 was "
+        "taken, as is usual for images. Confirm it with class_axis=1, or pass class_axis=-1."
+    ),
     "random-scores": (
         "The model scores the same input differently each time, even in eval mode. The promise then holds "
         "only if it is just as random when served. Pass training=self.training to functional dropout."
@@ -106,6 +115,11 @@ TEMPLATES = {
         "when the best checkpoint is loaded. For those of a file, use np_lightning.load_calibration(path)."
     ),
     "checkpoint-gone": "The checkpoint {path} is gone, so it got no threshold.",
+    "sharded-file-uncalibrated": (
+        "{path} holds other weights than the final ones, which a sharded model cannot take on, so it got no "
+        "threshold. Run np_lightning.calibrate_checkpoint on it, in one process."
+    ),
+    "not-logged": "The calibration is stored, but {logger} refused its metrics: {cause}",
     "test-errors-not-logged": "No type I and II errors are logged. {cause}",
     # Calibrating a checkpoint again
     "guessed-from-first-calibration": (
@@ -151,6 +165,10 @@ TEMPLATES = {
     ),
     "parameters-differ": (
         "Some parameters differ from the calibrated ones, though made-up inputs score the same." + _VERIFY
+    ),
+    "onnx-not-runnable": (
+        "The file is valid ONNX, but onnxruntime cannot run it on the CPU: {cause} Unless your runtime has "
+        "that kernel, calibrate and export in 32-true."
     ),
     "input-fields-missing": (
         "The threshold was found on scores that use the fields {needed} of a {kind}, but this input lacks "

@@ -52,10 +52,11 @@ class ScoringPath:
             that were seen not to matter. It is "labels" if the scores depend on them.
         batch_size: Of the made-up batches behind `Scoring.probe`.
         first_scores: Those of the first held-out items, for `NPClassifier.verify`.
-        parameters: A digest of all the module's parameters, saved in the checkpoint or not.
+        parameters: A digest of all the module's parameters, saved in the checkpoint or not; empty if sharded.
         scores_from, labels_from: The names that the user gave, if any.
         repeatable: Whether the same input got the same score twice.
         per_pixel: Whether each item gets a map of scores, from an output with its classes on `class_axis`.
+        per_token: Whether that map is a sequence.
     """
 
     score: str
@@ -76,6 +77,7 @@ class ScoringPath:
     key_fields: tuple[FieldKey, ...] = added_in(2, ())
     per_pixel: bool = added_in(2, False)
     class_axis: int | None = added_in(2)
+    per_token: bool = added_in(2, False)
 
 
 @dataclass(frozen=True)

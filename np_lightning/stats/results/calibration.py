@@ -61,7 +61,10 @@ class Calibration(Record):
 
     def keeps_protected(self, scores: Any) -> Any:
         """Which scores fall on the protected side; for arrays and tensors alike, without checks."""
-        return scores >= self.threshold if self.coding.mirrored else scores <= self.threshold
+        # The ONNX exporter rounds a Python number to float32.
+        is_double = str(getattr(scores, "dtype", "")) == "torch.float64"
+        threshold = scores.new_tensor(self.threshold) if is_double else self.threshold
+        return scores >= threshold if self.coding.mirrored else scores <= threshold
 
     def decide(self, scores: Any, where: Any, answers: Any = None) -> Any:
         """For tensors too, with `torch.where`. NaN must not pass for a safe "not protected"."""

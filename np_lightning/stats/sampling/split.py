@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.diagnostics.sampling import biased_group_split
-from np_lightning.stats.inputs.arrays import as_labels, sortable, to_numpy
+from np_lightning.stats.inputs.arrays import as_labels, sortable
 from np_lightning.stats.inputs.labels import protected_among, protected_labels
 from np_lightning.stats.inputs.types import Keys, LabelsLike, OneOrMoreLabels
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.maths.noise import check_share
 from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.messages.diagnostic import warn

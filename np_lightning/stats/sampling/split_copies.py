@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats.inputs.arrays import key_indices, sortable, to_numpy
+from np_lightning.stats.inputs.arrays import key_indices, sortable
 from np_lightning.stats.inputs.labels import protected_among, protected_labels
 from np_lightning.stats.maths.binomial import Ints
+from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError

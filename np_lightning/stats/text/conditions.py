@@ -70,9 +70,11 @@ def _about_rechecker(c: Record) -> str:
             f"The re-checked labels are right; {named('epsilon')} is the proved allowance for a re-checker "
             "who misses some."
         )
+    is_pair = c.second_look is not None and c.second_look.unsettled < c.second_look.items
+    who = "The two looks together miss" if is_pair else "The re-checker misses"
     where = " in any one group" if _has_groups(c) else " in any one subgroup" if c.subgroups else ""
     return (
-        f"The re-checker misses at most {100 * c.epsilon:.8g}% of the truly protected items{where}, and no "
+        f"{who} at most {100 * c.epsilon:.8g}% of the truly protected items{where}, and no "
         f"larger a share of their protected answers is false: that is what {arg('epsilon', c.epsilon)} "
         "allows for."
     )

@@ -109,6 +109,8 @@ def _classes(c: Record) -> str:
 
 
 def _items(c: Record) -> str:
+    if c.scoring and c.scoring.path and c.scoring.path.per_token:
+        return "tokens"
     return "pixels" if c.weighting and c.weighting.masks else "items"
 
 
@@ -171,11 +173,11 @@ def _caution(c: Record) -> str:
         return ""
     protected, other = side_names(c)
     beyond = " more than the noise levels allow for" if c.m1 > 0 and find_rule(c.rule).corrects_noise else ""
-    remedy = (
-        "People do miss the edges of what they outline, and masks cannot be audited."
-        if c.weighting and c.weighting.masks
-        else 'People do mislabel hard items; an audit for the rule "weighted" covers that.'
-    )
+    remedy = {
+        "pixels": "People do miss the edges of what they outline, and masks cannot be audited.",
+        "tokens": "People do miss the hard ones, and tokens cannot be audited.",
+        "items": 'People do mislabel hard items; an audit for the rule "weighted" covers that.',
+    }[_items(c)]
     return (
         f"Of the {released:,} held-out {_items(c)} labelled {other} and decided so, just "
         f"{hidden:,}{beyond} would have to be truly {protected} to break the promise. {remedy}"

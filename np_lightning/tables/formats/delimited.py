@@ -11,10 +11,11 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from np_lightning.stats.problem.spelling import tidy
-from np_lightning.tables.limits import ROWS_PER_PIECE
+from np_lightning.stats.problem.spelling import NUMBER, tidy
+from np_lightning.tables.limits import MAX_COLUMNS, ROWS_PER_PIECE
 from np_lightning.tables.table import SEARCHED_ROWS, Style, Table, find_header, no_header_error
 
 _MARKS = (
@@ -24,7 +25,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAMPLE_BYTES, _BLOCK_BYTES = 2**18, 2**20
+_SAMPLE_BYTES, _BLOCK_BYTES, _LONGEST_HEADER = 2**18, 2**20, 2**24
+_COMMENT_MARKS = ("#", "##", "%", "//")
 csv.field_size_limit(max(csv.field_size_limit(), 2**26))
 
 
@@ -120,7 +122,7 @@ def _first_rows(sample: str, delimiter: str) -> tuple[list[list[str]], list[int]
 
 def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -> _Layout:
     with file.open("rb") as stream:
-        sample = stream.read(_SAMPLE_BYTES).decode(errors="ignore")
+        sample = (stream.read(_SAMPLE_BYTES) + stream.readline(_LONGEST_HEADER)).decode(errors="ignore")
     readings = {mark: _first_rows(sample, mark) for mark in ",;\t| "}
     headers = {
         mark: at for mark, (rows, _) in readings.items() if (at := find_header(rows, wanted)) is not None
@@ -133,6 +135,13 @@ def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -
     (rows, ends), at = readings[delimiter], headers[delimiter]
     header, rest = [tidy(name) for name in rows[at]], sample[ends[at] :]
     body = [row for row in rows[at + 1 : -1] or rows[at + 1 :] if row]
+    if len(header) > MAX_COLUMNS:
+        raise ValueError(
+            f"{source} has {len(header):,} columns, past the limit of {MAX_COLUMNS:,}. Keep only those that "
+            "are needed."
+        )
+    if header[0] in _COMMENT_MARKS and body and all(len(row) < len(header) for row in body):
+        header = header[1:]  # as numpy.savetxt begins it
     if len(header) == 1 and delimiter == ",":
         delimiter, body = ";", []  # a lone column has no delimiter, so a comma in it is a decimal mark
     # R's write.table gives the row names no heading. It quotes them, or they count up.
@@ -178,7 +187,7 @@ def read_delimited(file: Path, source: str, wanted: Sequence[str], style: Style)
 
 
 class _Irregular(Exception):
-    """pyarrow is fast, but takes only rows of one length, and lets an unclosed quote swallow the rest."""
+    """pyarrow is fast, but takes only rows of one length, and lets a stray quote swallow rows."""
 
 
 def _regular_rows(file: Path, layout: _Layout) -> Iterator[list[pa.Array]]:
@@ -201,9 +210,13 @@ def _regular_rows(file: Path, layout: _Layout) -> Iterator[list[pa.Array]]:
             )
             columns = [column.combine_chunks() for column in batch.columns]
             has_more = any(column.unique().to_pylist() != [""] for column in columns[len(layout.header) :])
-            if has_more or columns[-1][-1].as_py().endswith(("\n", "\r")):
+            if has_more or (b'"' in block and any(map(_spans_lines, columns))):
                 raise _Irregular
             yield columns
+
+
+def _spans_lines(cells: pa.Array) -> bool:
+    return pc.any(pc.match_substring_regex(cells, "[\r\n]")).as_py()
 
 
 def _whole_rows(stream: io.BufferedReader) -> Iterator[bytes]:
@@ -219,32 +232,60 @@ def _whole_rows(stream: io.BufferedReader) -> Iterator[bytes]:
 
 
 def _any_rows(file: Path, source: str, layout: _Layout, skipped: int) -> Iterator[list[pa.Array]]:
-    width, ended = len(layout.header), []
-
-    def lines(stream: io.TextIOWrapper) -> Iterator[str]:
-        yield from stream
-        ended.append(True)
+    width = len(layout.header)
 
     def padded(number: int, row: list[str]) -> list[str]:
-        if ended:  # the reader ran out of lines in the middle of this row
-            raise ValueError(f"{source} has an unclosed quote in row {number}. Close it, or double it.")
         if any(cell.strip() for cell in row[width:]):
             raise ValueError(
                 f"{source}, row {number}: there are more cells than the header's {width} (line {number} has "
                 f"{len(row)}). Put quotes around values that contain {layout.delimiter!r}, and give every "
                 "column a name."
             )
+        if layout.delimiter == " " and 0 < sum(map(bool, row)) <= len(row) < width:
+            raise ValueError(
+                f"{source}, row {number}: there are {len(row)} cells under {width} names, and spaces do not "
+                "show which is whose. Put quotes around names that contain a space, and write NA for a gap."
+            )
         return row[:width] + [""] * (width - len(row))
 
     with file.open("rb") as raw:
         raw.seek(layout.start)
         with io.TextIOWrapper(raw, encoding="utf-8", newline="") as stream:
-            reader = csv.reader(
-                lines(stream), delimiter=layout.delimiter, escapechar=layout.escape, skipinitialspace=True
-            )
-            rows = islice(enumerate(reader, layout.first_row), skipped, None)
+            rows = islice(enumerate(_records(stream, source, layout), layout.first_row), skipped, None)
             try:
                 while piece := [padded(*row) for row in islice(rows, ROWS_PER_PIECE)]:
                     yield [pa.array(column, pa.string()) for column in zip(*piece, strict=True)]
             except csv.Error as error:
                 raise ValueError(f"{source} has an unclosed quote, or is damaged ({error}).") from None
+
+
+def _records(stream: io.TextIOWrapper, source: str, layout: _Layout) -> Iterator[list[str]]:
+    taken: list[str] = []  # the lines of the current record, and "" once there are no more
+    number = layout.first_row
+
+    def lines() -> Iterator[str]:
+        for line in stream:
+            taken.append(line)
+            yield line
+        taken.append("")
+
+    for record in csv.reader(
+        lines(), delimiter=layout.delimiter, escapechar=layout.escape, skipinitialspace=True
+    ):
+        rows = [record]
+        if len(taken) > 1:
+            plain = [line.rstrip("\r\n").split(layout.delimiter) for line in taken if line]
+            whole = [row for row in plain if len(row) == len(layout.header)]
+            # Lines with a number in the same place are rows of their own, which a stray quote has swallowed.
+            hides_rows = len(whole) > 1 and any(
+                all(NUMBER.fullmatch(cell.strip()) for cell in own) for own in zip(*whole, strict=True)
+            )
+            if (
+                layout.delimiter == "\t" and whole == plain and (hides_rows or not taken[-1])
+            ):  # it need not quote
+                rows = plain
+            elif hides_rows or not taken[-1]:
+                raise ValueError(f"{source} has an unclosed quote in row {number}. Close it, or double it.")
+        yield from rows
+        number += len(rows)
+        taken.clear()

@@ -1,6 +1,7 @@
 """Files whose columns have types: Parquet, Feather, JSON Lines, Stata and npz."""
 
 import struct
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -21,18 +22,45 @@ _PARQUET_WIDTHS = {"BOOLEAN": 0.125, "INT32": 4, "FLOAT": 4, "BYTE_ARRAY": 4}
 def _tables(
     schema: pa.Schema, batches: Iterable[pa.RecordBatch], source: str, style: Style
 ) -> Iterator[Table]:
-    style.schema = schema
+    style.schema = schema = pa.schema(_without_views(pa.struct(schema)), schema.metadata)
     header, done, size = [tidy(name) for name in schema.names], 0, 0
     yield Table(source, header, [pa.nulls(0, field.type) for field in schema], np.zeros(0, np.int64), style)
     for batch in batches:
-        size += sum(map(limits.decoded_size, batch.columns))
+        columns = [_as_type(column, field.type) for column, field in zip(batch.columns, schema, strict=True)]
+        size += sum(map(limits.decoded_size, columns))
         limits.check_size(source, size)
-        yield Table(source, header, batch.columns, done + 1 + np.arange(len(batch)), style)
+        yield Table(source, header, columns, done + 1 + np.arange(len(batch)), style)
         done += len(batch)
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """Polars stores text as views, which most of pyarrow cannot work on."""
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+        inner = _without_views(kind.value_type)
+        return kind if inner == kind.value_type else pa.large_list(inner)
+    return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+
+
+def _as_type(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    return column if column.type == kind else column.cast(kind)
 
 
 def _whole(table: pa.Table, source: str, style: Style) -> Iterator[Table]:
     return _tables(table.schema, table.to_batches(limits.ROWS_PER_PIECE), source, style)
+
+
+def shared_schema(files: Sequence[Path]) -> pa.Schema | None:
+    """That of Parquet parts together. A column that is empty in one part has no type there."""
+    from pyarrow import parquet
+
+    with suppress(pa.ArrowException):  # they are not Parquet, or differ in ways that the reader names
+        schemas = [pa.schema(_without_views(pa.struct(parquet.read_schema(file)))) for file in files]
+        return pa.unify_schemas(schemas, promote_options="permissive")
+    return None
 
 
 def read_parquet(file: Path, source: str, _: Sequence[str], style: Style) -> Iterator[Table]:
@@ -125,7 +153,12 @@ def read_stata(file: Path, source: str, _: Sequence[str], style: Style) -> Itera
     import pandas as pd
 
     try:
-        frame = pd.read_stata(file)
+        with pd.read_stata(file, iterator=True) as reader:
+            # pandas refuses two codes with one name. They keep their numbers beside it.
+            for names in reader.value_labels().values():
+                counts = Counter(names.values())
+                names.update({code: f"{name} ({code})" for code, name in names.items() if counts[name] > 1})
+            frame = reader.read()
     except (ValueError, struct.error, IndexError, KeyError) as error:
         raise ValueError(f"{source} is a damaged Stata file ({error}). Save it again.") from None
 
