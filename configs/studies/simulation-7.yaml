@@ -8,5 +8,5 @@ targets: [[0.05, 0.05], [0.1, 0.1]] # alpha, delta
 claims: [liu-tao]
 rules: [umbrella, exact]
 original: false
-# A second setting of the estimator, in standard deviations. It was chosen after seeing the paper's figures.
-fixed_kliep_width: 2.5
+# A second form of the estimator. It was found after seeing the paper's figures.
+default_kliep: true

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from np_lightning.experiments.kliep import density_ratio
 from np_lightning.stats.maths.noise import noise_levels
 
 _CENTRES, _ITERATIONS = 100, 40
@@ -42,9 +43,14 @@ def estimate_flip_rates(
     return r0, r1
 
 
-def estimate_levels(
-    x: NDArray, labels: NDArray, rng: np.random.Generator, width: float | None = None
-) -> tuple[float, float]:
-    r0, r1 = estimate_flip_rates(x, labels, rng, width)
+def flip_rates_by_default_kliep(x: NDArray, labels: NDArray, rng: np.random.Generator) -> tuple[float, float]:
+    """The same least chances, from the largest ratio of one label's density to the other's."""
+    odds = [np.mean(labels == label) / np.mean(labels != label) for label in (0, 1)]
+    r0, r1 = (float(1 / (1 + odds[label] * density_ratio(x, labels == label, rng).max())) for label in (0, 1))
+    return r0, r1
+
+
+def levels_of(flip_rates: tuple[float, float], labels: NDArray) -> tuple[float, float]:
+    r0, r1 = flip_rates
     true_share = (np.mean(labels == 0) - r1) / (1 - r0 - r1)
     return noise_levels(r0, r1, float(true_share))

@@ -14,13 +14,13 @@ import pandas as pd
 from joblib import Parallel, delayed
 from numpy.typing import NDArray
 from scipy.special import expit, logit
-from tqdm.auto import tqdm
 
 from np_lightning.experiments.cifar import CrowdDraw, Pool, compare_rules, target_of
 from np_lightning.experiments.results import summarise_rows
 from np_lightning.experiments.rows import Row, Settings, outcome_row
 from np_lightning.experiments.runner import saved_settings
 from np_lightning.experiments.samples import new_seed
+from np_lightning.progress import progress
 from np_lightning.stats.audits.choose import choose_audit
 from np_lightning.stats.audits.planning import plan_audit
 from np_lightning.stats.calibrating.calibrate import calibrate
@@ -130,7 +130,7 @@ def compare_peers(study: Path, draws: int, jobs: int = -1) -> pd.DataFrame:
     tasks = (delayed(_one_training)(file, settings, draws) for file in files)
     trainings = Parallel(jobs, return_as="generator")(tasks)
     results = summarise_rows(
-        pd.DataFrame([row for rows in tqdm(trainings, "peers", len(files)) for row in rows])
+        pd.DataFrame([row for rows in progress(trainings, "peers", "trainings", len(files)) for row in rows])
     )
     return results[
         [*shown, "method", "violation_rate", "violation_rate_se", "type2", "type2_se", "repeats", "draws"]

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from np_lightning.experiments.rows import CELL, FIXED_WIDTH
+from np_lightning.experiments.rows import CELL, DEFAULT_KLIEP, FIXED_WIDTH
 from np_lightning.files import shipped_configs
 
 KEYS = list(CELL)
@@ -29,7 +29,8 @@ def summarise_rows(rows: pd.DataFrame) -> pd.DataFrame:
 def beside_paper(study: str, results: pd.DataFrame) -> pd.DataFrame:
     """Add the paper's figures, and mark cells more than three combined standard errors from them."""
     paper = pd.read_csv(shipped_configs() / "studies" / "paper.csv", comment="#", dtype={"claim": str})
-    paper = pd.concat([paper, paper[paper["claim"] == "liu-tao"].assign(claim=FIXED_WIDTH)])
+    estimated = paper[paper["claim"] == "liu-tao"]
+    paper = pd.concat([paper, *(estimated.assign(claim=claim) for claim in (DEFAULT_KLIEP, FIXED_WIDTH))])
     merged = results.merge(paper[paper["study"] == study].drop(columns="study"), how="left", on=KEYS)
     apart = {}
     # A few repetitions without a violation have a standard error of 0, which would make any gap look real.

@@ -15,7 +15,7 @@ Row = dict[str, Any]
 Evaluate = Callable[[Calibration], dict[str, float]]
 
 ADJUSTED_RULES: tuple[RuleName, ...] = ("umbrella", "exact")
-FIXED_WIDTH = "liu-tao-fixed-width"
+DEFAULT_KLIEP, FIXED_WIDTH = "liu-tao-default-kliep", "liu-tao-fixed-width"
 
 # What tells one cell of a results table from another, with the value for studies that do not vary it.
 CELL: Row = {

@@ -14,15 +14,13 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
-from tqdm.auto import tqdm
 
-from np_lightning.experiments.rows import Settings
-from np_lightning.experiments.studies import PROTOCOLS, identity
+from np_lightning.experiments.rows import Row, Settings
+from np_lightning.experiments.studies import PROTOCOLS, as_begun, identity
 from np_lightning.files import read_json, write_text
+from np_lightning.progress import progress
 
 SETTINGS_FILE = "settings.json"
-# Settings that only add rows to a study. A folder that was begun without them goes on without them.
-_ADDED_ROWS = ("fixed_kliep_width", "other_budgets", "rules")
 
 
 def _digest(described: Settings) -> str:
@@ -73,12 +71,18 @@ def run_repetitions(settings: Settings, repetitions: Iterable[int], out: Path, j
     if not (out / SETTINGS_FILE).exists():
         write_text(out / SETTINGS_FILE, json.dumps(identity(settings), indent=2))
     saved = saved_settings(out)
-    settings = {key: value for key, value in settings.items() if key in saved or key not in _ADDED_ROWS}
+    asked, settings = settings, as_begun(settings, saved)
     described = identity(settings)
     if saved != described:
         changed = sorted(key for key in {*saved, *described} if saved.get(key) != described.get(key))
         raise ValueError(
             f"{out} holds runs with other settings ({', '.join(changed)}). Choose another --out."
+        )
+    if differing := sorted(set(asked) ^ set(settings)):
+        print(
+            f"{out} was begun with an earlier form of this study ({', '.join(differing)}), and goes on in "
+            "that form. For the present one, choose another --out.",
+            file=sys.stderr,
         )
     wanted = list(repetitions)
     pending = [repetition for repetition in wanted if not _run_file(out, repetition).exists()]
@@ -86,13 +90,14 @@ def run_repetitions(settings: Settings, repetitions: Iterable[int], out: Path, j
     with _exiting_when_killed():
         finished = Parallel(jobs if len(pending) > 1 else 1, return_as="generator_unordered")(tasks)
         done = len(wanted) - len(pending)
-        for _ in tqdm(finished, settings["study"], len(wanted), initial=done, mininterval=1):
+        for _ in progress(finished, settings["study"], "repetitions", len(wanted), done):
             pass
 
 
 def merge_runs(out: Path, repeats: int) -> tuple[pd.DataFrame, list[int]]:
     """The rows of repetitions 0 to `repeats` - 1, and the repetitions that are missing."""
-    digest, rows, missing, columns = _digest(saved_settings(out)), [], [], []
+    digest, missing = _digest(saved_settings(out)), []
+    rows: list[Row] = []
     for repetition in range(repeats):
         file = _run_file(out, repetition)
         if not file.exists():
@@ -106,8 +111,9 @@ def merge_runs(out: Path, repeats: int) -> tuple[pd.DataFrame, list[int]]:
             raise ValueError(
                 f"{file} was run with other settings than {out / SETTINGS_FILE}. Mixed runs cannot be merged."
             )
-        columns = run["columns"]
-        rows += [[repetition, *row] for row in run["rows"]]
+        rows += [
+            {"repetition": repetition, **dict(zip(run["columns"], row, strict=True))} for row in run["rows"]
+        ]
     if not rows:
         raise ValueError(f"All {repeats} repetitions are missing from {out}. Run the study first.")
-    return pd.DataFrame(rows, columns=["repetition", *columns]), missing
+    return pd.DataFrame(rows), missing

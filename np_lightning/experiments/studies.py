@@ -21,6 +21,10 @@ PROTOCOLS = {
     "cifar10n": "cifar:crowd_labelled",
 }
 
+# Settings that shipped studies have gained, and lost, since a release. A folder goes on as it began.
+_GAINED = ("other_budgets", "rules", "lasso", "default_kliep", "t_revision")
+_LOST: Settings = {"fixed_kliep_width": 2.0, "revision_lr": 0.0001}
+
 
 def study_names() -> list[str]:
     return sorted(file.stem for file in (shipped_configs() / "studies").glob("*.yaml"))
@@ -54,7 +58,7 @@ def load_study(
 
 def _check_types(settings: Settings) -> None:
     """Each setting must have the type that it has in the shipped studies."""
-    shipped: Settings = {"seed": 0, "threads": 1}
+    shipped: Settings = {"seed": 0, "threads": 1, **_LOST}
     for name in study_names():
         shipped |= read_yaml(shipped_configs() / "studies" / f"{name}.yaml")
     for key, value in settings.items():
@@ -69,12 +73,18 @@ def _override(settings: Settings, override: str) -> None:
     for parent in parents:
         section = section.get(parent) if isinstance(section, dict) else None
     # A recipe may gain keys, which its model or Trainer will check.
-    if not equals or not isinstance(section, dict) or (key not in section and not parents):
+    if not equals or not isinstance(section, dict) or (key not in section | _LOST and not parents):
         raise ValueError(f"--set takes key=value, with a key among {', '.join(settings)}; not {override!r}.")
     try:
         section[key] = yaml.safe_load(value)
     except yaml.YAMLError:
         raise ValueError(f"The value in --set {override} is not valid YAML. Check its brackets.") from None
+
+
+def as_begun(settings: Settings, saved: Settings) -> Settings:
+    """The settings by which a folder with these `saved` ones goes on, so that it mixes no rows."""
+    kept = {key: value for key, value in settings.items() if key in saved or key not in (*_GAINED, *_LOST)}
+    return {key: saved[key] for key in _LOST if key in saved} | kept
 
 
 def identity(settings: Settings) -> Settings:

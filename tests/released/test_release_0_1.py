@@ -121,7 +121,7 @@ def test_pickles():
 def test_a_study_that_has_gained_rows_goes_on_as_it_began():
     options = (*results.STUDY[1:], "--repeats", 2)
     released = read_yaml(shipped_configs() / "studies" / "simulation-6.yaml")
-    del released["fixed_kliep_width"]
+    del released["default_kliep"]
     Path("simulation-6.yaml").write_text(json.dumps(released))
     ok("replicate", "simulation-6.yaml", *options, "--shard", "0/2", "--out", "begun")
     resumed, fresh = (
