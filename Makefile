@@ -4,13 +4,20 @@ BIN := .venv/bin
 # The install compiles nothing, which saves minutes, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-browser test-oldest test-ecosystem install
+.PHONY: demo docs docs-output test test-slow test-browser test-oldest test-ecosystem install
 
 demo: install
 	$(BIN)/np-lightning demo
 
+docs: install
+	$(BIN)/zensical build --clean --strict
+
+# Runs the docs' examples, and stores their output and pictures in the pages.
+docs-output: install
+	NP_LIGHTNING_UPDATE_DOCS=1 $(BIN)/pytest -q tests/test_docs.py -m "not slow"
+
 # While mypy has one core, collecting the tests on the other compiles what they import.
-test: install
+test: install docs
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache

@@ -72,19 +72,23 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         ignore: Labels that mean "unknown". Those rows are neither trained on nor counted.
         sampling_rates: For each label, the chance that an item became a row of `X`. The split adds its own.
         find_copies: Turn it off if equal rows are separate items, and were taken for copies.
-        split_method: As in `split_indices`, but by default groups go by coin.
+        split_method: As in `split_indices`, but groups go by `"random"` by default.
 
     Attributes:
         estimator_: The fitted clone.
         calibration_: The `Calibration`, on the scale of `score_samples`.
         held_out_: The rows of `X` that were held out.
 
-    >>> from sklearn.datasets import make_classification
-    >>> from sklearn.linear_model import LogisticRegression
-    >>> X, y = make_classification(1000, random_state=0)
-    >>> model = NoisyNPClassifier(LogisticRegression(), alpha=0.05, delta=0.1, protected=1).fit(X, y)
-    >>> bool(np.mean(model.predict(X[y == 1]) == 0) < 0.05)
-    True
+    Raises:
+        CalibrationError: From `fit`, if the data is too small for the promise.
+
+    Examples:
+        >>> from sklearn.datasets import make_classification
+        >>> from sklearn.linear_model import LogisticRegression
+        >>> X, y = make_classification(1000, random_state=0)
+        >>> model = NoisyNPClassifier(LogisticRegression(), alpha=0.05, delta=0.1, protected=1).fit(X, y)
+        >>> bool(np.mean(model.predict(X[y == 1]) == 0) < 0.05)
+        True
     """
 
     # For estimators that were pickled without these.

@@ -24,7 +24,7 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     demo = command("demo", "train, calibrate and reload a small model on noisy digits")
-    demo.add_argument("--seed", type=int, default=0)
+    demo.add_argument("--seed", type=int, default=0, help="of the noise and the training (default: 0)")
     command("fit", "train and calibrate an image model from a config")  # LightningCLI parses its arguments
     _calibrate(command("calibrate", "find a threshold for a table of scores, or for a checkpoint"))
     _audit(command("audit", "write a page or a sheet of labels to re-check", prints_result=False))
@@ -48,10 +48,12 @@ def _table_options(parser: argparse.ArgumentParser, labelled: bool = True) -> No
         "--score-column",
         default="score" if labelled else None,
         metavar="NAME",
-        help="default: score, in any letter case" if labelled else "default: the one that was calibrated",
+        help=f"the scores (default: {'score, in any letter case' if labelled else 'as calibrated'})",
     )
     if labelled:
-        group.add_argument("--label-column", default="label", metavar="NAME", help="default: label")
+        group.add_argument(
+            "--label-column", default="label", metavar="NAME", help="the labels (default: label)"
+        )
         group.add_argument(
             "--protected",
             action="append",
@@ -76,7 +78,7 @@ def _held_out_source(parser: argparse.ArgumentParser) -> None:
     )
     _table_options(parser)
     parser.add_argument(
-        "--higher", metavar="LABEL", help="the label that higher scores point to (default: 1)"
+        "--higher", metavar="LABEL", help="the label that higher scores point to (default: the larger one)"
     )
     _about_items(parser)
 
@@ -103,8 +105,8 @@ def _stored_calibration(
 ) -> None:
     parser.add_argument("file", help=what)
     group = parser.add_argument_group("to choose among several calibrations in a checkpoint")
-    group.add_argument("--alpha", type=float)
-    group.add_argument("--name")
+    group.add_argument("--alpha", type=float, help="choose the calibration with this alpha")
+    group.add_argument("--name", help="choose the calibration with this name")
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
@@ -129,7 +131,9 @@ def _heads(parser: argparse.ArgumentParser) -> None:
         "'p_{}'. Label 1 is protected. --alpha, --m0, --m1 and --audit may differ, as in --alpha "
         "mass=.05,nodule=.1.",
     )
-    heads.add_argument("--heads", nargs="+", metavar="NAME", help="find a threshold for each of these")
+    heads.add_argument(
+        "--heads", nargs="+", metavar="NAME", help="the findings, each of which gets a threshold"
+    )
     heads.add_argument("--separately", action="store_true", help="each promise at delta, not all together")
 
 
@@ -151,7 +155,7 @@ def _evaluate(parser: argparse.ArgumentParser) -> None:
     _stored_calibration(parser)
     parser.add_argument("table", help="all the new scores so far, with their labels if there are any")
     _table_options(parser, labelled=False)
-    parser.add_argument("--label-column", metavar="NAME", help="default: label, if there is such a column")
+    parser.add_argument("--label-column", metavar="NAME", help="the labels (default: label, if there is one)")
     _about_items(parser)
     parser.set_defaults(higher=None)
     _subgroups_and_audit(parser)
@@ -182,7 +186,7 @@ def _audit(parser: argparse.ArgumentParser) -> None:
     )
     for name, kind in (("alpha", number_or_several), ("delta", float)):
         parser.add_argument(
-            f"--{name}", type=kind, help="the promise to aim the audit at; it implies --rule weighted"
+            f"--{name}", type=kind, help=f"the {name} to aim the audit at; it implies --rule weighted"
         )
     parser.add_argument(
         "--epsilon", type=float, help="the share of protected items that the re-checker may miss"
@@ -191,7 +195,7 @@ def _audit(parser: argparse.ArgumentParser) -> None:
         "--subgroups", metavar="COLUMN", help="sites or the like, each of which gets the promise"
     )
     _heads(parser)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the draw (default: 0)")
     parser.add_argument("--out", metavar="FILE", help=f"an .html page, or {_TABLE_OUT}")
     shown = parser.add_argument_group("what the re-checker sees")
     shown.add_argument("--instructions", metavar="TEXT", help="on the page, or in an xlsx sheet")
@@ -253,7 +257,7 @@ def _replicate(parser: argparse.ArgumentParser) -> None:
         help="example-2, simulation-1 to simulation-8, epsilon, spambase, spambase-baselines, "
         "cifar10, cifar10-tuned, cifar10n, or a YAML file",
     )
-    parser.add_argument("--repeats", type=int, required=True, metavar="N")
+    parser.add_argument("--repeats", type=int, required=True, metavar="N", help="how many repetitions")
     parser.add_argument("--out", required=True, metavar="DIR", help="a killed run resumes from here")
     parser.add_argument("--data", metavar="PATH", help="spambase.data, or the CIFAR-10 folder")
     parser.add_argument("--labels", metavar="FILE", help="the CIFAR-10N table")

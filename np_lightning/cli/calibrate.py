@@ -1,6 +1,5 @@
 """`np-lightning calibrate`."""
 
-import sys
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from np_lightning.cli.audit_files import (
     take_over_settings,
 )
 from np_lightning.cli.held_out_table import HeldOutTable, check_heads, head_settings
-from np_lightning.cli.output import check_output, note, print_result
+from np_lightning.cli.output import check_output, next_commands, note, print_result
 from np_lightning.cli.stored import config_beside, is_checkpoint
 from np_lightning.files import write_text
 from np_lightning.stats.calibrating.pipeline import calibrate_problem
@@ -36,7 +35,13 @@ def run(args: Namespace) -> None:
     calibration = (_for_checkpoint if is_checkpoint(args.file) else _for_table)(args, files)
     if args.out and not is_checkpoint(args.out):
         save_json(calibration, args.out)
-    print_result(calibration, args.json)
+    stored = args.out or (args.file if is_checkpoint(args.file) else None)
+    next_step = (
+        next_commands(stored, "IMAGES" if is_checkpoint(stored) else "SCORES")
+        if stored
+        else "Add --out calibration.json to keep it, for the commands predict and inspect."
+    )
+    print_result(calibration, args.json, calibration.brief(next_step))
     if None in files and any(
         own.second_look and own.second_look.unsettled for own in records_of(calibration).values()
     ):
@@ -100,7 +105,7 @@ def _for_checkpoint(args: Namespace, files: FilesByHead) -> AnyCalibration:
     settings = _settings(args, settings_to_keep(trained, _flags(args)))
     settings |= trained.typed | _with_audit(args, trained.audit(files) if files else None)
     calibration = calibrate_checkpoint(
-        args.file, trained.model, datamodule=trained.data, out=out, progress=sys.stderr.isatty(), **settings
+        args.file, trained.model, datamodule=trained.data, out=out, progress=True, **settings
     )
     if out != args.file and config_beside(args.file).exists():
         write_text(config_beside(out), config_beside(args.file).read_text(encoding="utf-8"))

@@ -14,7 +14,7 @@ def run(args: Namespace) -> None:
     calibration, errors = run_demo(args.seed)
     if args.json:
         return print_json({**calibration.to_dict(), "true_errors": errors})
-    print(f"Read back from the checkpoint:\n{calibration}")
+    print(f"Read back from the checkpoint:\n{calibration.brief()}")
     print_errors("Errors on unseen digits with true labels", errors)
     print(
         "\nThe original rule ignores the noise. The other two spend more of alpha to lower the type II error."

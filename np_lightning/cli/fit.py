@@ -11,8 +11,9 @@ from typing import Any
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from np_lightning.cli.config import ImageCLI
-from np_lightning.cli.output import note, print_errors, print_json
+from np_lightning.cli.output import next_commands, note, print_errors, print_json
 from np_lightning.cli.stored import config_beside
+from np_lightning.cli.training_log import TrainingLog
 from np_lightning.files import write_text
 from np_lightning.runtime.compat import callbacks_of, is_fast_dev_run, overrides, quieten_lightning
 from np_lightning.stats.calibrating.calibrate import calibrate
@@ -39,10 +40,15 @@ def run(arguments: Sequence[str]) -> None:
             "--out."
         )
     if cli.config["resume"] and out.exists() and not unfinished.exists():
-        return note(f"There is nothing to resume: {out} is finished. Drop --resume to train again.")
+        return note(
+            f"There is nothing to resume: {out} is finished, and no setting given now was applied. For "
+            f"another alpha, run `np-lightning calibrate {out}` with it. To train again, drop --resume."
+        )
 
     out.parent.mkdir(parents=True, exist_ok=True)
     callbacks_of(trainer).append(ModelCheckpoint(out.parent, unfinished.stem, enable_version_counter=False))
+    if trainer.progress_bar_callback is None:
+        callbacks_of(trainer).append(TrainingLog())
     try:
         with redirect_stdout(sys.stderr):  # Lightning's progress bar
             trainer.fit(
@@ -62,8 +68,7 @@ def run(arguments: Sequence[str]) -> None:
     errors = _true_errors(cli, calibration) if overrides(cli.datamodule, "test_dataloader") else {}
     if cli.config["json"]:
         return print_json({**calibration.to_dict(), "checkpoint": str(out), "true_errors": errors})
-    print(calibration)
-    print(f"Checkpoint: {out}")
+    print(calibration.brief(next_commands(out, "IMAGES")))
     if errors:
         print_errors("True errors on the evaluation images", errors)
 

@@ -15,4 +15,4 @@ def run(args: Namespace) -> None:
 
         write_report(calibration, args.report, title=Path(args.file).name, data=args.data_name)
         note(f"The report is in {args.report}.")
-    print_result(calibration, args.json)
+    print_result(calibration, args.json, calibration.details())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -25,8 +26,13 @@ def print_json(result: Any) -> None:
     print(json.dumps(result, allow_nan=False))
 
 
-def print_result(result: Any, as_json: bool) -> None:
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
+def print_result(result: Any, as_json: bool, text: str | None = None) -> None:
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else text or result)
+
+
+def next_commands(file: str | Path, inputs: str) -> str:
+    name = shlex.quote(str(file))
+    return f"`np-lightning predict {name} {inputs}` decides.\n`np-lightning inspect {name}` says more."
 
 
 def note(message: str) -> None:

@@ -1,7 +1,6 @@
 """`np-lightning predict`."""
 
 import re
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
@@ -60,8 +59,7 @@ def _is_table(path: Path) -> bool:
 
 
 def _images(args: Namespace) -> Iterator[Table]:
-    from tqdm.auto import tqdm
-
+    from np_lightning.progress import progress
     from np_lightning.runtime.context import default_device
     from np_lightning.vision.image_files import PassedOver
     from np_lightning.vision.predict import list_images, load_image_classifier, predict_images
@@ -75,13 +73,7 @@ def _images(args: Namespace) -> Iterator[Table]:
         raise ValueError(f"There are no images in {', '.join(args.inputs)}.")
     classifier = load_image_classifier(args.file, alpha=args.alpha, name=args.name)
     classifier.to(default_device())
-    paths = tqdm(
-        list_images(args.inputs),
-        "Predicting",
-        total,
-        unit="image",
-        mininterval=0.2 if sys.stderr.isatty() else 10,
-    )
+    paths = progress(list_images(args.inputs), "Predicting", "images", total)
     return pieces_of(
         ["path", "score", "decision"], predict_images(classifier, paths, args.skip_unreadable, args.bit_depth)
     )

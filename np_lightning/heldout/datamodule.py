@@ -98,8 +98,8 @@ class HeldOutDataModule(lightning.LightningDataModule):
         train_transform: Applied to the input of training items (to the whole item, if it is not a tuple).
         eval_transform: The same for held-out items: the preprocessing that serving will use.
         protected, held_out, groups, seed: As in `split_indices`.
-        split_method: As there, but by default groups go by coin. A checkpoint keeps the split that it was
-            trained on, whatever this says.
+        split_method: As there, but groups go by `"random"` by default. A checkpoint keeps the split that it
+            was trained on, whatever this says.
         subgroups: A key per item, which the calibration takes over for the held-out ones.
         find_copies: Keep an item's copies to one side, and hold out only one of them.
         loader_options: Passed to both `DataLoader`s, such as `num_workers`.
@@ -109,10 +109,15 @@ class HeldOutDataModule(lightning.LightningDataModule):
         held_out_labels: In the order that an audit's positions refer to; give them to `choose_audit`.
         held_out_groups, sampling_rates: For `plan_audit`. A calibration finds them by itself.
 
-    >>> import torch
-    >>> data = HeldOutDataModule(torch.utils.data.TensorDataset(torch.randn(600, 3), torch.arange(600) % 2))
-    >>> len(data.train_dataloader().dataset), len(data.calibration_dataloader().dataset)
-    (250, 350)
+    Raises:
+        CalibrationError: If the labels cannot be read, or a checkpoint was trained on another split.
+
+    Examples:
+        >>> import torch
+        >>> dataset = torch.utils.data.TensorDataset(torch.randn(600, 3), torch.arange(600) % 2)
+        >>> data = HeldOutDataModule(dataset)
+        >>> len(data.train_dataloader().dataset), len(data.calibration_dataloader().dataset)
+        (250, 350)
     """
 
     @notices_default_protected

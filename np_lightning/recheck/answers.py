@@ -167,6 +167,15 @@ def read_answers(*paths: PathLike, encoding: str | None = None, for_second_look:
 
     Raises:
         ValueError: If the files conflict, are unfinished, or are not of one plan.
+
+    Examples:
+        >>> import numpy as np
+        >>> import np_lightning as npl
+        >>> labels = np.arange(4000) % 2
+        >>> scores = np.random.default_rng(0).normal(3 * labels)
+        >>> plan = npl.plan_audit(scores, labels, 300, alpha=0.1, delta=0.1)
+        >>> npl.write_recheck_page(plan, lambda at: f"Item {at}", "recheck.html")
+        >>> audit = npl.read_answers("recheck.csv")  # what that page saves  # doctest: +SKIP
     """
     if not paths:
         raise TypeError("Give at least one file of answers.")

@@ -52,6 +52,14 @@ def write_recheck_page(
 
     Raises:
         CalibrationError: If an item cannot be shown, or past the limit of 10,000 items or 400 MB.
+
+    Examples:
+        >>> import numpy as np
+        >>> import np_lightning as npl
+        >>> labels = np.arange(4000) % 2
+        >>> scores = np.random.default_rng(0).normal(3 * labels)
+        >>> plan = npl.plan_audit(scores, labels, 300, alpha=0.1, delta=0.1)
+        >>> write_recheck_page(plan, lambda at: f"Item {at}", "recheck.html", classes={0: "spam", 1: "ham"})
     """
     first = plan.plan if isinstance(plan, SecondLookPlan) else plan
     if not isinstance(first, AuditPlan) or first.settings is None:

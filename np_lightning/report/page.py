@@ -48,7 +48,9 @@ def _facts(c: Calibration) -> dict[str, str]:
     rule, summary, (above0, above1) = find_rule(c.rule), c.summary, c.counts_at_threshold()
     type1, kind = rule.type1_error(c, 0.025, c.threshold_position()), rule.summary_classes.capitalize()
     wrong = c.audit and c.audit.checked0 - c.audit.true0 + c.audit.true1
-    aimed = "; aimed, so not their share" if c.weighting and c.weighting.audit == AIMED else ""
+    aimed = (
+        "; aimed, so this is not the labels' error rate" if c.weighting and c.weighting.audit == AIMED else ""
+    )
     among = " of those re-checked" if rule.needs_audit else ""
     return {
         "Sensitivity, promised": f"at least {percent(1 - c.alpha)}, with probability {certainty(c)}",
@@ -107,6 +109,14 @@ def write_report(
     """Write a page that states the promise, its assumptions, its cost and its warnings, for review.
 
     `data` names the held-out data, in place of the name that was recorded.
+
+    Raises:
+        OSError: If the file cannot be written.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> write_report(calibration, "report.html")
     """
     if isinstance(calibration, MultilabelCalibration):
         heads, statements = calibration.calibrated(), calibration.statements()
@@ -120,13 +130,13 @@ def write_report(
     else:
         heads, statements, shown = {"": calibration}, describe(calibration), _figures(calibration)
     statements.pop("Subgroups", None)
-    caution = statements.pop("Caution", "")
+    condition = statements.pop("Condition", "")
     template = resources.files("np_lightning.report").joinpath("page.html").read_text(encoding="utf-8")
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         {"by_head": {}, "pictures": {}} | shown,
         title=title,
         warnings=list(map(str, calibration.diagnostics)),
-        caution=caution,
+        condition=condition,
         statements=statements,
         identity=_identity(calibration, data),
         heads=heads,

@@ -44,7 +44,16 @@ def _drawable(name: str, otherwise: str) -> str:
 
 
 def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
-    """The distribution of each label's held-out scores, with the threshold."""
+    """The distribution of each label's held-out scores, with the threshold.
+
+    Returns:
+        The axes that were drawn on: `ax`, or new ones.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> plot_scores(calibration).figure.savefig("plot.png")
+    """
     require_one_head(calibration)
     ax, summary = _axes(ax), calibration.summary
     cutoffs, sign = np.array(summary.cutoffs), calibration.coding.orient(1)
@@ -74,7 +83,16 @@ def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
 
 
 def plot_np_roc(calibration: Calibration, ax: Axes | None = None) -> Axes:
-    """The true type II error at each true type I error, with its pointwise 95% band."""
+    """The true type II error at each true type I error, with its pointwise 95% band.
+
+    Returns:
+        The axes that were drawn on: `ax`, or new ones.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> plot_np_roc(calibration).figure.savefig("plot.png")
+    """
     ax, widest = _axes(ax), min(0.99, 4 * calibration.alpha)
     band = np_roc(calibration, np.linspace(widest / 200, widest, 200))
     ax.fill_between(
@@ -93,7 +111,16 @@ def plot_np_roc(calibration: Calibration, ax: Axes | None = None) -> Axes:
 
 
 def plot_milder_noise(calibration: Calibration, ax: Axes | None = None) -> Axes:
-    """About where the threshold belongs if the noise is milder than the calibration took it to be."""
+    """About where the threshold belongs if the noise is milder than the calibration took it to be.
+
+    Returns:
+        The axes that were drawn on: `ax`, or new ones.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> plot_milder_noise(calibration).figure.savefig("plot.png")
+    """
     ax, milder = _axes(ax), milder_noise(calibration)
     remaining = np.linspace(1, 0, len(milder.m0))
     ax.plot(remaining, milder.threshold, color=_PROTECTED, label="threshold needed (approximate)")

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from np_lightning.progress import progress
 from np_lightning.runtime.context import RunContext
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.scoring.batch_scorer import BatchScorer
@@ -54,13 +54,13 @@ class FullPass:
 
     def run(self, own: RankBatches, context: RunContext) -> ScoredItems:
         """The same items on every rank."""
-        title, ranks = "Checking held-out data" if self.dry_run else "Calibrating", context.ranks
-        tally = Tally(self.options, self.protected)
+        title, ranks = "Checking held-out data" if self.dry_run else "Scoring", context.ranks
+        tally, is_shown = Tally(self.options, self.protected), context.progress and ranks.rank == 0
+        batches = progress(own.batches, title, "batches") if is_shown else own.batches
         with (
             same_random_state(),
             evaluating(self.scorer.module, context.trainer),
             torch.no_grad(),
-            tqdm(own.batches, title, leave=False, disable=not context.progress or ranks.rank > 0) as batches,
         ):
             _run_steps(self._steps(batches, own.counted, tally, context.is_sharded), context)
             diagnostics = self._settle_axis(tally, context)

@@ -42,6 +42,15 @@ class NPClassifier(Module):
 
     Get one with `from_checkpoint`, or from any module and the result of `calibrate` on its outputs. It is a
     LightningModule, so `trainer.predict(classifier, loader)` gives decisions batch by batch.
+
+    Examples:
+        >>> import torch
+        >>> import np_lightning as npl
+        >>> labels = torch.arange(400) % 2
+        >>> x, model = torch.randn(400, 1) + 4 * labels[:, None], torch.nn.Identity()
+        >>> classifier = npl.NPClassifier(model, npl.calibrate(model(x), labels, alpha=0.1, delta=0.1))
+        >>> classifier(torch.tensor([[-1.0], [5.0]])).tolist()
+        [0, 1]
     """
 
     scores_from: ScoresFrom | None = None
@@ -98,6 +107,12 @@ class NPClassifier(Module):
             device: Where to load it, and to check its scores. By default the CPU, or where an instance is.
 
         The other arguments are those of `load_calibration`.
+
+        Returns:
+            The classifier, once it has reproduced the scores that the checkpoint holds.
+
+        Raises:
+            CalibrationError: If the file has no calibration for its weights, or the scores differ.
         """
         checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
         calibration = select(stored_calibrations(checkpoint, path), which)

@@ -66,6 +66,20 @@ def export(
         example: A batch of inputs: a tensor, a dict of them, or several. Labels in it are left out of the
             graph. The batch size is free, and so are `free_axes` in each tensor that has them.
         preprocess: Steps before the model that the held-out data also went through.
+
+    Raises:
+        CalibrationError: If the graph would not give the classifier's scores, or cannot be loaded.
+
+    Examples:
+        >>> import torch
+        >>> import np_lightning as npl
+        >>> labels = torch.arange(400) % 2
+        >>> x, model = torch.randn(400, 1) + 4 * labels[:, None], torch.nn.Softplus()
+        >>> classifier = npl.NPClassifier(model, npl.calibrate(model(x), labels, alpha=0.1, delta=0.1))
+        >>> npl.export(classifier, x[:4], "model.pt2")
+        >>> score, decision = torch.export.load("model.pt2").module()(torch.tensor([[-1.0], [5.0]]))
+        >>> decision.tolist()
+        [0, 1]
     """
     suffix = Path(path).suffix.lower()
     if suffix not in FORMATS:

@@ -125,6 +125,21 @@ def load_calibration(
         checkpoint_io: The `CheckpointIO` plugin that wrote the file, if it is not a plain torch file.
         which: `name`, `alpha`, `delta`, `rule`, `m0` or `m1`, to choose among several calibrations. `task`
             is "single" or "multilabel"; it also tells a type checker which of the two the result is.
+
+    Returns:
+        The one calibration that matches.
+
+    Raises:
+        CalibrationError: If none or several match, or the weights are not the calibrated ones.
+        OSError: If the file is missing, or cannot be opened.
+
+    Examples:
+        >>> import json, pathlib
+        >>> from np_lightning import calibrate
+        >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> _ = pathlib.Path("calibration.json").write_text(json.dumps(calibration.to_dict()))
+        >>> load_calibration("calibration.json") == calibration
+        True
     """
     if checkpoint_io is None and os.fspath(path).lower().endswith(".json") and os.path.isfile(path):
         return select([load_json(path)], which)

@@ -86,11 +86,15 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         name: Tells apart several calibrations in one run.
         verbose: Print a summary at the end.
 
-    >>> import lightning as L
-    >>> callback = NoisyNPCalibration(alpha=0.1, delta=0.1, m0=0.95, m1=0.05)
-    >>> trainer = L.Trainer(callbacks=[callback], logger=False)
-    >>> callback.calibration is None  # until trainer.fit has run
-    True
+    Raises:
+        CalibrationError: At once for a bad setting; before the first training step for unfit held-out data.
+
+    Examples:
+        >>> import lightning as L
+        >>> callback = NoisyNPCalibration(alpha=0.1, delta=0.1, m0=0.95, m1=0.05)
+        >>> trainer = L.Trainer(callbacks=[callback], logger=False)
+        >>> callback.calibration is None  # until trainer.fit has run
+        True
     """
 
     _split: str | None = None
@@ -276,9 +280,8 @@ class NoisyNPCalibration(Callback, Generic[Result]):
             return
         reporting.log_calibration(trainer, self.calibration, self._prefix(trainer))
         if self._verbose and trainer.is_global_zero:
-            reporting.print_summary(
-                self.calibration, [path for path, done in self._run.written.items() if done]
-            )
+            files = sorted(path for path, done in self._run.written.items() if done)
+            reporting.print_summary(trainer, self.calibration, files, is_alone=len(_ours(trainer)) == 1)
         found = [own for result in self._run.by_weights.values() for own in result.diagnostics]
         reporting.warn_on_rank_zero(trainer, [own for own in found if own not in self._forewarned])
 

@@ -117,9 +117,13 @@ class TypeIError(_ErrorRate):
         m0, m1: The noise in the labels given to `update`. Leave them out for true labels.
         protected: As in `calibrate`; ignored with a `Calibration`, which knows it.
 
-    >>> metric = TypeIError(threshold=0.0)
-    >>> metric(torch.tensor([-1.0, -2.0, -3.0, 1.0, 2.0]), torch.tensor([0, 0, 0, 0, 1]))
-    tensor(0.2500)
+    Raises:
+        CalibrationError: If a score is NaN, or a label is not a hard class.
+
+    Examples:
+        >>> metric = TypeIError(threshold=0.0)
+        >>> metric(torch.tensor([-1.0, -2.0, -3.0, 1.0, 2.0]), torch.tensor([0, 0, 0, 0, 1]))
+        tensor(0.2500)
     """
 
     def compute(self) -> Tensor:
@@ -130,9 +134,10 @@ class TypeIError(_ErrorRate):
 class TypeIIError(_ErrorRate):
     """The share of truly other items that are taken for protected. The arguments are `TypeIError`'s.
 
-    >>> metric = TypeIIError(threshold=0.0)
-    >>> metric(torch.tensor([-1.0, -2.0, 1.0]), torch.tensor([0, 1, 1]))
-    tensor(0.5000)
+    Examples:
+        >>> metric = TypeIIError(threshold=0.0)
+        >>> metric(torch.tensor([-1.0, -2.0, 1.0]), torch.tensor([0, 1, 1]))
+        tensor(0.5000)
     """
 
     def compute(self) -> Tensor:

@@ -96,6 +96,24 @@ def calibrate_checkpoint(
             heads, and names given as `scores_from` and `labels_from` carry over from a stored calibration.
 
     The other arguments are those of `NoisyNPCalibration` and `load_calibration`.
+
+    Returns:
+        The calibration that was stored.
+
+    Raises:
+        CalibrationError: If the data is unfit or too small, or the file is damaged. It is left as it was.
+        OSError: If the file is missing, or cannot be opened.
+
+    Examples:
+        >>> import torch
+        >>> import np_lightning as npl
+        >>> labels = torch.arange(400) % 2
+        >>> x, model = torch.randn(400, 1) + 4 * labels[:, None], torch.nn.Identity()
+        >>> torch.save({"state_dict": model.state_dict()}, "model.ckpt")
+        >>> held_out = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(x, labels), 64)
+        >>> calibration = npl.calibrate_checkpoint("model.ckpt", model, held_out, alpha=0.1, delta=0.1)
+        >>> npl.load_calibration("model.ckpt").threshold == calibration.threshold
+        True
     """
     if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader

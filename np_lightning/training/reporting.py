@@ -1,8 +1,9 @@
 """Tell the user and the loggers about a calibration, and about its errors on test data."""
 
+import os
 import re
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from lightning.pytorch import Trainer
@@ -72,10 +73,24 @@ def _folders(trainer: Trainer, prefix: str, calibration: AnyCalibration) -> dict
     }
 
 
-def print_summary(calibration: AnyCalibration, files: Iterable[str]) -> None:
+def print_summary(
+    trainer: Trainer, calibration: AnyCalibration, files: Sequence[str], is_alone: bool
+) -> None:
+    best = getattr(trainer.checkpoint_callback, "best_model_path", "")
+    which = "" if is_alone else f", name={calibration.name!r}" if calibration.name else ", alpha=..."
+    if files:
+        path, model = best if best in files else files[0], type(trainer.lightning_module).__name__
+        next_step = f"`NPClassifier.from_checkpoint({_shortened(path)!r}, {model}{which})`"
+        if len(files) > 1:
+            next_step += f"\nEach of {len(files)} files has the threshold of its own weights."
+    else:
+        next_step = "No file holds it yet. `trainer.save_checkpoint(path)` writes one."
     title = f"Calibration{f' {calibration.name!r}' if calibration.name else ''} of the final weights"
-    stored = (f"Calibrated for its own weights: {path}" for path in sorted(files))
-    print(title, calibration, *stored, sep="\n", flush=True)
+    print(f"{title}; its `details()` says more", calibration.brief(next_step), sep="\n", flush=True)
+
+
+def _shortened(path: str) -> str:
+    return path.removeprefix(os.getcwd() + os.sep)
 
 
 def calibration_under_test(

@@ -16,6 +16,11 @@ class Trainer(lightning.Trainer):
     Those callbacks serve for that call alone. As with `configure_callbacks`, a progress bar, model summary
     or `ModelCheckpoint` among them takes the place of the Trainer's own. A later `save_checkpoint` still
     stores their calibration, if the weights are still the calibrated ones.
+
+    Examples:
+        >>> trainer = Trainer(max_epochs=3, logger=False)
+        >>> trainer.max_epochs  # every argument is Lightning's
+        3
     """
 
     callbacks: list[Callback]

@@ -18,5 +18,5 @@ def scores_and_labels(model: nn.Module, loader: DataLoader, device: torch.device
         BatchScorer(model, "32-true", device, ModelCall(), inference_mode=True), ScoringOptions(), [(0,)]
     )
     with on_device(model, device), weights_as(model, torch.float32):
-        scored = full_pass.run(RankBatches(loader), RunContext(device))
+        scored = full_pass.run(RankBatches(loader), RunContext(device, progress=True))
     return scored.scores[(0,)], scored.labels

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
-from tqdm.auto import tqdm
 
+from np_lightning.progress import progress
 from np_lightning.stats.diagnostics.labels import missing_codes, near_spellings
 from np_lightning.stats.maths.binomial import at_least
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
@@ -44,7 +44,7 @@ def decode_all(
     """
     images = np.empty((len(paths) if keep else 0, 3, size, size), dtype=np.uint8)
     problems = []
-    for index, path in enumerate(tqdm(paths, "Reading images", leave=False, disable=None)):
+    for index, path in enumerate(progress(paths, "Reading", "images")):
         try:
             image = load_image(path, size, depth)
         except UnreadableImage as error:

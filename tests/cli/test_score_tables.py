@@ -50,7 +50,7 @@ def test_calibrate_equals_the_library(rule):
         == wanted.to_dict()
     )
     assert result("inspect", "c.json") == wanted.to_dict()
-    assert ok("inspect", "c.json") == f"{wanted}\n"
+    assert ok("inspect", "c.json") == f"{wanted.details()}\n"
 
 
 def test_help_and_calibrate_import_little():

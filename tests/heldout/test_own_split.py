@@ -118,7 +118,7 @@ def test_an_autoencoder_needs_no_labels(items):
     classifier = npl.NPClassifier.from_checkpoint(run.checkpoint_callback.best_model_path, Autoencoder)
     wanted = npl.calibrate(model(X[data.split.held_out]), None, alpha=0.1, delta=0.1, rule="original")
     assert classifier.calibration.threshold == pytest.approx(wanted.threshold)
-    assert "every item counts as protected" in " ".join(str(classifier.calibration).split())
+    assert "every item counts as protected" in " ".join(classifier.calibration.details().split())
     assert classifier(X + 0.01).tolist() == wanted.predict(model(X + 0.01)).tolist()
 
 
@@ -135,7 +135,7 @@ def test_masks_with_void_pixels(kind):
     found = calibrated(data, Segmenter(), **options, ignore=255)
     assert (found.weighting.groups, found.ignore) == (100, (255,))
     assert found.n0 == np.count_nonzero(masks[data.split.held_out] == 1)
-    assert "an audit" not in " ".join(str(found).split())
+    assert "an audit" not in " ".join(found.details().split())
 
 
 def test_masks_that_were_split_by_a_label_per_image():

@@ -31,7 +31,7 @@ def test_groups_go_by_coin_by_default():
     assert np.array_equal(
         data().split.train, npl.split_indices(Y, groups=GROUPS, split_method="random").train
     )
-    assert "at least 90%" in " ".join(str(trained(data())).split())
+    assert "at least 90%" in " ".join(trained(data()).details().split())
 
 
 @pytest.mark.parametrize(
@@ -43,7 +43,7 @@ def test_a_biased_split_is_kept_and_named(given):
     with warns(BIASED):
         again = npl.calibrate_checkpoint("model.ckpt", Net, given(data()), **WEIGHTED)
     assert (again.threshold, again.n0, again.n1) == (first.threshold, first.n0, first.n1)
-    assert "about 90%" in " ".join(str(again).split())
+    assert "about 90%" in " ".join(again.details().split())
 
 
 @may_warn(BIASED)
@@ -66,7 +66,7 @@ def test_the_last_rows_are_held_out_and_the_summary_says_what_that_assumes():
     module = data(groups=None, split_method="chronological", held_out=0.25)
     assert module.split.held_out.tolist() == list(range(1800, 2400))
     trained(module)
-    assert "while the future is like them" in " ".join(str(npl.load_calibration("model.ckpt")).split())
+    assert "while the future is like them" in " ".join(npl.load_calibration("model.ckpt").details().split())
 
 
 def test_heads_are_split_by_the_method_too():

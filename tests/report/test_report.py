@@ -65,7 +65,7 @@ def test_the_page_has_what_a_reviewer_needs():
         in page
     )
     assert all(
-        text in page for text in ("No warnings", "If people made the labels", "&lt;ward 3&gt;", "<strong>m0")
+        text in page for text in ("No warnings", "A condition on the labels", "&lt;ward 3&gt;", "<strong>m0")
     )
     audited = npl.calibrate(SCORES, LABELS, alpha=0.1, delta=0.1, rule="audited", audit=AUDIT)
     assert f"{np.sum(TRUE[::3] != LABELS[::3])} of 400 re-checked" in page_of(audited)

@@ -126,7 +126,7 @@ def test_calibrates_and_serves_without_labels(case):
 
 def test_the_record_says_what_the_score_is_and_where_the_labels_were():
     def words(*model, **options):
-        return " ".join(str(npl.load_calibration(saved(*model, **options))).split())
+        return " ".join(npl.load_calibration(saved(*model, **options)).details().split())
 
     assert "logit 1 minus logit 0 of forward. The labels came from position 1" in words()
     assert "the output of forward" in words(Net(1))

@@ -138,7 +138,7 @@ def test_the_estimator_plans_and_calibrates_without_fitting_again():
     model.calibrate(x, LABELS, plan.answer(TRUE[model.held_out_[plan.positions]]))
     assert model.estimator_ is fitted
     assert dict(model.calibration_.weighting.sampling_rates) == pytest.approx({0: 2 / 3, 1: 1 / 4})
-    assert "the split fixed how many" in " ".join(str(model.calibration_).split())
+    assert "the split fixed how many" in " ".join(model.calibration_.details().split())
     with pytest.raises(ValueError, match="not the X and y"):
         model.plan_audit(x[::-1], LABELS[::-1], 800)
 

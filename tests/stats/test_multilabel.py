@@ -67,7 +67,7 @@ def test_each_head_is_its_own_calibration_at_a_share_of_delta():
 
 def test_the_summary_says_whether_the_promises_hold_together():
     together, apart = (
-        " ".join(str(npl.calibrate_multilabel(SCORES, LABELS, joint=joint, **EXACT)).split())
+        " ".join(npl.calibrate_multilabel(SCORES, LABELS, joint=joint, **EXACT).details().split())
         for joint in (True, False)
     )
     assert "all 3 heads together reach the sensitivity" in together

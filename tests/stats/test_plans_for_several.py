@@ -86,7 +86,7 @@ def test_without_labels_it_is_the_exact_rule_on_a_uniform_sample(repeats):
         assert (found.threshold, len(plan.positions)) == (protected[is_safe.argmax()], 300)
         violations.append(norm.sf(found.threshold) > 0.1)
     assert_kept(violations)
-    assert "drew from 1,500 without labels" in " ".join(str(found).split())
+    assert "drew from 1,500 without labels" in " ".join(found.details().split())
 
 
 @REPEATS

@@ -26,7 +26,7 @@ RIGHT = TRUE[PLAN.positions]
 
 
 def words(calibration):
-    return " ".join(str(calibration).split())
+    return " ".join(calibration.details().split())
 
 
 def test_a_second_look_settles_just_the_disputed_items_and_is_on_record():
@@ -36,9 +36,7 @@ def test_a_second_look_settles_just_the_disputed_items_and_is_on_record():
     before, second = npl.calibrate(SCORES, LABELS, audit=audit), npl.plan_second_look(audit, LABELS)
     assert second.positions == disputed
     assert (before.second_look.items, before.second_look.done) == (len(disputed), False)
-    assert f"second look at {len(disputed)}: np_lightning.plan_second_look. If they are slips" in words(
-        before
-    )
+    assert "second look at them, with np_lightning.plan_second_look. At best" in words(before)
 
     after = npl.calibrate(SCORES, LABELS, audit=second.answer(TRUE[disputed]))
     merged = np.where(first != LABELS, TRUE, first)[PLAN.positions]

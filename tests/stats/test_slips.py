@@ -15,7 +15,7 @@ SCORES, LABELS = example(2000, 2000, m0=1, m1=0)
 
 
 def said(calibration):
-    return " ".join(str(calibration).split())
+    return " ".join(calibration.details().split())
 
 
 @pytest.mark.parametrize("code", [-1, -100, -99, 255, 7])

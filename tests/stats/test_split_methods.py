@@ -61,7 +61,7 @@ def test_whether_a_promise_is_proved_follows_from_the_design(method, rule):
     rates = dict(pickle.loads(pickle.dumps(split)).sampling_rates)
     found = npl.calibrate(SCORES[held], LABELS[held], **TARGET, rule=rule, audit=audit, sampling_rates=rates)
     for own in (found, npl.Calibration.from_dict(found.to_dict())):
-        text = " ".join(str(own).split())
+        text = " ".join(own.details().split())
         assert f"{'about' if pools_labels and method == 'stratified' else 'at least'} 90%" in text
         assert ("while the future is like them" in text) == (method == "chronological")
 
@@ -92,7 +92,7 @@ def test_only_a_stratified_split_that_prefers_some_groups_warns():
         X, labels, groups=groups
     )
     assert model.calibration_.sample_design.split_method == "random"
-    assert "at least 90%" in " ".join(str(model.calibration_).split())
+    assert "at least 90%" in " ".join(model.calibration_.details().split())
 
 
 def true_type1(model, grouped):

@@ -29,7 +29,7 @@ def worst_type1(calibration):
 
 
 def said(calibration):
-    return " ".join(str(calibration).split())
+    return " ".join(calibration.details().split())
 
 
 @may_warn(OVERSTATED, PICKED, CLAIM, NOISE_MODEL)

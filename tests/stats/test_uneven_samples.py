@@ -214,7 +214,7 @@ def test_precision_on_right_labels_is_scikit_learn_s():
         == npl.evaluate(CALIBRATION, scores, labels).precision
         == pytest.approx(expected)
     )
-    assert f"An estimated {expected:.1%} of those decided" in str(CALIBRATION)
+    assert f"An estimated {expected:.1%} of those decided" in CALIBRATION.details()
 
 
 def with_levels(scores, true, seed):

@@ -227,7 +227,7 @@ def test_patients(correlation, most_type2):
     draws = (patients(rng, 200, 10, correlation) for _ in range(250))
     found = [npl.calibrate(scores, true, **WEIGHTED, groups=group) for scores, true, group in draws]
     assert assert_keeps_the_promise(found, shift=2) <= most_type2
-    assert "groups, which count equally" in " ".join(str(found[0]).split())
+    assert "groups, which count equally" in " ".join(found[0].details().split())
 
 
 @may_warn("audit-without-groups")
@@ -247,7 +247,7 @@ def test_groups_with_an_audit(audit):
             answers = plan.answer(true[plan.positions])
         found.append(npl.calibrate(scores, labels, **WEIGHTED, groups=group, audit=answers, seed=seed))
     assert assert_keeps_the_promise(found, shift=2) < 0.45
-    assert ("probability about" in " ".join(str(found[0]).split())) == (audit != "whole groups")
+    assert ("probability about" in " ".join(found[0].details().split())) == (audit != "whole groups")
 
 
 def test_groups_count_equally_whatever_their_size():
@@ -331,7 +331,7 @@ def test_an_audit_drawn_by_label_is_noticed_under_any_seed():
 def test_the_promise_carries_its_condition_and_its_tipping_point():
     scores, labels = example(m0=1, m1=0)
     calibration = npl.calibrate(scores, labels, **TARGET, rule="exact")
-    said = " ".join(str(calibration).split())
+    said = " ".join(calibration.details().split())
     assert "Promise: If the chance of a wrong label depends only on the true class, then with" in said
     assert "if the labels are right" in said and "not cleaned or filtered with a model" in said
 
@@ -341,10 +341,10 @@ def test_the_promise_carries_its_condition_and_its_tipping_point():
         return calibration.errors(scores, relabelled)["type1"]
 
     fewest = next(hidden for hidden in range(100) if error_with(hidden) > 0.1)
-    assert f"just {fewest} would have to be truly class 0" in said
+    assert f"as few as {fewest} truly class 0" in said
     audit = {p: labels[p] for p in npl.choose_audit(labels, 200, "exact")}
-    assert "would have to be" in " ".join(
-        str(npl.calibrate(scores, labels, **TARGET, rule="exact", audit=audit)).split()
+    assert "as few as" in " ".join(
+        npl.calibrate(scores, labels, **TARGET, rule="exact", audit=audit).details().split()
     )
     audit = {p: labels[p] for p in npl.choose_audit(labels, 200)}
     assert "If " not in str(npl.calibrate(scores, labels, **TARGET, rule="audited", audit=audit))
@@ -377,9 +377,9 @@ def test_only_an_audit_of_whole_groups_proves_a_promise_over_groups():
     some = {at: labels[at] for at in npl.choose_audit(labels, 2000, rule="audited")}
     by_item = npl.calibrate(scores, labels, groups=groups, audit=some, **WEIGHTED)
     assert has_warning(by_item, "audit-without-groups")
-    assert "count equally" not in " ".join(str(by_item).split())
+    assert "count equally" not in " ".join(by_item.details().split())
     whole = npl.calibrate(scores, labels, groups=groups, audit=dict(enumerate(labels)), **WEIGHTED)
-    assert "at least" in " ".join(str(whole).split())
+    assert "at least" in " ".join(whole.details().split())
     assert whole.threshold == npl.calibrate(scores, labels, groups=groups, **WEIGHTED).threshold
 
 

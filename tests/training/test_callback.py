@@ -126,13 +126,14 @@ def test_warns_once_if_validation_chose_the_model(chooser, model):
     assert separate.calibration.warnings == ()
 
 
-def test_logs_prints_and_shows_progress(capsys):
+def test_logs_prints_and_shows_progress(capsys, monkeypatch):
+    monkeypatch.setattr("np_lightning.progress.FIRST_SECONDS", 0)
     calibrating, logger = callback(), CSVLogger(".")
     fit(calibrating, logger=logger, enable_progress_bar=True)
     assert str(calibrating.calibration.threshold) in Path(logger.log_dir, "metrics.csv").read_text()
     shown = capsys.readouterr()
-    assert str(calibrating.calibration) in shown.out
-    assert "Calibrating" in shown.err
+    assert calibrating.calibration.brief() in shown.out
+    assert "Scoring: 1 of " in shown.err
 
 
 @others_may_warn("in eval mode at the start of training", category="UserWarning")

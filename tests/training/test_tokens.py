@@ -66,7 +66,7 @@ def test_any_order_of_lengths_gives_the_threshold_by_hand(first, size, classes_f
     path = calibrated(Tagger(classes_first), batches(items, size))
     served, wanted = npl.NPClassifier.from_checkpoint(path, Tagger(classes_first)), by_hand(items)
     assert served.calibration.threshold == pytest.approx(wanted.threshold, abs=1e-5)
-    assert f"{wanted.n0:,} held-out tokens" in " ".join(str(served.calibration).split())
+    assert f"{wanted.n0:,} held-out tokens" in " ".join(served.calibration.details().split())
     served.verify(batches(items, size))
     for x, _ in items[:6]:
         assert served.score(x[None])[0].tolist() == pytest.approx(wanted.reduce(x).tolist(), abs=1e-5)

@@ -37,9 +37,16 @@ def choose_audit(
 
     Give the `scores` if the rows may be sorted by them. They only keep the seed from picking fixed ranks.
 
-    >>> labels = [0] * 100 + [1] * 400
-    >>> sum(labels[position] == 0 for position in choose_audit(labels, 40, rule="exact"))
-    34
+    Returns:
+        The positions, in order.
+
+    Raises:
+        CalibrationError: If the budget or the rule does not fit these labels.
+
+    Examples:
+        >>> labels = [0] * 100 + [1] * 400
+        >>> sum(labels[position] == 0 for position in choose_audit(labels, 40, rule="exact"))
+        34
     """
     chooser = find_rule(rule)
     if chooser.uses_weights:

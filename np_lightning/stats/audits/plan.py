@@ -50,12 +50,25 @@ class AuditPlan(PlanRecord):
         inclusion: Each position's chance of a check, where subgroups or heads raise it above the design's.
         settings: The arguments of `calibrate` that it was planned for.
         classes, n_rows: The labels that occur, and the number of held-out items, ignored ones too.
+
+    Examples:
+        >>> import numpy as np
+        >>> import np_lightning as npl
+        >>> labels = np.arange(4000) % 2
+        >>> scores = np.random.default_rng(0).normal(3 * labels)
+        >>> plan = npl.plan_audit(scores, labels, 300, alpha=0.1, delta=0.1)
+        >>> plan.save("plan.json")
+        >>> npl.AuditPlan.load("plan.json") == plan
+        True
     """
 
     def answer(self, true_labels: LabelsLike | Answers) -> Any:
         """The `audit` for `calibrate`, from one true label per position; None where nobody can tell.
 
         With heads, give a row of labels per position. The result is then for `calibrate_multilabel`.
+
+        Raises:
+            CalibrationError: If there is not one label for each position.
         """
         return self.with_looks(
             answers_by_head(true_labels, self.positions, [name for name, _ in self.heads], self), {}
@@ -88,10 +101,16 @@ class AuditPlan(PlanRecord):
         return plan
 
     def save(self, path: PathLike) -> None:
+        """Write the plan as JSON."""
         write_text(path, json.dumps(self.to_dict()) + "\n")
 
     @classmethod
     def load(cls, path: PathLike) -> "AuditPlan":
+        """Read a file that `save` wrote.
+
+        Raises:
+            ValueError: If it is no plan, or was edited.
+        """
         return cls.from_dict(read_json(path, "an audit plan"))
 
     def __str__(self) -> str:

@@ -82,13 +82,14 @@ def plan_audit(
     Raises:
         CalibrationError: If the answers would be refused, as for a budget that is too small.
 
-    >>> from np_lightning import calibrate, corrupt_labels
-    >>> true = np.random.default_rng(0).random(6000) > 0.2
-    >>> scores, labels = np.random.default_rng(1).normal(3 * true), corrupt_labels(true, 0.9, 0.02)
-    >>> plan = plan_audit(scores, labels, 500, alpha=0.1, delta=0.1)
-    >>> calibration = calibrate(scores, labels, audit=plan.answer(true[plan.positions]))
-    >>> calibration.errors(scores, true)["type1"] < 0.1
-    True
+    Examples:
+        >>> from np_lightning import calibrate, corrupt_labels
+        >>> true = np.random.default_rng(0).random(6000) > 0.2
+        >>> scores, labels = np.random.default_rng(1).normal(3 * true), corrupt_labels(true, 0.9, 0.02)
+        >>> plan = plan_audit(scores, labels, 500, alpha=0.1, delta=0.1)
+        >>> calibration = calibrate(scores, labels, audit=plan.answer(true[plan.positions]))
+        >>> calibration.errors(scores, true)["type1"] < 0.1
+        True
     """
     if scores is None:
         raise CalibrationError("scores must be numbers, one per held-out item, not None.")

@@ -75,9 +75,13 @@ def plan_second_look(
     Returns:
         The positions to re-check. Its `answer` gives the whole audit.
 
-    >>> second = plan_second_look({0: 0, 1: 0, 2: None, 3: 1}, [0, 1, 1, 1])
-    >>> second.positions, dict(second.answer([1, 0]))
-    ([1, 2], {0: 0, 1: 1, 2: 0, 3: 1})
+    Raises:
+        CalibrationError: If the audit does not fit the labels.
+
+    Examples:
+        >>> second = plan_second_look({0: 0, 1: 0, 2: None, 3: 1}, [0, 1, 1, 1])
+        >>> second.positions, dict(second.answer([1, 0]))
+        ([1, 2], {0: 0, 1: 1, 2: 0, 3: 1})
     """
     planned = planned_among(audit)
     has_heads = bool(planned) and planned[0] is not audit

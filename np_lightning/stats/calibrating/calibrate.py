@@ -72,8 +72,8 @@ def calibrate(
         m0: The share of truly protected items among those labelled protected, or an upper bound.
         m1: Their share among the other items, or a lower bound.
         epsilon: Slack taken off alpha.
-        rule: `"umbrella"`, `"original"`, `"exact"`, `"audited"` or `"weighted"`.
-        protected: The label, or labels, whose misses are bounded.
+        rule: `"umbrella"` (the default), `"original"`, `"exact"`, `"audited"` or `"weighted"`.
+        protected: The label, or labels, whose misses are bounded. By default 0.
         seed: Drives the umbrella rule's split of the protected items.
         audit: Re-checked labels by position; see `plan_audit` and `choose_audit`. They take the place of
             `m0` and `m1`. Leave out `alpha` and `delta`, and a plan's answers bring all its settings.
@@ -91,13 +91,14 @@ def calibrate(
     Raises:
         CalibrationError: If the input is bad, or too small for the promise.
 
-    >>> from np_lightning import corrupt_labels
-    >>> true = np.repeat([0, 1], 2000)
-    >>> scores = np.random.default_rng(1).normal(loc=2 * true)
-    >>> noisy = corrupt_labels(true, m0=0.9, m1=0.1)
-    >>> calibration = calibrate(scores, noisy, alpha=0.1, delta=0.1, m0=0.9, m1=0.1)
-    >>> bool(calibration.predict(scores[true == 0]).mean() < 0.1)
-    True
+    Examples:
+        >>> from np_lightning import corrupt_labels
+        >>> true = np.repeat([0, 1], 2000)
+        >>> scores = np.random.default_rng(1).normal(loc=2 * true)
+        >>> noisy = corrupt_labels(true, m0=0.9, m1=0.1)
+        >>> calibration = calibrate(scores, noisy, alpha=0.1, delta=0.1, m0=0.9, m1=0.1)
+        >>> bool(calibration.predict(scores[true == 0]).mean() < 0.1)
+        True
     """
     settings = Settings(
         alpha=alpha,
@@ -151,11 +152,18 @@ def calibrate_multilabel(
 
     The other arguments are those of `calibrate`.
 
-    >>> labels = np.random.default_rng(0).random((4000, 3)) < 0.2
-    >>> scores = np.random.default_rng(1).normal(3 * labels)
-    >>> heads = calibrate_multilabel(scores, labels, alpha=[0.1, 0.1, 0.02], delta=0.06, rule="exact")
-    >>> heads[2].delta, heads.predict(scores).shape
-    (0.02, (4000, 3))
+    Returns:
+        A `Calibration` for each head, with their joint promise.
+
+    Raises:
+        CalibrationError: If the input is bad, or a head has too few items. It names the heads.
+
+    Examples:
+        >>> labels = np.random.default_rng(0).random((4000, 3)) < 0.2
+        >>> scores = np.random.default_rng(1).normal(3 * labels)
+        >>> heads = calibrate_multilabel(scores, labels, alpha=[0.1, 0.1, 0.02], delta=0.06, rule="exact")
+        >>> heads[2].delta, heads.predict(scores).shape
+        (0.02, (4000, 3))
     """
     settings = Settings(
         alpha=alpha,
@@ -207,9 +215,16 @@ def umbrella(
     With clean labels (`m0=1`) this is the original umbrella rule on `t`. Since it is the literal algorithm,
     scores that point the wrong way get a warning here, where `calibrate` refuses them.
 
-    >>> zeros, ones = [*range(90), *range(100, 200, 10)], [*range(0, 100, 10), *range(100, 190)]
-    >>> umbrella(zeros, zeros, ones, alpha=0.1, delta=0.1, m0=0.9, m1=0.1).threshold
-    85.0
+    Returns:
+        The threshold, with what it promises and costs.
+
+    Raises:
+        CalibrationError: If `t` is too small for the promise, or a score is not finite.
+
+    Examples:
+        >>> zeros, ones = [*range(90), *range(100, 200, 10)], [*range(0, 100, 10), *range(100, 190)]
+        >>> umbrella(zeros, zeros, ones, alpha=0.1, delta=0.1, m0=0.9, m1=0.1).threshold
+        85.0
     """
     target = read_spec(Settings(alpha, delta, m0, m1, epsilon), SINGLE, ())[0].calibrated()[None]
     splits = {

@@ -81,10 +81,17 @@ def noise_levels(
         r1, specificity: The chance that any other item is labelled protected, or that it is not.
         share, labelled_share: The share of all items that truly are protected, or that are labelled so.
 
-    >>> [round(m, 2) for m in noise_levels(0.2083, 0.0104, share=0.2)]
-    [0.95, 0.05]
-    >>> [round(m, 2) for m in noise_levels(sensitivity=0.8, specificity=0.97, labelled_share=0.261)]
-    [0.92, 0.08]
+    Returns:
+        `(m0, m1)`, as `calibrate` takes them.
+
+    Raises:
+        CalibrationError: If the figures are incomplete, or contradict each other.
+
+    Examples:
+        >>> [round(m, 2) for m in noise_levels(0.2083, 0.0104, share=0.2)]
+        [0.95, 0.05]
+        >>> [round(m, 2) for m in noise_levels(sensitivity=0.8, specificity=0.97, labelled_share=0.261)]
+        [0.92, 0.08]
     """
     _require_one(r0=r0, sensitivity=sensitivity)
     _require_one(r1=r1, specificity=specificity)
@@ -111,8 +118,15 @@ def noise_levels(
 def flip_rates(m0: float, m1: float, share: float) -> tuple[float, float]:
     """Convert `(m0, m1)` to the flip rates `(r0, r1)`: the inverse of `noise_levels`.
 
-    >>> [round(r, 4) for r in flip_rates(0.95, 0.05, share=0.2)]
-    [0.2083, 0.0104]
+    Returns:
+        The chance that a truly protected item gets the other label, and the reverse.
+
+    Raises:
+        CalibrationError: If the levels cannot arise at that share of protected items.
+
+    Examples:
+        >>> [round(r, 4) for r in flip_rates(0.95, 0.05, share=0.2)]
+        [0.2083, 0.0104]
     """
     m0, m1 = check_levels(m0, m1)
     share = check_share("share", share, ends_allowed=False)
@@ -128,10 +142,17 @@ def flip_rates(m0: float, m1: float, share: float) -> tuple[float, float]:
 def corrupt_labels(labels: ArrayLike, m0: float, m1: float, *, protected: Any = 0, seed: int = 0) -> NDArray:
     """Flip two-class labels independently, at the rates that give `(m0, m1)` in expectation.
 
-    >>> true = np.repeat([0, 1], 50_000)
-    >>> noisy = corrupt_labels(true, 0.9, 0.2)
-    >>> round(float(np.mean(true[noisy == 0] == 0)), 2)
-    0.9
+    Returns:
+        A copy of the labels, some of them flipped.
+
+    Raises:
+        CalibrationError: If there are not two classes, or no flip rates give those levels.
+
+    Examples:
+        >>> true = np.repeat([0, 1], 50_000)
+        >>> noisy = corrupt_labels(true, 0.9, 0.2)
+        >>> round(float(np.mean(true[noisy == 0] == 0)), 2)
+        0.9
     """
     clean = to_numpy(labels)
     classes = np.unique(clean).tolist()

@@ -3,7 +3,7 @@
 OTHER_LOOPS = (
     "For plain PyTorch, Fabric or Hugging Face's Trainer, score held-out data in eval mode, run "
     "calibration = np_lightning.calibrate(logits, labels, alpha=..., delta=...), and serve with "
-    "np_lightning.NPClassifier(model, calibration). See 'Without Lightning's Trainer' in docs/lightning.md."
+    "np_lightning.NPClassifier(model, calibration). See 'Without Lightning's Trainer' in the docs."
 )
 CALIBRATE_QUANTISED = (
     "Quantising moves the scores, so the threshold does not carry over. Score the held-out data with the "

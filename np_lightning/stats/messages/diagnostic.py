@@ -36,13 +36,20 @@ class _Template(Formatter):
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """One warning. docs/warnings.md lists the codes.
+    """One warning. The docs list the codes, under Warnings.
 
     Attributes:
         code: Such as "ties". It keeps its meaning in every release, which the message does not.
         message: The cause and the fix, in a few sentences.
         head, subgroup: The one that it concerns, if it does not concern all.
         figures: The numbers and names in the message.
+
+    Examples:
+        >>> import np_lightning as npl
+        >>> with npl.accept_warnings("ties"):
+        ...     found = npl.calibrate([0] * 120 + [1] * 80, [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> found.diagnostics[0].code
+        'ties'
     """
 
     code: str
@@ -93,15 +100,19 @@ def accept_warnings(*codes: str) -> Iterator[None]:
     Raises:
         CalibrationError: If a code is unknown.
 
-    >>> from np_lightning import calibrate
-    >>> with accept_warnings("ties"):
-    ...     calibration = calibrate([0] * 120 + [1] * 80, [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
-    >>> [diagnostic.code for diagnostic in calibration.diagnostics]
-    ['ties']
+    Returns:
+        A context manager.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> with accept_warnings("ties"):
+        ...     calibration = calibrate([0] * 120 + [1] * 80, [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> [diagnostic.code for diagnostic in calibration.diagnostics]
+        ['ties']
     """
     unknown = [code for code in codes if code not in (*TEMPLATES, UNCODED)]
     if unknown:
-        raise CalibrationError(f"There are no warnings with the codes {unknown}. See docs/warnings.md.")
+        raise CalibrationError(f"There are no warnings with the codes {unknown}. The docs list them.")
     token = _accepted.set(_accepted.get() | set(codes))
     try:
         yield

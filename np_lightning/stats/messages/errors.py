@@ -9,7 +9,16 @@ if TYPE_CHECKING:
 
 
 class CalibrationError(ValueError):
-    """The promise cannot be made, or a stored one cannot be trusted."""
+    """The promise cannot be made, or a stored one cannot be trusted.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> try:
+        ...     calibrate([0.1, 0.9], [0, 1], alpha=0.1, delta=0.1)
+        ... except CalibrationError:
+        ...     print("too few items")
+        too few items
+    """
 
 
 class TooFewItems(CalibrationError):
@@ -20,8 +29,12 @@ class CalibrationWarning(UserWarning):
     """A threshold was found, with a caveat that its user should read.
 
     Attributes:
-        code: Such as "ties". docs/warnings.md lists them.
+        code: Such as "ties". The docs list them, under Warnings.
         diagnostic: The same warning as data, with its figures.
+
+    Examples:
+        >>> import warnings
+        >>> warnings.simplefilter("error", CalibrationWarning)  # fail a job on any of them
     """
 
     code: str = "uncoded"

@@ -72,12 +72,19 @@ def evaluate(
 
     The other arguments are those of `calibrate`, or of `calibrate_multilabel`.
 
-    >>> from np_lightning import calibrate
-    >>> labels = np.arange(2000) % 2
-    >>> scores = np.random.default_rng(0).normal(2 * labels)
-    >>> calibration = calibrate(scores, labels, alpha=0.1, delta=0.1)
-    >>> evaluate(calibration, scores, labels).broken, evaluate(calibration, scores + 0.5, labels).broken
-    (False, True)
+    Returns:
+        The verdict, and the estimated errors.
+
+    Raises:
+        CalibrationError: If the scores or labels cannot be read as the calibration's were.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> labels = np.arange(2000) % 2
+        >>> scores = np.random.default_rng(0).normal(2 * labels)
+        >>> calibration = calibrate(scores, labels, alpha=0.1, delta=0.1)
+        >>> evaluate(calibration, scores, labels).broken, evaluate(calibration, scores + 0.5, labels).broken
+        (False, True)
     """
     risk = check_share("risk", risk, ends_allowed=False)
     if labels is None and audit is not None:

@@ -19,11 +19,12 @@ from np_lightning.stats.problem.label_map import decisions_of
 from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.records.stored_form import as_stored, read_record
-from np_lightning.stats.text.summary import as_lines, describe
+from np_lightning.stats.results.described import Described
+from np_lightning.stats.text.summary import describe, describe_briefly
 
 
 @dataclass(frozen=True)
-class Calibration(Record):
+class Calibration(Record, Described):
     """A threshold with the promise P(true type I error > alpha) <= delta.
 
     Attributes:
@@ -51,12 +52,13 @@ class Calibration(Record):
         diagnostics: Its warnings, each with a stable `code`; `warnings` has their messages.
         request: In a checkpoint: what it was asked for.
 
-    >>> from np_lightning import calibrate
-    >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1, rule="exact")
-    >>> calibration.threshold, calibration.predict([20, 150]).tolist()
-    (94.0, [0, 1])
-    >>> Calibration.from_dict(calibration.to_dict()) == calibration
-    True
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1, rule="exact")
+        >>> calibration.threshold, calibration.predict([20, 150]).tolist()
+        (94.0, [0, 1])
+        >>> Calibration.from_dict(calibration.to_dict()) == calibration
+        True
     """
 
     def keeps_protected(self, scores: Any) -> Any:
@@ -75,7 +77,11 @@ class Calibration(Record):
         return {None: self}
 
     def predict(self, scores: ArrayLike) -> NDArray:
-        """Decisions in the user's labels; with more than two classes, 0 for protected and 1 for the rest."""
+        """Decisions in the user's labels; with more than two classes, 0 for protected and 1 for the rest.
+
+        Raises:
+            CalibrationError: If a score is NaN, or there are other columns than in the calibration.
+        """
         half = str(getattr(scores, "dtype", "")).endswith("float16")
         if half and self.scoring is not None and "16" not in self.scoring.precision:
             warn([diagnose("half-precision-scores", precision=self.scoring.precision)])
@@ -90,6 +96,9 @@ class Calibration(Record):
         """The `type1` and `type2` error on test data, taking its labels as true; NaN for a class it lacks.
 
         The labels are read as by `evaluate`, and `ignore` adds to the calibration's own.
+
+        Raises:
+            CalibrationError: If the lengths differ, or the protected label is spelled another way.
         """
         return errors_by_head(self.by_head(), scores, labels, ignore)[None]
 
@@ -103,12 +112,17 @@ class Calibration(Record):
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Calibration":
+        """Read what `to_dict` gave, in any release.
+
+        Raises:
+            CalibrationError: If it is damaged, or of a newer format.
+        """
         if isinstance(stored, Mapping) and "heads" in stored:
             raise CalibrationError("This has a threshold per head. Use MultilabelCalibration.from_dict.")
         return read_record(cls, stored, require_consistent)
 
-    def __str__(self) -> str:
-        return as_lines(describe(self), self.diagnostics)
+    def statements(self, is_brief: bool = False) -> dict[str, str]:
+        return describe_briefly(self) if is_brief else describe(self)
 
 
 def errors_by_head(

@@ -5,7 +5,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from np_lightning.stats.messages.diagnostic import Diagnosed, Diagnostic
-from np_lightning.stats.text.summary import as_lines, percent, with_interval
+from np_lightning.stats.text.layout import as_lines
+from np_lightning.stats.text.summary import percent, with_interval
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,12 @@ class Evaluation(Diagnosed):
         basis: What the labels were taken for.
         parts: The same for each head or subgroup, by name. The verdict is then that of any of them.
         diagnostics: Its warnings, each with a stable `code`; `warnings` has their messages.
+
+    Examples:
+        >>> from np_lightning import calibrate, evaluate
+        >>> calibration = calibrate(range(200), [0] * 100 + [1] * 100, alpha=0.1, delta=0.1)
+        >>> evaluate(calibration, range(200), [0] * 100 + [1] * 100).broken
+        False
     """
 
     n: int

@@ -18,20 +18,27 @@ from np_lightning.stats.records.record import Request
 from np_lightning.stats.records.scoring import Scoring
 from np_lightning.stats.records.stored_form import as_stored, beside_the_record, read_record
 from np_lightning.stats.results.calibration import Calibration, errors_by_head, require_consistent
+from np_lightning.stats.results.described import Described
 from np_lightning.stats.settings import MULTILABEL
 from np_lightning.stats.text.heads import describe_heads
-from np_lightning.stats.text.summary import as_lines
 
 NO_DECISION = -1
 
 
 @dataclass(frozen=True)
-class MultilabelCalibration(Diagnosed):
+class MultilabelCalibration(Diagnosed, Described):
     """Index it by a head's position or name for that head's `Calibration`; None if it was left out.
 
     Attributes:
         joint: Whether the promises hold together at `delta`. Each head's own `delta` is then a share of it.
         diagnostics: The warnings of all the heads, each with a stable `code` and its `head`.
+
+    Examples:
+        >>> from np_lightning import calibrate_multilabel
+        >>> labels = np.random.default_rng(0).random((2000, 2)) < 0.3
+        >>> scores = np.random.default_rng(1).normal(3 * labels)
+        >>> calibrate_multilabel(scores, labels, alpha=0.1, delta=0.1, head_names=["a", "b"])["b"].delta
+        0.05
     """
 
     heads: tuple[Calibration | None, ...]
@@ -124,13 +131,14 @@ class MultilabelCalibration(Diagnosed):
     def from_dict(cls, stored: Mapping[str, Any]) -> "MultilabelCalibration":
         return read_record(cls, stored, _require_consistent)
 
-    def statements(self) -> dict[str, str]:
-        return describe_heads(
-            dict(zip(self.head_names, self.heads, strict=True)), self.delta, self.joint, self.scoring
-        )
-
-    def __str__(self) -> str:
-        return as_lines(self.statements(), self.diagnostics)
+    def statements(self, is_brief: bool = False) -> dict[str, str]:
+        heads = dict(zip(self.head_names, self.heads, strict=True))
+        whole = describe_heads(heads, self.delta, self.joint, self.scoring)
+        return {
+            title: text
+            for title, text in whole.items()
+            if not is_brief or title in ("Heads", "Promise", "Re-check")
+        }
 
 
 AnyCalibration = Calibration | MultilabelCalibration

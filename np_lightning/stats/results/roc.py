@@ -43,12 +43,19 @@ def np_roc(calibration: Calibration, alphas: ArrayLike | None = None, confidence
     noise levels as exact (or as estimated by the audit) and the noise as class-conditional; for
     `"weighted"` and `"audited"` it rests on the audit alone.
 
-    >>> from np_lightning import calibrate
-    >>> labels = np.repeat([0, 1], 5000)
-    >>> scores = np.random.default_rng(0).normal(loc=2 * labels)
-    >>> band = np_roc(calibrate(scores, labels, alpha=0.1, delta=0.1), alphas=[0.05, 0.2])
-    >>> band.type2.round(1).tolist()
-    [0.4, 0.1]
+    Returns:
+        Arrays with an entry for each alpha: `type2`, and its bounds `low` and `high`.
+
+    Raises:
+        CalibrationError: If the calibration saw no item of another class.
+
+    Examples:
+        >>> from np_lightning import calibrate
+        >>> labels = np.repeat([0, 1], 5000)
+        >>> scores = np.random.default_rng(0).normal(loc=2 * labels)
+        >>> band = np_roc(calibrate(scores, labels, alpha=0.1, delta=0.1), alphas=[0.05, 0.2])
+        >>> band.type2.round(1).tolist()
+        [0.4, 0.1]
     """
     risk = (1 - check_share("confidence", confidence, ends_allowed=False)) / 2
     alpha = (

@@ -163,8 +163,15 @@ def min_sample_size(alpha: float, delta: float, rule: RuleName = "original") -> 
     `"umbrella"` needs twice as many as the other rules, since it takes its threshold from half of them.
     For `"audited"`, the figure counts audited items that are truly protected.
 
-    >>> min_sample_size(0.05, 0.05), min_sample_size(0.05, 0.05, rule="umbrella")
-    (59, 118)
+    Returns:
+        That number. Several hundred give a much lower type II error.
+
+    Raises:
+        CalibrationError: If alpha or delta is not between 0 and 1, or the rule is unknown.
+
+    Examples:
+        >>> min_sample_size(0.05, 0.05), min_sample_size(0.05, 0.05, rule="umbrella")
+        (59, 118)
     """
     alpha = check_share("alpha", alpha, ends_allowed=False)
     delta = check_share("delta", delta, ends_allowed=False)

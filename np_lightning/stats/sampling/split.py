@@ -67,11 +67,18 @@ def split_indices(
             item or group, which the proof of every rule covers. `"chronological"` holds out the last rows,
             or the groups that appear last. Groups by coin, and the last rows, go by one share: a pair's mean.
 
-    >>> train, held_out = split_indices([0] * 300 + [1] * 200)
-    >>> len(train), len(held_out)
-    (200, 300)
-    >>> split_indices([0, 1, 1, 0, 1], held_out=0.4, split_method="chronological").held_out.tolist()
-    [3, 4]
+    Returns:
+        A pair of arrays, `train` and `held_out`, which also has the `sampling_rates`.
+
+    Raises:
+        CalibrationError: If the labels, groups or shares cannot be read.
+
+    Examples:
+        >>> train, held_out = split_indices([0] * 300 + [1] * 200)
+        >>> len(train), len(held_out)
+        (200, 300)
+        >>> split_indices([0, 1, 1, 0, 1], held_out=0.4, split_method="chronological").held_out.tolist()
+        [3, 4]
     """
     labels = as_labels(labels)
     split = draw_split(labels, protected, held_out, groups, seed, split_method)

@@ -6,7 +6,10 @@ from np_lightning.stats.records.record import Record
 from np_lightning.stats.records.scoring import Scoring
 from np_lightning.stats.rules.proof import is_proved
 from np_lightning.stats.text.conditions import assumptions, condition
+from np_lightning.stats.text.layout import said
 from np_lightning.stats.text.summary import (
+    AUDIT_LIFTS_CONDITION,
+    EVEN_NOISE,
     over_groups,
     percent,
     rounded,
@@ -31,7 +34,7 @@ def describe_heads(
         "Heads": "\n".join([HOW_HEADS_DECIDE, *(f"{name}: {_head(head)}" for name, head in heads.items())]),
         "Score": score_source(scoring),
         "Promise": _promise(list(known.values()), delta, joint),
-        "Caution": _caution(points),
+        "Condition": _margin_of_condition(points),
         "Re-check": "\n".join(
             f"{name}: {text}" for name, head in known.items() if (text := second_look_in_words(head))
         ),
@@ -40,7 +43,7 @@ def describe_heads(
             for text, names in assumed.items()
         ),
     }
-    return {title: text for title, text in statements.items() if text}
+    return said(statements)
 
 
 def _head(head: Record | None) -> str:
@@ -75,12 +78,11 @@ def _promise(heads: list[Record], delta: float, joint: bool) -> str:
     return promise
 
 
-def _caution(points: dict[str, int]) -> str:
+def _margin_of_condition(points: dict[str, int]) -> str:
     if not points:
         return ""
     weakest = min(points, key=points.__getitem__)
     return (
-        f"People do mislabel hard items. For {weakest}, just {points[weakest]:,} more true ones among the "
-        "held-out items that are labelled and decided 0 would break the promise. An audit for the rule "
-        '"weighted" covers that.'
+        f"{EVEN_NOISE} If they do, as few as {points[weakest]:,} further true ones could break it for "
+        f"{weakest}, among the held-out items that are labelled and decided 0. {AUDIT_LIFTS_CONDITION}"
     )

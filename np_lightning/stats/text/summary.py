@@ -2,10 +2,8 @@
 
 import math
 import re
-import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
-from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.phrasing import function
 from np_lightning.stats.problem.label_map import decisions_of, merged_classes
 from np_lightning.stats.records.audit_design import AIMED, UNIFORM
@@ -15,6 +13,13 @@ from np_lightning.stats.records.scoring import Scoring, score_in_words
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.rules.proof import is_proved
 from np_lightning.stats.text.conditions import assumptions, condition, cost_condition
+from np_lightning.stats.text.layout import said
+
+EVEN_NOISE = (
+    "The promise assumes that wrong labels do not gather on the hard items. That is a condition, not a "
+    "finding: the scores cannot show it."
+)
+AUDIT_LIFTS_CONDITION = 'If people or a model made the labels, an audit for the rule "weighted" lifts this.'
 
 
 def side_names(calibration: Record) -> tuple[str, str]:
@@ -31,40 +36,67 @@ def _class_name(label: object) -> str:
     return label if isinstance(label, str) else f"class {label}"
 
 
-def describe(c: Record) -> dict[str, str]:
+def _in_prose(c: Record) -> tuple[str, str]:
+    """The same, but a list of protected classes is named only once, on a line of its own."""
     protected, other = side_names(c)
-    side = "below" if c.coding.mirrored else "above"
-    number_type = f" Scores must be computed in {_number_type(c.scoring.precision)}." if c.scoring else ""
-    statements = {
-        "Threshold": f"{rounded(c.threshold)}. A score {side} it means {other}; any other score means "
-        f"{protected}.{number_type}",
-        "Score": score_source(c.scoring, c.coding),
-        "Classes": _classes(c),
-        "Promise": _promise(c),
-        "Caution": _caution(c),
-        "Cost": _cost(c),
-        "Re-check": second_look_in_words(c),
-        "Precision": precision_in_words(c.precision, c.prevalence, protected),
-        "Subgroups": "\n".join(_subgroups(c)) if c.subgroups else "",
-        "Basis": _basis(c),
-        "Assumes": assumptions(c),
-    }
-    return {title: text for title, text in statements.items() if text}
+    return "protected" if _has_list(c) else protected, other
 
 
-def as_lines(statements: Mapping[str, str], diagnostics: Iterable[Diagnostic]) -> str:
-    entries = [*statements.items(), *(("Warning", str(diagnostic)) for diagnostic in diagnostics)]
-    return "\n".join(
-        textwrap.fill(
-            line,
-            100,
-            break_on_hyphens=False,
-            initial_indent=f"{'' if number else title + ':':<12}",
-            subsequent_indent=" " * 12,
-        )
-        for title, text in entries
-        for number, line in enumerate(text.split("\n"))
+def _has_list(c: Record) -> bool:
+    return len(c.coding.protected) > 1 and not c.class_names
+
+
+def describe_briefly(c: Record) -> dict[str, str]:
+    """What fits a glance. `describe` has it all."""
+    return said(
+        {
+            "Protected": f"{_listed(c.coding.protected)}." if _has_list(c) else "",
+            "Threshold": _threshold(c, is_brief=True),
+            "Promise": _promise(c, is_brief=True),
+            "Cost": _cost(c, is_brief=True),
+            "Re-check": second_look_in_words(c),
+            "Subgroups": "\n".join(_subgroups(c)) if c.subgroups else "",
+        }
     )
+
+
+def describe(c: Record) -> dict[str, str]:
+    return said(
+        {
+            "Threshold": _threshold(c),
+            "Score": score_source(c.scoring, c.coding),
+            "Classes": _classes(c),
+            "Promise": _promise(c),
+            "Condition": _margin_of_condition(c),
+            "Cost": _cost(c),
+            "Re-check": second_look_in_words(c),
+            "Precision": precision_in_words(c.precision, c.prevalence, _in_prose(c)[0]),
+            "Subgroups": "\n".join(_subgroups(c)) if c.subgroups else "",
+            "Basis": _basis(c),
+            "Assumes": assumptions(c),
+        }
+    )
+
+
+def _threshold(c: Record, is_brief: bool = False) -> str:
+    protected, other = _in_prose(c)
+    side = "above" if c.coding.mirrored else "below"
+    text = f"{rounded(c.threshold)}. A score at or {side} it means {protected}"
+    if not is_brief:
+        text += f"; any other score means {other}"
+    elif _are_decisions_news(c):
+        text += f" (decision {decisions_of(c)[0]!r})"
+    if c.scoring and not (is_brief and c.scoring.precision == "32-true"):
+        text += f". Scores must be computed in {_number_type(c.scoring.precision)}"
+    return f"{text}."
+
+
+def _are_decisions_news(c: Record) -> bool:
+    return tuple(map(_class_name, decisions_of(c))) != side_names(c)
+
+
+def _listed(labels: Iterable[object]) -> str:
+    return re.sub("^class ", "Class ", ", ".join(map(_class_name, labels)))
 
 
 def rounded(threshold: float) -> str:
@@ -90,20 +122,27 @@ def _subgroups(c: Record) -> Iterable[str]:
 
 
 def _classes(c: Record) -> str:
-    protected, other = (f"class {name!r}" if name.isdigit() else name for name in side_names(c))
+    protected, other = (f"class {name!r}" if name.isdigit() else name for name in _in_prose(c))
     own, rest = decisions_of(c)
     if not c.coding.grouped:
         counts = [f"{protected} (protected; {c.n0:,} {_items(c)}) and {other} ({c.n1:,})"]
     elif not c.classes:
-        counts = [f"{protected} (protected; {c.n0:,}) and others ({c.n1:,})"]
+        counts = [f"{side_names(c)[0]} (protected; {c.n0:,}) and others ({c.n1:,})"]
     else:
         counts = [
             f"{_class_name(label)} ({'protected; ' if label in c.coding.protected else ''}{n:,})"
             for label, n in c.classes
         ]
+        counts += [
+            f"{_class_name(label)} (protected)"
+            for label in c.coding.protected
+            if label not in dict(c.classes)
+        ]
         if unlisted := c.n0 + c.n1 - sum(n for _, n in c.classes):
             counts.append(f"others ({unlisted:,})")
     listed = re.sub("^class ", "Class ", ", ".join(counts))
+    if not _are_decisions_news(c):
+        return f"{listed}."
     text = f"{listed}. The decision {own!r} means {protected}, and {rest!r} means {other}."
     return text if c.class_names in (None, (own, rest)) else f"{text} The predict command writes those names."
 
@@ -118,14 +157,16 @@ def certainty(c: Record) -> str:
     return f"{'at least' if is_proved(c) else 'about'} {percent(1 - c.delta)}"
 
 
-def _promise(c: Record) -> str:
+def _promise(c: Record, is_brief: bool = False) -> str:
     start = f"{condition(c)}, then with" if condition(c) else "With"
     known = " and have a known label" if c.n_ignored else ""
+    recall = "recall" if is_brief else "sensitivity, or recall,"
+    scope = " Its classes are pooled." if is_brief and _has_list(c) and not c.subgroups else _scope(c)
     by_items = " over groups; counted by items it may be lower" if over_groups(c) else ""
     return (
         f"{start} probability {certainty(c)}, at most {percent(c.alpha)} of the {_items(c)} that are truly "
-        f"{side_names(c)[0]}{known} are missed (the type I error){over_groups(c)}. That is a sensitivity, or "
-        f"recall, of {percent(1 - c.alpha)} or more{by_items}.{_scope(c)}"
+        f"{_in_prose(c)[0]}{known} are missed (the type I error){over_groups(c)}. That is a {recall} of "
+        f"{percent(1 - c.alpha)} or more{by_items}.{scope}"
     )
 
 
@@ -167,32 +208,35 @@ def tipping_point(c: Record) -> int | None:
     )
 
 
-def _caution(c: Record) -> str:
+def _margin_of_condition(c: Record) -> str:
     hidden, released = tipping_point(c), c.summary.above1[c.threshold_position()]
     if hidden is None or not released:
         return ""
-    protected, other = side_names(c)
-    beyond = " more than the noise levels allow for" if c.m1 > 0 and find_rule(c.rule).corrects_noise else ""
+    protected, other = _in_prose(c)
+    beyond = (
+        ", beyond what the noise levels allow for," if c.m1 > 0 and find_rule(c.rule).corrects_noise else ""
+    )
     remedy = {
-        "pixels": "People do miss the edges of what they outline, and masks cannot be audited.",
-        "tokens": "People do miss the hard ones, and tokens cannot be audited.",
-        "items": 'People do mislabel hard items; an audit for the rule "weighted" covers that.',
+        "pixels": "People tend to miss the edges of what they outline, and masks cannot be audited.",
+        "tokens": "People tend to miss the hard ones, and tokens cannot be audited.",
+        "items": AUDIT_LIFTS_CONDITION,
     }[_items(c)]
     return (
-        f"Of the {released:,} held-out {_items(c)} labelled {other} and decided so, just "
-        f"{hidden:,}{beyond} would have to be truly {protected} to break the promise. {remedy}"
+        f"{EVEN_NOISE} If they do, as few as {hidden:,} truly {protected}{beyond} could break it, among the "
+        f"{released:,} held-out {_items(c)} labelled {other} and decided so. {remedy}"
     )
 
 
-def _cost(c: Record) -> str:
+def _cost(c: Record, is_brief: bool = False) -> str:
     if c.type2 is None or not c.summary.n1:
         return "The type II error is unknown, since no item of another class was seen."
     low, high = c.type2_interval
     estimate = (
-        f"An estimated {c.type2:.1%} of the other {_items(c)} are taken for {side_names(c)[0]} (the type II "
+        f"An estimated {c.type2:.1%} of the other {_items(c)} are taken for {_in_prose(c)[0]} (the type II "
         f"error; 95% interval {low:.1%} to {high:.1%})"
     )
-    return f"{estimate}, {cost_condition(c)}." if cost_condition(c) else f"{estimate}."
+    proviso = cost_condition(c).partition(";")[0] if is_brief else cost_condition(c)
+    return f"{estimate}, {proviso}." if proviso else f"{estimate}."
 
 
 def second_look_in_words(c: Record) -> str:
@@ -204,15 +248,14 @@ def second_look_in_words(c: Record) -> str:
         text += f" A second look at {look.items - look.unsettled:,} of them changed {look.changed:,}."
     if not look.unsettled:
         return text
-    gain = ""
+    gain, which = "", "them" if look.unsettled == look.items else f"the other {look.unsettled:,}"
     if look.type2_if_settled is not None and c.type2 is not None and c.type2 - look.type2_if_settled >= 0.001:
         gain = (
-            f" If they are slips, that can cut the type II error from {c.type2:.1%} to about "
-            f"{look.type2_if_settled:.1%}."
+            f" At best, if all are the re-checker's slips, that can cut the type II error from {c.type2:.1%} "
+            f"to about {look.type2_if_settled:.1%}."
         )
     return (
-        f"{text} Have someone else take a second look at {look.unsettled:,}: "
-        f"{function('plan_second_look')}.{gain}"
+        f"{text} Have someone else take a second look at {which}, with {function('plan_second_look')}.{gain}"
     )
 
 
@@ -232,7 +275,7 @@ def _basis(c: Record) -> str:
         audited = f", which the audit drew from {c.sample_design.pool:,} without labels"
     basis = (
         f"{find_rule(c.rule).title.capitalize()}, on {c.n0:,} held-out {_items(c)} labelled "
-        f"{side_names(c)[0]} and {c.n1:,} others{groups}{audited}."
+        f"{_in_prose(c)[0]} and {c.n1:,} others{groups}{audited}."
     )
     if c.n_ignored:
         basis += (
