@@ -2,27 +2,65 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from np_lightning.stats.messages.diagnostic import Diagnostic
 
+UNCODED = "uncoded"  # of an error or a warning that an earlier release stored
+
 
 class CalibrationError(ValueError):
     """The promise cannot be made, or a stored one cannot be trusted.
+
+    Attributes:
+        code: Such as "too-few-items". It keeps its meaning in every release, which the message does not. The
+            docs list the codes, under Errors.
+        message: The cause and the fix. `str(error)` adds the code, in square brackets.
 
     Examples:
         >>> from np_lightning import calibrate
         >>> try:
         ...     calibrate([0.1, 0.9], [0, 1], alpha=0.1, delta=0.1)
-        ... except CalibrationError:
-        ...     print("too few items")
-        too few items
+        ... except CalibrationError as error:
+        ...     print(error.code)
+        too-few-items
     """
+
+    code: str = UNCODED
+
+    def __init__(self, *args: object, code: str | None = None) -> None:
+        super().__init__(*args)
+        if code is not None:
+            self.code = code
+
+    @property
+    def message(self) -> str:
+        return super().__str__()
+
+    def __str__(self) -> str:
+        if self.code == UNCODED:
+            return self.message
+        return f"{self.message} [{self.code}]"
+
+    def reworded(self, message: str) -> "CalibrationError":
+        """Return an error of the same class and code, with another message."""
+        error = copy(self)
+        error.args = (message,)
+        return error
 
 
 class TooFewItems(CalibrationError):
     """More protected items would mend it; so, among several heads, would leaving this one out."""
+
+    code = "too-few-items"
+
+
+class GoalMissing(CalibrationError, TypeError):
+    """Neither the call nor anything that it was given says what to promise."""
+
+    code = "goal-missing"
 
 
 class CalibrationWarning(UserWarning):
@@ -37,7 +75,7 @@ class CalibrationWarning(UserWarning):
         >>> warnings.simplefilter("error", CalibrationWarning)  # fail a job on any of them
     """
 
-    code: str = "uncoded"
+    code: str = UNCODED
     diagnostic: "Diagnostic | None" = None
 
 
@@ -49,4 +87,4 @@ def errors_about(part: str | None) -> Iterator[None]:
     except CalibrationError as error:
         if part is None:
             raise
-        raise type(error)(f"{part}: {error}") from None
+        raise error.reworded(f"{part}: {error.message}") from None
