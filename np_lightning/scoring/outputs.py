@@ -1,4 +1,8 @@
-"""From a model's output to one score per item."""
+"""Turn a model's output into one score per item.
+
+It takes three steps. `output_tensor` finds the tensor in whatever the model returned. `by_item` shapes it to
+[items, columns], called the *logits* whatever they hold. `to_scores` reduces each row to a score.
+"""
 
 from collections.abc import Mapping
 from itertools import groupby
@@ -14,77 +18,143 @@ from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.coding import EACH_HEAD, Label, are_probabilities
 
+# How far from 1 a row of probabilities may sum. It is wide enough for half precision only where there are
+# too many rows for that to happen by chance.
+_NARROW_ROUNDING = 1e-4
+_WIDE_ROUNDING = 0.01
+_FEWEST_ROWS_FOR_WIDE_ROUNDING = 8
+
 
 def output_tensor(output: Any) -> Tensor:
-    """The tensor itself, its `logits`, or the only tensor of fractions in a container; as a plain tensor."""
+    """Find the scores in what a model returned, as a plain, detached tensor.
+
+    They are the output itself, its `logits`, or the only floating-point tensor in a container.
+    """
     if isinstance(output, Mapping) and "logits" in output:
         output = output["logits"]
-    found = getattr(output, "logits", output)
-    if isinstance(found, np.ndarray) or (
-        isinstance(found, list)
-        and next(tensors_in(found), None) is None
-        and not isinstance(next(iter(found), 0), Mapping)
-    ):
-        found = torch.as_tensor(found)
-    if not isinstance(found, Tensor):
-        tensors = [t for t in fields_of(found).values() if isinstance(t, Tensor) and t.is_floating_point()]
-        candidates = [tensor for tensor in tensors if tensor.ndim]  # not a loss
-        if isinstance(found, list) and tensors and not candidates:  # a number per item
-            candidates = [torch.stack(tensors)]
+    content = getattr(output, "logits", output)
+
+    if isinstance(content, Tensor):
+        tensor = content
+    elif isinstance(content, np.ndarray) or _is_list_of_numbers(content):
+        tensor = torch.as_tensor(content)
+    else:
+        candidates = _possible_scores_in(content)
         if len(candidates) != 1:
+            problem = "several tensors could be" if candidates else "no tensor can be taken for"
             raise CalibrationError(
-                f"The model's output is {outline(output)}, in which "
-                f"{'several tensors could be' if candidates else 'no tensor can be taken for'} the scores."
+                f"The model's output is {outline(output)}, in which {problem} the scores.", code="bad-scores"
             )
-        [found] = candidates
-    is_subclass = type(found) is not Tensor and not torch.compiler.is_compiling()
-    return (found.as_subclass(Tensor) if is_subclass else found).detach()
+        tensor = candidates[0]
+
+    if type(tensor) is not Tensor and not torch.compiler.is_compiling():
+        tensor = tensor.as_subclass(Tensor)
+    return tensor.detach()
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    """Tell whether a value is a list of numbers, or of rows of them: it holds neither tensors nor dicts."""
+    if not isinstance(value, list):
+        return False
+    if value and isinstance(value[0], Mapping):
+        return False
+    first_tensor = next(tensors_in(value), None)
+    return first_tensor is None
+
+
+def _possible_scores_in(container: Any) -> list[Tensor]:
+    """List the tensors among a container's fields that could be the scores."""
+    fields = fields_of(container).values()
+    floats = [field for field in fields if isinstance(field, Tensor) and field.is_floating_point()]
+    candidates = [tensor for tensor in floats if tensor.ndim > 0]  # not a loss
+    if isinstance(container, list) and floats and not candidates:  # a number per item
+        return [torch.stack(floats)]
+    return candidates
 
 
 def by_item(logits: Tensor, n_items: int | None = None, columns: int | None = None) -> Tensor:
-    """An output as [items, columns], given what is known of either size."""
-    # squeeze() takes the batch dimension off a batch of one.
-    if logits.ndim == 0 or (
-        logits.ndim == 1 and (n_items == 1 or (n_items is None and columns and logits.shape[0] == columns))
-    ):
+    """Shape an output to [items, columns], given what is known of either size."""
+    if _lacks_batch_axis(logits, n_items, columns):
         logits = logits.reshape(1, -1)
     if logits.ndim not in (1, 2) or (n_items is not None and logits.shape[0] != n_items):
+        batch_size = n_items if n_items else "the number of"
         raise CalibrationError(
-            "The model's output must have shape [B], [B, 1], [B, 2] or [B, K] for B = "
-            f"{n_items or 'the number of'} items, but has shape {list(logits.shape)}."
+            f"The model's output must have shape [B], [B, 1], [B, 2] or [B, K] for B = {batch_size} items, "
+            f"but has shape {list(logits.shape)}.",
+            code="bad-scores",
         )
-    logits = logits if logits.dtype == torch.float64 else logits.float()
-    return logits[:, None] if logits.ndim == 1 else logits
+    if logits.dtype != torch.float64:
+        logits = logits.float()
+    if logits.ndim == 1:
+        return logits[:, None]
+    return logits
+
+
+def _lacks_batch_axis(logits: Tensor, n_items: int | None, columns: int | None) -> bool:
+    """Tell whether an output is a single item's. A model's `squeeze()` takes that axis off a batch of one."""
+    if logits.ndim == 0:
+        return True
+    if logits.ndim > 1:
+        return False
+    if n_items is not None:
+        return n_items == 1
+    if not columns:
+        return False
+    return logits.shape[0] == columns
 
 
 def to_scores(logits: Tensor, protected: tuple[Label, ...]) -> Tensor:
-    """One raw score per row of `by_item`; for `EACH_HEAD`, per cell."""
-    columns = logits.shape[1]
+    """Reduce each row of [items, columns] to one raw score.
+
+    One column is the score itself, and two give column 1 minus column 0. More give the log-odds of the other
+    classes against the `protected` ones. For `EACH_HEAD`, each cell is a score already.
+    """
+    n_columns = logits.shape[1]
     if protected == EACH_HEAD:
         return logits
-    if columns <= 2:
-        return logits[:, 1] - logits[:, 0] if columns == 2 else logits[:, 0]
-    if not set(protected) < set(range(columns)):
+    if n_columns == 2:
+        return logits[:, 1] - logits[:, 0]
+    if n_columns < 2:
+        return logits[:, 0]
+
+    is_proper_subset = set(protected) < set(range(n_columns))
+    if not is_proper_subset:
         raise CalibrationError(
-            f"The model gives {columns} outputs per item, so protected must name some, not all, of the "
-            f"classes 0 to {columns - 1}; it is {list(protected)}."
+            f"The model gives {n_columns} outputs per item, so protected must name some, not all, of the "
+            f"classes 0 to {n_columns - 1}; it is {list(protected)}.",
+            code="bad-setting",
         )
-    # Slices need no index tensor, which would have to be sent to the device or kept there.
-    sides: dict[bool, list[Tensor]] = {True: [], False: []}
-    for inside, run in groupby(range(columns), lambda column: column in protected):
+    protected_slices, other_slices = _split_columns(logits, protected)
+    other_total = torch.cat(other_slices, 1).logsumexp(1)
+    protected_total = torch.cat(protected_slices, 1).logsumexp(1)
+    return other_total - protected_total
+
+
+def _split_columns(logits: Tensor, protected: tuple[Label, ...]) -> tuple[list[Tensor], list[Tensor]]:
+    """Slice the logits into runs of protected columns, and runs of the others.
+
+    Slices need no index tensor, which would have to be sent to the device or kept there.
+    """
+    protected_slices = []
+    other_slices = []
+    for is_protected, run in groupby(range(logits.shape[1]), lambda column: column in protected):
         neighbours = list(run)
-        sides[inside].append(logits[:, neighbours[0] : neighbours[-1] + 1])
-    return torch.cat(sides[False], 1).logsumexp(1) - torch.cat(sides[True], 1).logsumexp(1)
+        run_logits = logits[:, neighbours[0] : neighbours[-1] + 1]
+        if is_protected:
+            protected_slices.append(run_logits)
+        else:
+            other_slices.append(run_logits)
+    return protected_slices, other_slices
 
 
 def output_kind(logits: Tensor) -> str:
-    """What the columns of `by_item` seem to be."""
+    """Guess what the rows of [items, columns] hold: "probabilities", "log-probabilities" or "logits"."""
     values = to_numpy(logits)
-    if values.shape[1] > 1 and np.isfinite(values).all():
-        # Wide enough for half precision only where that cannot happen by chance.
-        rounding = 0.01 if len(values) >= 8 else 1e-4
-        if are_probabilities(values, rounding):
-            return "probabilities"
-        if np.allclose(special.logsumexp(values, axis=1), 0, atol=rounding):
-            return "log-probabilities"
+    if values.shape[1] <= 1 or not np.isfinite(values).all():
+        return "logits"
+    rounding = _WIDE_ROUNDING if len(values) >= _FEWEST_ROWS_FOR_WIDE_ROUNDING else _NARROW_ROUNDING
+    if are_probabilities(values, rounding):
+        return "probabilities"
+    if np.allclose(special.logsumexp(values, axis=1), 0, atol=rounding):
+        return "log-probabilities"
     return "logits"
