@@ -1,5 +1,11 @@
-"""From one batch to the model's output, on its device: the one path that calibration and serving share."""
+"""Take one batch to the model's output, on its device: the one path that calibration and serving share.
 
+A batch is first *prepared* as Lightning would prepare it: cast to the precision, moved to the device, and
+passed through any *batch hooks*, the methods with which a module or a data module changes it on the way.
+Then the module is called on it.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -19,38 +25,72 @@ from np_lightning.stats.records.coding import Label
 from np_lightning.stats.records.scoring import ScoringPath
 
 BATCH_HOOKS = ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+_LOADER_INDEX = 0  # the hooks' `dataloader_idx`
 
 
 def has_batch_hooks(owner: object) -> bool:
+    """Tell whether a module or a data module overrides any batch hook."""
     return any(overrides(owner, hook) for hook in BATCH_HOOKS)
 
 
 def idle_trainer(
     module: nn.Module, datamodule: LightningDataModule | None, method: object, device: torch.device
 ) -> Trainer | None:
-    """A Trainer for hooks and steps, which often ask `self.trainer`; None if there are none."""
-    steps = method not in (None, "forward") or overrides(module, "predict_step")
+    """Attach a Trainer for hooks and steps, which often ask `self.trainer`, and return it.
+
+    `method` is what gives the scores, if that is known. Where no hook or step will run, return None.
+    """
+    may_run_step = method not in (None, "forward") or overrides(module, "predict_step")
     is_lightning = isinstance(module, classes("core", "LightningModule"))
-    if not ((steps and is_lightning) or has_batch_hooks(module) or has_batch_hooks(datamodule)):
+    needs_trainer = (may_run_step and is_lightning) or has_batch_hooks(module) or has_batch_hooks(datamodule)
+    if not needs_trainer:
         return None
-    try:
-        trainer: Any = module.trainer
-    except (RuntimeError, AttributeError):
-        trainer = None
-    # One that trained the module may have done so on another device.
-    if trainer is None or (trainer.strategy.root_device != device and trainer.state.status != "running"):
-        trainer = module.trainer = lone_trainer(device)  # type: ignore[assignment]
-        trainer.datamodule = datamodule
-        trainer.strategy.connect(module)
+
+    trainer = _usable_trainer(module, device)
+    if trainer is None:
+        trainer = lone_trainer(device)
+        module.trainer = trainer  # type: ignore[assignment]
+        trainer.datamodule = datamodule  # type: ignore[attr-defined]
+        trainer.strategy.connect(module)  # type: ignore[arg-type]
     if datamodule is not None:
         datamodule.trainer = trainer
     return trainer
 
 
-class BatchScorer:
-    """Calls a module by `call`. With `inference_mode`, one that fails in that mode goes on without it.
+def _usable_trainer(module: nn.Module, device: torch.device) -> Trainer | None:
+    """Return the module's Trainer, if it has one that is on `device` or is running."""
+    try:
+        trainer: Any = module.trainer
+    except (RuntimeError, AttributeError):
+        return None
+    if trainer is None:
+        return None
+    # One that trained the module may have done so on another device.
+    if trainer.strategy.root_device != device and trainer.state.status != "running":
+        return None
+    return trainer
 
-    `wrapper` is the one that gathers a sharded module's weights, if it needs one.
+
+def _find_hook(
+    name: str, module: nn.Module, datamodule: LightningDataModule | None
+) -> Callable[..., Any] | None:
+    """Find a batch hook that is overridden. As in Lightning, the data module's wins over the model's."""
+    for owner in (datamodule, module):
+        if overrides(owner, name):
+            return getattr(owner, name)
+    return None
+
+
+class BatchScorer:
+    """Prepares batches for a module, and calls the module on them.
+
+    Attributes:
+        precision: In Lightning's words, such as "32-true".
+        call: How the module is called.
+        inference_mode: Whether to run in `torch.inference_mode`. A module that fails in that mode goes on
+            without it.
+        wrapper: The one that gathers a sharded module's weights, if it needs one.
+        before, transfer, after: The batch hooks, each None unless it is overridden.
     """
 
     def __init__(
@@ -63,44 +103,61 @@ class BatchScorer:
         inference_mode: bool = False,
         wrapper: nn.Module | None = None,
     ) -> None:
-        self.module, self.precision, self.device = module, precision, device
-        self.call, self.inference_mode, self.wrapper = call, inference_mode, wrapper
-        # As in Lightning, a data module's hook wins over the model's.
-        self.before, self.transfer, self.after = (
-            next((getattr(owner, hook) for owner in (datamodule, module) if overrides(owner, hook)), None)
-            for hook in BATCH_HOOKS
-        )
+        self.module = module
+        self.precision = precision
+        self.device = device
+        self.call = call
+        self.inference_mode = inference_mode
+        self.wrapper = wrapper
+        self.before = _find_hook("on_before_batch_transfer", module, datamodule)
+        self.transfer = _find_hook("transfer_batch_to_device", module, datamodule)
+        self.after = _find_hook("on_after_batch_transfer", module, datamodule)
 
     @property
     def has_hooks(self) -> bool:
         return any((self.before, self.transfer, self.after))
 
     def prepare(self, batch: Any) -> Any:
+        """Cast a loader's batch and move it to the device, through any batch hooks."""
         batch = map_tensors(batch, self._cast)
         if self.has_hooks and isinstance(batch, dict | list):
-            batch = with_fields(batch, {})  # hooks may edit it, and it may be the user's
+            batch = with_fields(batch, {})  # a copy: hooks may edit it, and it may be the user's
         if self.before:
-            batch = self.before(batch, 0)
-        batch = self.transfer(batch, self.device, 0) if self.transfer else self._move(batch)
-        return self.after(batch, 0) if self.after else batch
+            batch = self.before(batch, _LOADER_INDEX)
+        batch = self.transfer(batch, self.device, _LOADER_INDEX) if self.transfer else self._move(batch)
+        if self.after:
+            batch = self.after(batch, _LOADER_INDEX)
+        return batch
 
     def _cast(self, tensor: Tensor) -> Tensor:
-        dtype = PRECISIONS[self.precision][0]
+        """Give a floating-point tensor the type of the weights."""
+        weights_dtype, _ = PRECISIONS[self.precision]
+        if not tensor.is_floating_point() or tensor.dtype == weights_dtype:
+            return tensor
         # Lightning's 32-bit precision passes doubles through, and so does this.
-        keeps = not tensor.is_floating_point() or (tensor.dtype, dtype) == (torch.float64, torch.float32)
-        return tensor if keeps or tensor.dtype == dtype else tensor.to(dtype)
+        if tensor.dtype == torch.float64 and weights_dtype == torch.float32:
+            return tensor
+        return tensor.to(weights_dtype)
 
     def _move(self, batch: Any) -> Any:
-        """As Lightning does, which however copies objects, and refuses frozen dataclasses."""
+        """Move a batch to the device.
+
+        Containers are not left to Lightning, which copies objects and refuses frozen dataclasses.
+        """
         if hasattr(batch, "to"):
             return move_data_to_device(batch, self.device)
-        fields = fields_of(batch)
-        moved = {key: new for key, old in fields.items() if (new := self._move(old)) is not old}
-        editable = type(batch) in (dict, list)
-        return with_fields(batch, moved) if moved or editable else batch
+        moved = {}
+        for key, old_value in fields_of(batch).items():
+            new_value = self._move(old_value)
+            if new_value is not old_value:
+                moved[key] = new_value
+        # A plain dict or list is copied even if nothing moved, since the model may edit it.
+        if moved or type(batch) in (dict, list):
+            return with_fields(batch, moved)
+        return batch
 
     def run(self, batch: Any) -> tuple[Tensor, Any]:
-        """The output for a prepared batch, and the labels if a `score_fn` gives them."""
+        """Return the output for a prepared batch, and the labels if a `score_fn` gives them."""
         if self.inference_mode:
             try:
                 with torch.inference_mode():
@@ -113,37 +170,50 @@ class BatchScorer:
             return self._run(batch)
 
     def apply(self, call: ModelCall, batch: Any) -> Any:
+        """Make `call` on a prepared batch, through the wrapper if there is one, and return what it gives."""
         if self.wrapper is None:
             return call(self.module, batch)
         return call_through(self.wrapper, self.module, lambda: call(self.module, batch))
 
     def _run(self, batch: Any) -> tuple[Tensor, Any]:
+        """Call the module in its precision, and split the result into the output and any labels."""
         with autocast(self.precision, self.device):
-            output, labels = self.apply(self.call, batch), None
-        if self.call.takes == "score_fn":
-            if not isinstance(output, tuple | list) or len(output) != 2:
-                raise CalibrationError(
-                    f"score_fn must return (scores, labels), not a {type(output).__name__}."
-                )
-            output, labels = output
+            result = self.apply(self.call, batch)
+        if self.call.takes != "score_fn":
+            return output_tensor(result), None
+        if not isinstance(result, tuple | list) or len(result) != 2:
+            raise CalibrationError(
+                f"score_fn must return (scores, labels), not a {type(result).__name__}.", code="bad-scores"
+            )
+        output, labels = result
         return output_tensor(output), labels
 
     def scores(
         self, batch: Any, protected: tuple[Label, ...], columns: int | None, path: ScoringPath | None
     ) -> Tensor:
-        """The scores of a batch as a loader gives it. The model had `columns` outputs when calibrated."""
+        """Score a batch as a loader gives it.
+
+        The other arguments are from the calibration: its protected labels, how many outputs the model had
+        if more than one, and the record of how it scored if it has one.
+        """
         with torch.no_grad():
-            output = self.run(self.prepare(batch))[0]
-        per_pixel = path is not None and path.per_pixel
-        logits, shape = (
-            by_pixel(output, path.class_axis if path else None)
-            if per_pixel
-            else (by_item(output, columns=columns), None)
+            output, _ = self.run(self.prepare(batch))
+
+        if path is not None and path.per_pixel:
+            logits, map_shape = by_pixel(output, path.class_axis)
+            _require_columns(logits, columns)
+            return to_scores(logits, protected).reshape(map_shape)
+
+        logits = by_item(output, columns=columns)
+        _require_columns(logits, columns)
+        return to_scores(logits, protected)
+
+
+def _require_columns(logits: Tensor, columns: int | None) -> None:
+    """Refuse an output of another width than the one that was calibrated."""
+    if columns and logits.shape[1] != columns:
+        raise CalibrationError(
+            f"The model gives {logits.shape[1]} outputs per item, but the threshold was found on "
+            f"{columns}. Use the model, and the score_fn or scores_from, that were calibrated.",
+            code="model-differs",
         )
-        if columns and logits.shape[1] != columns:
-            raise CalibrationError(
-                f"The model gives {logits.shape[1]} outputs per item, but the threshold was found on "
-                f"{columns}. Use the model, and the score_fn or scores_from, that were calibrated."
-            )
-        scores = to_scores(logits, protected)
-        return scores if shape is None else scores.reshape(shape)
