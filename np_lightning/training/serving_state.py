@@ -1,4 +1,9 @@
-"""Put a module that is being trained into the state that it will be served in, for a while."""
+"""Put a module that is being trained into the state that it will be served in, for a while.
+
+That state is: on the scoring device, in the serving precision and evaluation mode, and without gradients.
+Afterwards the module and the random generators are as they were. A dry run is the trial that is made before
+training, so that a mistake shows early.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -36,62 +41,78 @@ def in_serving_state(
     """
 
     def attempt(context: RunContext) -> T:
-        with ExitStack() as stack:
-            context.ranks.on_each(lambda: _enter(stack, module, precision, context, checkpoint, dry_run))
+        with ExitStack() as undo:
+            context.ranks.on_each(lambda: _enter(undo, module, precision, context, checkpoint, dry_run))
             result = step(context)
-            context.ranks.on_each(stack.close)
+            context.ranks.on_each(undo.close)
         return result
 
     with HeldSignals() as signals:
+        interruptible = replace(context, between_batches=signals.check)
         try:
-            return attempt(replace(context, between_batches=signals.check))
+            return attempt(interruptible)
         except Exception as error:
-            is_ours = isinstance(error, Signalled)
-            if not any(context.ranks.gather(lambda: is_ours)):
+            # A signal to one rank reaches the others as an ordinary failure.
+            signalled_here = isinstance(error, Signalled)
+            signalled_anywhere = any(context.ranks.gather(lambda: signalled_here))
+            if not signalled_anywhere:
                 raise
     with HeldSignals():
         return attempt(context)
 
 
 def _enter(
-    stack: ExitStack,
+    undo: ExitStack,
     module: nn.Module,
     precision: str,
     context: RunContext,
     checkpoint: Mapping[str, Any] | None,
     dry_run: bool,
 ) -> None:
-    dtype = PRECISIONS[precision][0]
-    stack.enter_context(same_random_state())
+    """Bring the module into the serving state. Closing `undo` brings it back."""
+    weights_dtype = PRECISIONS[precision][0]
+    undo.enter_context(same_random_state())
     if context.is_sharded:  # its weights stay as they are
-        stack.callback(sharding.reshard, module)
+        undo.callback(sharding.reshard, module)
     else:
-        stack.enter_context(on_device(module, context.device))
-        if dry_run and context.trainer and isinstance(context.trainer.model, DistributedDataParallel):
-            stack.enter_context(stand_in_parameters(module, dtype))
-        stack.enter_context(weights_as(module, dtype))
+        undo.enter_context(on_device(module, context.device))
+        if dry_run and _is_under_ddp(context):  # casting DDP's own parameters would detach its hooks
+            undo.enter_context(stand_in_parameters(module, weights_dtype))
+        undo.enter_context(weights_as(module, weights_dtype))
     if checkpoint is not None:
-        stack.enter_context(borrowed_weights(module, checkpoint))
-    stack.enter_context(same_running_statistics(module))
+        undo.enter_context(borrowed_weights(module, checkpoint))
+    undo.enter_context(same_running_statistics(module))
     if context.is_sharded:
         sharding.share_buffers(module)
     if dry_run:
-        stack.enter_context(_without_logging(module))
-    stack.enter_context(evaluating(module, context.trainer))
-    stack.enter_context(torch.no_grad())
+        undo.enter_context(_without_logging(module))
+    undo.enter_context(evaluating(module, context.trainer))
+    undo.enter_context(torch.no_grad())
+
+
+def _is_under_ddp(context: RunContext) -> bool:
+    return context.trainer is not None and isinstance(context.trainer.model, DistributedDataParallel)
 
 
 @contextmanager
 def _without_logging(module: nn.Module) -> Iterator[None]:
-    """Lightning would take it during the dry run, and refuse it only after training."""
+    """Refuse calls of `self.log`.
+
+    Lightning would take them during the dry run, and refuse them only after training.
+    """
 
     def refuse(*_: Any, **__: Any) -> None:
-        raise CalibrationError("It calls self.log, which Lightning does not allow after training.")
+        raise CalibrationError(
+            "It calls self.log, which Lightning does not allow after training.", code="model-failed"
+        )
 
-    own = {name: value for name, value in vars(module).items() if name == "log"}
-    vars(module)["log"] = refuse
+    attributes = vars(module)
+    had_instance_log = "log" in attributes
+    instance_log = attributes.get("log")
+    attributes["log"] = refuse
     try:
         yield
     finally:
-        del vars(module)["log"]
-        vars(module).update(own)
+        del attributes["log"]
+        if had_instance_log:
+            attributes["log"] = instance_log
