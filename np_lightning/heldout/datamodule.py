@@ -1,10 +1,16 @@
-"""The paper's split of one data set, as a data module."""
+"""Split one data set into a training part and a held-out part, as the paper does, in a data module.
+
+A `Splitter` holds all that decides the split. It is kept, so that a checkpoint's split can be drawn again
+and recognised by the digest of its training side. Copies are items with the same input; the first of them
+is their original.
+"""
 
 from collections.abc import Callable, Sequence, Sized
 from typing import Any, cast
 
 import lightning
 import numpy as np
+from numpy.typing import NDArray
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from np_lightning.heldout.contents import labels_and_originals
@@ -29,6 +35,11 @@ class SplitPart(Subset):
 
     The held-out side tells a calibration how the split was made. Of the `groups`, `subgroups` and `labels`
     of all items it keeps its own. The `sampling_rates` go by those labels.
+
+    Attributes:
+        split_by: This side's labels, as the split saw them.
+        notes: Warnings about the split, which the calibration repeats.
+        training_part: The other side, which follows when the held-out one takes another split.
     """
 
     split_method: SplitMethod | None = "stratified"
@@ -51,17 +62,24 @@ class SplitPart(Subset):
         splitter: Splitter | None = None,
     ) -> None:
         super().__init__(dataset, indices)
-        self.transform, self.protected, self.notes, self.splitter = transform, protected, notes, splitter
-        self.held_out_shares, self.sampling_rates = held_out_shares, sampling_rates
+        self.transform = transform
+        self.protected = protected
+        self.notes = notes
+        self.splitter = splitter
+        self.held_out_shares = held_out_shares
+        self.sampling_rates = sampling_rates
         self.split_method = "stratified" if sampling_rates else None
         self._keys = [None if keys is None else to_numpy(keys) for keys in (groups, subgroups, labels)]
         self._take(indices)
 
     def _take(self, indices: Sequence[int]) -> None:
-        self.indices, at = indices, np.asarray(indices, dtype=np.int64)
-        self.groups, self.subgroups, self.split_by = (
-            None if keys is None else keys[at] for keys in self._keys
-        )
+        """Make these the part's items, with their groups, subgroups and labels."""
+        self.indices = indices
+        positions = np.asarray(indices, dtype=np.int64)
+        all_groups, all_subgroups, all_labels = self._keys
+        self.groups = _keys_at(all_groups, positions)
+        self.subgroups = _keys_at(all_subgroups, positions)
+        self.split_by = _keys_at(all_labels, positions)
 
     def hold_out(self, split: Split) -> "SplitPart":
         """Become the held-out side of `split`, in any loader that has this part already."""
@@ -69,23 +87,28 @@ class SplitPart(Subset):
         self.split = split
         if self.training_part is not None:
             self.training_part.indices = split.train.tolist()
-        self.held_out_shares, self.sampling_rates, self.split_method = (
-            split.shares,
-            split.sampling_rates,
-            split.method,
-        )
+        self.held_out_shares = split.shares
+        self.sampling_rates = split.sampling_rates
+        self.split_method = split.method
         return self
 
     def __getitem__(self, index: Any) -> Any:
         item = self.dataset[self.indices[index]]
         if self.transform is None:
             return item
-        return (
-            (self.transform(item[0]), *item[1:]) if isinstance(item, tuple | list) else self.transform(item)
-        )
+        if isinstance(item, tuple | list):
+            return (self.transform(item[0]), *item[1:])
+        return self.transform(item)
 
     def __getitems__(self, indices: list[int]) -> list[Any]:
+        """Read a batch item by item, since `Subset`'s own method would pass over the transform."""
         return [self[index] for index in indices]
+
+
+def _keys_at(keys: NDArray | None, positions: NDArray) -> NDArray | None:
+    if keys is None:
+        return None
+    return keys[positions]
 
 
 class HeldOutDataModule(lightning.LightningDataModule):
@@ -139,24 +162,18 @@ class HeldOutDataModule(lightning.LightningDataModule):
         **loader_options: Any,
     ) -> None:
         super().__init__()
-        if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
-            raise CalibrationError("HeldOutDataModule needs a map-style data set. Split a stream yourself.")
-        if labels is not None and len(cast(Sized, labels)) != len(dataset):
-            raise CalibrationError(
-                f"There are {len(cast(Sized, labels))} labels for {len(dataset)} items. Give one per item."
-            )
+        _check_dataset(dataset, labels)
         with same_random_state():
             labels, originals = labels_and_originals(dataset, labels, subgroups, find_copies)
         has_copies = copies_matter(originals, labels, subgroups)
         splitter = Splitter(labels, originals, has_copies, protected, held_out, groups, seed, split_method)
-        if labels.size > len(labels) or np.all(labels == labels[:1]):
-            if held_out != PAPER_SHARES and np.ndim(held_out):
-                raise CalibrationError(
-                    "With several heads, masks or a single class, held_out must be one share, such as 0.3."
-                )
+        if not _can_split_by(labels):
+            _require_one_share(held_out)
             splitter = splitter.blind_to_labels()
         notes = list(found_copies(originals, labels)) if has_copies else []
+
         self._labels = labels
+        # Both parts are empty until they adopt a split.
         self.train_set = SplitPart(dataset, [], train_transform)
         self.held_out_set = SplitPart(
             dataset,
@@ -171,44 +188,91 @@ class HeldOutDataModule(lightning.LightningDataModule):
         )
         self.held_out_set.training_part = self.train_set
         self._adopt(splitter.split())
-        self.batch_size, self.loader_options = batch_size, loader_options
+        self.batch_size = batch_size
+        self.loader_options = loader_options
 
     def _adopt(self, split: Split) -> None:
-        self.split, self.held_out_labels = split, self._labels[split.held_out]
+        """Set both parts, and the attributes that describe them, to `split`."""
+        self.split = split
+        self.held_out_labels = self._labels[split.held_out]
         self.held_out_set.hold_out(split)
-        self.held_out_groups, self.sampling_rates = self.held_out_set.groups, split.sampling_rates
+        self.held_out_groups = self.held_out_set.groups
+        self.sampling_rates = split.sampling_rates
 
     def train_dataloader(self) -> DataLoader:
         return training_loader(self.train_set, self.batch_size, **self.loader_options)
 
     def calibration_dataloader(self) -> DataLoader:
+        """Load every held-out item, in order."""
         options: dict[str, Any] = self.loader_options | {"shuffle": False, "drop_last": False}
         return DataLoader(self.held_out_set, batch_size=self.batch_size, **options)
 
     def state_dict(self) -> dict[str, Any]:
+        """Give checkpoints a digest of the training side."""
         split = self.held_out_set.split or self.split  # a checkpoint may have restored the part's
         return {"split": split_digest(split.train)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        splitter = self.held_out_set.splitter if state_dict != self.state_dict() else None
-        if splitter and (trained := splitter.as_trained(state_dict["split"])):
-            self._adopt(trained)
+        """Go back to the split that a checkpoint was trained on, or refuse if it cannot be drawn again."""
+        splitter = self.held_out_set.splitter
+        if state_dict != self.state_dict() and splitter is not None:
+            trained_split = splitter.as_trained(state_dict["split"])
+            if trained_split is not None:
+                self._adopt(trained_split)
         require_same_split(state_dict, self.state_dict(), self.trainer)
 
 
+def _check_dataset(dataset: Dataset, labels: LabelsLike | None) -> None:
+    """Refuse a stream, and labels that are not one per item."""
+    if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+        raise CalibrationError(
+            "HeldOutDataModule needs a map-style data set. Split a stream yourself.", code="bad-setting"
+        )
+    if labels is None:
+        return
+    n_labels = len(cast(Sized, labels))
+    if n_labels != len(dataset):
+        raise CalibrationError(
+            f"There are {n_labels} labels for {len(dataset)} items. Give one per item.",
+            code="length-mismatch",
+        )
+
+
+def _can_split_by(labels: NDArray) -> bool:
+    """Tell whether each item has one label, and there is more than one class."""
+    if labels.size > len(labels):  # several heads, or masks
+        return False
+    return not np.all(labels == labels[:1])
+
+
+def _require_one_share(held_out: float | tuple[float, float]) -> None:
+    """Refuse a pair of shares, unless it is the default, which the user did not choose."""
+    if held_out != PAPER_SHARES and np.ndim(held_out) > 0:
+        raise CalibrationError(
+            "With several heads, masks or a single class, held_out must be one share, such as 0.3.",
+            code="conflicting-settings",
+        )
+
+
 def training_loader(items: Subset, batch_size: int, **options: Any) -> DataLoader:
-    lone_item = len(items) % batch_size == 1 and len(items) > 1  # batch norm cannot train on a batch of one
-    options = {"shuffle": True, "drop_last": lone_item} | options
+    """Make a shuffling loader that drops a last batch of one item, on which batch norm cannot train."""
+    ends_in_lone_item = len(items) % batch_size == 1 and len(items) > 1
+    options = {"shuffle": True, "drop_last": ends_in_lone_item} | options
     return DataLoader(items, batch_size=batch_size, **options)
 
 
 def require_same_split(
     saved: dict[str, Any], current: dict[str, Any], trainer: lightning.Trainer | None
 ) -> None:
-    """Refuse to resume or recalibrate on another split, whose held-out items may have been trained on."""
+    """Refuse to resume or recalibrate on another split, whose held-out items may have been trained on.
+
+    Args:
+        saved, current: A data module's state dicts: in the checkpoint, and now.
+    """
     only_evaluating = trainer is not None and trainer.state.fn in ("validate", "test", "predict")
     if saved["split"] != current["split"] and not only_evaluating:
         raise CalibrationError(
             "The checkpoint was trained on another split, so these held-out items may have been trained "
-            "on. Use the same data, labels, shares and seed as in training, or calibrate on new items."
+            "on. Use the same data, labels, shares and seed as in training, or calibrate on new items.",
+            code="trained-on-held-out",
         )

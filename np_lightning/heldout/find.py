@@ -1,4 +1,9 @@
-"""Find the held-out data of a run or of a checkpoint."""
+"""Find the held-out data of a run or of a checkpoint.
+
+It is the first of: the loader that the user gave, a `calibration_dataloader()` of the data module or the
+model, and the validation loader. A chooser is something that picks or steers the model by a metric, such as
+early stopping. Data that a chooser went by is no longer quite held out.
+"""
 
 import re
 from collections.abc import Mapping
@@ -24,9 +29,13 @@ from np_lightning.runtime.ranks import Ranks
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 
+_TRAINING_METRIC_NAME = re.compile(r"^(train|step|epoch)|[/_]train(ing)?$")
+
 
 @dataclass(frozen=True)
 class HeldOut:
+    """A checked loader to calibrate on, and the warnings about it."""
+
     loader: Loader
     diagnostics: tuple[Diagnostic, ...] = ()
 
@@ -38,23 +47,39 @@ def held_out_of_run(
     trained: TrainedSplit | None = None,
     has_ended: bool = False,
 ) -> HeldOut:
-    """The loader to calibrate on; an error if there is none or if training can be seen to share its items."""
+    """Find a run's loader to calibrate on, and refuse it if training can be seen to share its items.
+
+    Args:
+        given: The loader that the user gave, if any.
+        earlier_subset: What `subset_identity` gave in the run that is being resumed.
+        trained: The split that the resumed checkpoint was trained on, which the loader is set back to.
+        has_ended: Whether training is over, so that every metric has had its chance to be logged.
+    """
     ranks = Ranks.of(trainer)
     choosers = ranks.on_first(lambda: _choosers(trainer, has_ended))
-
-    def look() -> tuple[Loader, Loader | None]:
-        own = _dedicated_loader(datamodule_of(trainer), trainer.lightning_module) if given is None else given
-        validation = given_loaders(trainer, "validate") if own is None or choosers else None
-        return _only_loader(validation if own is None else own), validation
-
-    loader, validation = ranks.on_each(look)
-    about_split = trained.restore(loader) if trained else []
+    loader, validation = ranks.on_each(lambda: _loaders_of_run(trainer, given, bool(choosers)))
+    split_diagnostics = trained.restore(loader) if trained else []
     items, diagnostics = check_held_out(loader, trainer.train_dataloader, earlier_subset, ranks)
-    diagnostics += about_split
+    diagnostics += split_diagnostics
     is_validation = any(loader is other for other in each_loader(validation))
     if choosers and (is_validation or overlap(items, visible_items(validation))):
         diagnostics.append(diagnose("validation-chose-model", choosers=", ".join(choosers)))
     return HeldOut(loader, tuple(diagnostics))
+
+
+def _loaders_of_run(
+    trainer: Trainer, given: Loader | None, needs_validation: bool
+) -> tuple[Loader, Loader | None]:
+    """Return the loader to calibrate on, and the validation loaders if they are that or are needed."""
+    held_out = given
+    if held_out is None:
+        held_out = _dedicated_loader(datamodule_of(trainer), trainer.lightning_module)
+    validation = None
+    if held_out is None or needs_validation:
+        validation = given_loaders(trainer, "validate")
+    if held_out is None:
+        held_out = validation
+    return _only_loader(held_out), validation
 
 
 def held_out_of_checkpoint(
@@ -63,65 +88,88 @@ def held_out_of_checkpoint(
     module: nn.Module,
     datamodule: LightningDataModule | None,
 ) -> HeldOut:
-    loader, training, diagnostics = given, None, []
+    """Find and check the loader to calibrate a checkpoint on, without a Trainer."""
+    loader = given
+    training = None
+    diagnostics = []
     if given is None and datamodule is not None:
-        datamodule.prepare_data()
-        datamodule.setup("fit")
-        saved_state = checkpoint.get(type(datamodule).__qualname__)
-        if saved_state:  # as on a resume, since the state may fix the split
-            datamodule.load_state_dict(saved_state)
-        training = datamodule.train_dataloader() if overrides(datamodule, "train_dataloader") else None
+        _set_up_as_in_training(datamodule, checkpoint)
+        if overrides(datamodule, "train_dataloader"):
+            training = datamodule.train_dataloader()
     if loader is None:
         loader = _dedicated_loader(datamodule, module)
     if loader is None and datamodule is not None and overrides(datamodule, "val_dataloader"):
         loader = datamodule.val_dataloader()
         diagnostics.append(diagnose("validation-as-held-out"))
     loader = _only_loader(loader)
+
     diagnostics += TrainedSplit.of(checkpoint).restore(loader)
-    diagnostics += check_held_out(loader, training, identity_in(checkpoint), Ranks())[1]
+    _, item_diagnostics = check_held_out(loader, training, identity_in(checkpoint), Ranks())
+    diagnostics += item_diagnostics
     return HeldOut(loader, tuple(diagnostics))
 
 
-def _only_loader(loaders: Loader | None) -> Loader:
-    found = each_loader(loaders)
-    if not found:
+def _set_up_as_in_training(datamodule: LightningDataModule, checkpoint: Mapping[str, Any]) -> None:
+    datamodule.prepare_data()
+    datamodule.setup("fit")
+    saved_state = checkpoint.get(type(datamodule).__qualname__)
+    if saved_state:  # as on a resume, since the state may fix the split
+        datamodule.load_state_dict(saved_state)
+
+
+def _only_loader(nested_loaders: Loader | None) -> Loader:
+    """Take the one loader out of any nesting that Lightning accepts, and refuse none or several."""
+    loaders = each_loader(nested_loaders)
+    if not loaders:
         raise CalibrationError(
             "There is no held-out data to calibrate on. Pass dataloader=..., define calibration_dataloader() "
             "on the data module or the model, or give a validation loader. np_lightning.HeldOutDataModule "
-            "splits one data set for you."
+            "splits one data set for you.",
+            code="no-held-out-data",
         )
-    if len(found) > 1:
+    if len(loaders) > 1:
         raise CalibrationError(
-            f"There are {len(found)} loaders to calibrate on. Choose one with dataloader=...."
+            f"There are {len(loaders)} loaders to calibrate on. Choose one with dataloader=....",
+            code="bad-loader",
         )
-    return found[0]
+    return loaders[0]
 
 
 def _dedicated_loader(*owners: object) -> Loader | None:
-    """What the first `calibration_dataloader()` among `owners` gives, or None."""
-    return next(
-        (owner.calibration_dataloader() for owner in owners if hasattr(owner, "calibration_dataloader")), None
-    )
+    """Call the first `calibration_dataloader()` among `owners`, if there is one."""
+    for owner in owners:
+        if hasattr(owner, "calibration_dataloader"):
+            return owner.calibration_dataloader()
+    return None
 
 
 def _choosers(trainer: Trainer, has_ended: bool) -> list[str]:
-    """What picks or steers the model by a metric that may come from validation."""
-    watching = classes("callbacks", "EarlyStopping", "ModelCheckpoint")
-    watchers = [(type(c).__name__, c.monitor) for c in callbacks_of(trainer) if isinstance(c, watching)]
-    watchers += [
-        ("a plateau scheduler", c.monitor)
-        for c in trainer.lr_scheduler_configs
-        if c.reduce_on_plateau and c.monitor
-    ]
+    """Name what picks or steers the model by a metric that may come from validation."""
+    choosers = set()
+    watchers: list[tuple[str, str | None]] = []  # each one's name, and its metric
+    watching_classes = classes("callbacks", "EarlyStopping", "ModelCheckpoint")
+    for callback in callbacks_of(trainer):
+        if isinstance(callback, watching_classes):
+            watchers.append((type(callback).__name__, callback.monitor))
+    for scheduler in trainer.lr_scheduler_configs:
+        if not scheduler.reduce_on_plateau:
+            continue
+        if scheduler.monitor:
+            watchers.append(("a plateau scheduler", scheduler.monitor))
+        else:  # under manual optimisation, the module steps it by a metric of its own choice
+            choosers.add("a plateau scheduler")
 
-    def may_be_validation(metric: str) -> bool:
-        training, validation = hooks_that_logged(trainer, metric)
-        if validation or (training and "on_train_epoch_end" not in training):
-            return bool(validation)
-        # At an epoch's end, a module may log what it gathered in validation. Only the name can tell.
-        return has_ended and not re.search(r"^(train|step|epoch)|[/_]train(ing)?$", metric)
+    for name, metric in watchers:
+        if metric and _may_come_from_validation(trainer, metric, has_ended):
+            choosers.add(f"{name} by {metric!r}")
+    return sorted(choosers)
 
-    found = {f"{name} by {metric!r}" for name, metric in watchers if metric and may_be_validation(metric)}
-    # Under manual optimisation, the module steps the scheduler by a metric of its own choice.
-    is_manual = any(c.reduce_on_plateau and not c.monitor for c in trainer.lr_scheduler_configs)
-    return sorted(found | ({"a plateau scheduler"} if is_manual else set()))
+
+def _may_come_from_validation(trainer: Trainer, metric: str, has_ended: bool) -> bool:
+    training_hooks, validation_hooks = hooks_that_logged(trainer, metric)
+    if validation_hooks:
+        return True
+    if training_hooks and "on_train_epoch_end" not in training_hooks:
+        return False
+    # At an epoch's end, a module may log what it gathered in validation. Only the name can tell.
+    return has_ended and not _TRAINING_METRIC_NAME.search(metric)
