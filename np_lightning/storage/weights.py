@@ -1,4 +1,9 @@
-"""Sets of weights: their fingerprints, and getting them into a module."""
+"""Recognise sets of weights, copy them, and get them into a module.
+
+A fingerprint is a hash of a whole state dict, which ties a calibration to the weights that it was made for.
+A module's hooks are its own `on_save_checkpoint` and `on_load_checkpoint`, with which it may change the
+weights or keep extra state in a checkpoint.
+"""
 
 import copy
 import hashlib
@@ -20,71 +25,87 @@ from np_lightning.scoring.snapshot import caches, restored
 from np_lightning.stats.messages.about_models import CALIBRATE_QUANTISED
 from np_lightning.stats.messages.errors import CalibrationError
 
+_FLOAT32_BYTES = 4
+
 
 def plain_name(name: str) -> str:
-    return name.replace("_orig_mod.", "")  # torch.compile's wrapper
+    """Remove what the wrapper of `torch.compile` adds to a weight's name."""
+    return name.replace("_orig_mod.", "")
 
 
 def _digest(tensor: Tensor) -> str:
+    """Spell out a tensor's type, its shape and a hash of its values."""
     values = tensor.detach().cpu()
     values = values.dequantize() if values.is_quantized else values.to_dense()
     # Half-precision weights widen without loss, and are the same weights once a loader has widened them.
-    if values.is_floating_point() and values.element_size() < 4:
+    if values.is_floating_point() and values.element_size() < _FLOAT32_BYTES:
         values = values.float()
-    raw = values.contiguous().reshape(-1).view(torch.uint8).numpy() if values.numel() else b""
-    return f"{values.dtype}{list(values.shape)}{hashlib.sha256(raw).hexdigest()}"  # type: ignore[arg-type]
+    raw_bytes: Any = b""
+    if values.numel() > 0:
+        raw_bytes = values.contiguous().reshape(-1).view(torch.uint8).numpy()
+    return f"{values.dtype}{list(values.shape)}{hashlib.sha256(raw_bytes).hexdigest()}"
+
+
+def _describe(value: Any) -> Any:
+    """Turn part of a state dict into plain data, with a digest for each tensor."""
+    if isinstance(value, Tensor):
+        return _digest(value)
+    if isinstance(value, Mapping):
+        pairs = [[plain_name(str(key)), _describe(item)] for key, item in value.items()]
+        return sorted(pairs, key=lambda pair: pair[0])
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    return type(value).__name__
 
 
 def fingerprint(state_dict: Mapping[str, Any]) -> str:
-    """A SHA-256 of the weights' names, shapes and values. Stored checkpoints depend on it never changing."""
-
-    def describe(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return _digest(value)
-        if isinstance(value, Mapping):
-            return sorted(
-                ([plain_name(str(key)), describe(item)] for key, item in value.items()),
-                key=lambda pair: pair[0],
-            )
-        if isinstance(value, list | tuple):
-            return [describe(item) for item in value]
-        return value if isinstance(value, str | int | float | None) else type(value).__name__
-
-    return hashlib.sha256(json.dumps(describe(state_dict)).encode()).hexdigest()
+    """Hash the weights' names, shapes and values. Stored checkpoints depend on this never changing."""
+    description = json.dumps(_describe(state_dict))
+    return hashlib.sha256(description.encode()).hexdigest()
 
 
 def live_fingerprint(trainer: Trainer) -> str:
-    """That of rank 0's weights, on every rank."""
+    """Give every rank the fingerprint of the weights that rank 0's module has now."""
     weights = whole_weights(trainer)
     return Ranks.of(trainer).on_first(lambda: fingerprint(weights))
 
 
 def parameters_digest(module: nn.Module) -> str:
-    """A SHA-256 of all the parameters' values, under whatever names, whether or not checkpoints hold them."""
-    return hashlib.sha256("".join(sorted(map(_digest, module.parameters()))).encode()).hexdigest()
+    """Hash all the parameters' values, under whatever names, whether or not checkpoints hold them."""
+    digests = sorted(_digest(parameter) for parameter in module.parameters())
+    return hashlib.sha256("".join(digests).encode()).hexdigest()
 
 
 def cpu_copy(state_dict: Mapping[str, Any], copies: Mapping[Any, Tensor] | None = None) -> Any:
-    """`copies` are those that exist already, by `_place`."""
+    """Copy a state dict to the CPU.
 
-    def copied(tensor: Tensor) -> Tensor:
-        known = (copies or {}).get(_place(tensor))
-        return tensor.detach().to("cpu", copy=True) if known is None else known
-
-    state = copy.copy(state_dict)  # keeps `_metadata`, which tells modules the version of their entries
+    Args:
+        copies: Those that exist already and need not be made again, by the `_memory_key` of their original.
+    """
+    copies = copies or {}
+    state: Any = copy.copy(state_dict)  # keeps `_metadata`, which tells modules the version of their entries
     for name, value in state_dict.items():
-        state[name] = copied(value) if isinstance(value, Tensor) else copy.deepcopy(value)  # type: ignore[index]
+        if not isinstance(value, Tensor):
+            state[name] = copy.deepcopy(value)
+            continue
+        tensor_copy = copies.get(_memory_key(value))
+        if tensor_copy is None:
+            tensor_copy = value.detach().to("cpu", copy=True)
+        state[name] = tensor_copy
     return state
 
 
-def _place(tensor: Tensor) -> Any:
-    if tensor.layout != torch.strided or not tensor.data_ptr():
+def _memory_key(tensor: Tensor) -> Any:
+    """Make a key that is equal for tensors that read the same memory in the same way."""
+    if tensor.layout != torch.strided or not tensor.data_ptr():  # it has no address to go by
         return id(tensor)
     return tensor.device, tensor.data_ptr(), tensor.dtype, tensor.shape, tensor.stride()
 
 
 def saved_weights(module: nn.Module, checkpoint: dict[str, Any]) -> Mapping[str, Any]:
-    """The weights that a checkpoint will hold once the module's own `on_save_checkpoint` has had it."""
+    """Find the weights that a checkpoint will hold once the module's `on_save_checkpoint` has had it."""
     if not overrides(module, "on_save_checkpoint"):
         return checkpoint["state_dict"]
     trial = _copy_containers(checkpoint)
@@ -93,65 +114,86 @@ def saved_weights(module: nn.Module, checkpoint: dict[str, Any]) -> Mapping[str,
 
 
 def _copy_containers(value: Any) -> Any:
+    """Copy nested dicts and lists, keeping their classes, but not the tensors or other things in them."""
     if not isinstance(value, dict | list):
         return value
-    copied = copy.copy(value)
-    for key in list(value) if isinstance(value, dict) else range(len(value)):
-        copied[key] = _copy_containers(value[key])
-    return copied
+    container = copy.copy(value)
+    keys = list(value) if isinstance(value, dict) else range(len(value))
+    for key in keys:
+        container[key] = _copy_containers(value[key])
+    return container
 
 
-def _has_load_hook(module: nn.Module, checkpoint: Mapping[str, Any]) -> bool:
-    """Whether `on_load_checkpoint` applies: bare weights, such as another rank's, were never a checkpoint."""
-    return len(checkpoint) > 1 and overrides(module, "on_load_checkpoint")
+def _load_hook_applies(module: nn.Module, checkpoint: Mapping[str, Any]) -> bool:
+    """Tell whether to call `on_load_checkpoint`. Bare weights, such as another rank's, are no checkpoint."""
+    holds_more_than_weights = len(checkpoint) > 1
+    return holds_more_than_weights and overrides(module, "on_load_checkpoint")
 
 
 def load_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> None:
-    """As Lightning loads a checkpoint, but whether or not either side was compiled."""
+    """Load a checkpoint into a module as Lightning does, but whether or not either side was compiled."""
     checkpoint = {**checkpoint, "state_dict": copy.copy(checkpoint["state_dict"])}  # the hook may edit it
-    if _has_load_hook(module, checkpoint):
+    if _load_hook_applies(module, checkpoint):
         with _tensors_stay_put(module):
             module.on_load_checkpoint(checkpoint)  # type: ignore[operator]
-    own_names = {plain_name(name): name for name in module.state_dict()}
     weights = checkpoint["state_dict"]
-    for name in list(weights):
-        weights[own_names.get(plain_name(name), name)] = weights.pop(name)
+    _rename_for(module, weights)
+    strict = getattr(module, "strict_loading", True) is not False
     try:
-        _load(module, weights, getattr(module, "strict_loading", True) is not False)
+        _load_state_dict(module, weights, strict)
     except (RuntimeError, KeyError) as error:
-        cause = f"it is quantised, and they are not. {CALIBRATE_QUANTISED}" if is_quantised(module) else error
+        cause = str(error)
+        if is_quantised(module):
+            cause = f"it is quantised, and they are not. {CALIBRATE_QUANTISED}"
         raise CalibrationError(
-            f"The checkpoint's weights do not fit this {type(module).__name__}: {cause}"
+            f"The checkpoint's weights do not fit this {type(module).__name__}: {cause}",
+            code="cannot-load-model",
         ) from None
 
 
-def _load(module: nn.Module, weights: Mapping[str, Any], strict: bool) -> None:
-    """Buffers take the saved shape, since a memory bank has none until it is fitted."""
+def _rename_for(module: nn.Module, weights: dict[str, Any]) -> None:
+    """Give the weights, in place, the names that they have in this module, compiled or not."""
+    module_names = {plain_name(name): name for name in module.state_dict()}
+    for saved_name in list(weights):
+        module_name = module_names.get(plain_name(saved_name), saved_name)
+        weights[module_name] = weights.pop(saved_name)
+
+
+def _load_state_dict(module: nn.Module, weights: Mapping[str, Any], strict: bool) -> None:
+    """Load weights. Buffers take the saved shape, since a memory bank has none until it is fitted."""
     for name, buffer in list(module.named_buffers()):
-        saved, (owner, _, own) = weights.get(name), name.rpartition(".")
+        saved = weights.get(name)
         if isinstance(saved, Tensor) and not is_lazy(buffer) and saved.shape != buffer.shape:
-            setattr(module.get_submodule(owner), own, buffer.new_empty(saved.shape))
+            owner_name, _, attribute = name.rpartition(".")
+            setattr(module.get_submodule(owner_name), attribute, buffer.new_empty(saved.shape))
     module.load_state_dict(weights, strict=strict)
 
 
 @contextmanager
 def _tensors_stay_put(module: nn.Module) -> Iterator[None]:
-    """The hook gets tensors on the CPU. Lightning moves the module afterwards, but here it has moved."""
+    """Move the tensors that a loading hook sets to where the old ones were, or else to the module's device.
 
-    def tensors() -> dict[tuple[nn.Module, str], Tensor]:
-        return {
-            (owner, name): value
-            for owner in module.modules()
-            for name, value in (*vars(owner).items(), *owner.named_buffers(recurse=False))
-            if isinstance(value, Tensor)
-        }
-
-    before, device = tensors(), device_of(module)
+    The hook gets tensors on the CPU. Lightning moves the module afterwards, but here it has moved.
+    """
+    tensors_before = _tensor_attributes(module)
+    module_device = device_of(module)
     yield
-    for (owner, name), value in tensors().items():
-        home = before[owner, name].device if (owner, name) in before else device
-        if value.device != home:
-            setattr(owner, name, value.to(home))
+    for (owner, name), tensor in _tensor_attributes(module).items():
+        old_tensor = tensors_before.get((owner, name))
+        device = module_device if old_tensor is None else old_tensor.device
+        if tensor.device != device:
+            setattr(owner, name, tensor.to(device))
+
+
+def _tensor_attributes(module: nn.Module) -> dict[tuple[nn.Module, str], Tensor]:
+    """Collect the buffers and the plain tensor attributes, by their submodule and name."""
+    tensors = {}
+    for owner in module.modules():
+        attributes = [*vars(owner).items(), *owner.named_buffers(recurse=False)]
+        for name, value in attributes:
+            if isinstance(value, Tensor):
+                tensors[owner, name] = value
+    return tensors
 
 
 @contextmanager
@@ -159,20 +201,29 @@ def borrowed_weights(module: nn.Module, checkpoint: Mapping[str, Any]) -> Iterat
     """Give `module` a checkpoint's weights for a while. Its own wait on the CPU, to spare device memory."""
     with restored(module) as snapshot:
         snapshot.leave(caches(module))
-        own = cpu_copy(module.state_dict(), {_place(tensor): values for tensor, _, values in snapshot.values})
-        # Modules may keep state of their own in a checkpoint; save and restore that the same way.
-        own_extras = None
-        if _has_load_hook(module, checkpoint):
-            own_extras = copy.deepcopy(
-                {key: value for key, value in checkpoint.items() if key != "state_dict"}
-            )
-            own_extras["state_dict"] = copy.copy(own)
-            module.on_save_checkpoint(own_extras)  # type: ignore[operator]
+        snapshot_copies = {_memory_key(tensor): values for tensor, _, values in snapshot.values}
+        original_weights = cpu_copy(module.state_dict(), snapshot_copies)
+        original_checkpoint = None
+        if _load_hook_applies(module, checkpoint):
+            original_checkpoint = _save_through_hook(module, original_weights, like=checkpoint)
         try:
             load_weights(module, checkpoint)
             yield
         finally:
             # For state that is not a parameter or a buffer. Those go back even if this fails.
-            if own_extras is not None:
-                module.on_load_checkpoint(own_extras)  # type: ignore[operator]
-            _load(module, own, strict=False)
+            if original_checkpoint is not None:
+                module.on_load_checkpoint(original_checkpoint)  # type: ignore[operator]
+            _load_state_dict(module, original_weights, strict=False)
+
+
+def _save_through_hook(
+    module: nn.Module, weights: Mapping[str, Any], like: Mapping[str, Any]
+) -> dict[str, Any]:
+    """Make a checkpoint `like` another, but with these weights and the extra state that the module has now.
+
+    Modules may keep state of their own in a checkpoint, so that is saved and restored the same way.
+    """
+    checkpoint = copy.deepcopy({key: value for key, value in like.items() if key != "state_dict"})
+    checkpoint["state_dict"] = copy.copy(weights)
+    module.on_save_checkpoint(checkpoint)  # type: ignore[operator]
+    return checkpoint
