@@ -1,4 +1,10 @@
-"""A model and its threshold, as one module that gives decisions."""
+"""Serve a model and its threshold as one module that gives decisions.
+
+The threshold holds only for scores that are made as the held-out ones were. A calibration's `scoring`
+records how: the precision, the call of the model and, in its `path`, the form of the batches. One that was
+made from bare scores has no such record. Transfer hooks are the methods, such as `on_after_batch_transfer`,
+with which a model or a data module prepares each batch.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +21,7 @@ from typing_extensions import Unpack
 from np_lightning.files import PathLike
 from np_lightning.heldout.sampling import single_pass
 from np_lightning.runtime.compat import Loader, Module, datamodule_of
+from np_lightning.runtime.failures import type_and_message
 from np_lightning.runtime.randomness import same_random_state
 from np_lightning.runtime.ranks import Ranks
 from np_lightning.scoring.batch_scorer import BatchScorer, has_batch_hooks, idle_trainer
@@ -54,7 +61,8 @@ class NPClassifier(Module):
     """
 
     scores_from: ScoresFrom | None = None
-    _weights: list[tuple[type, torch.dtype]] | None = None  # a pickle of version 0.1.0 has none
+    # The class and type of each parameter at the start. A pickle of version 0.1.0 has none.
+    _weights: list[tuple[type, torch.dtype]] | None = None
 
     def __init__(
         self,
@@ -72,11 +80,14 @@ class NPClassifier(Module):
         if self.scoring.datamodule_hooks and datamodule is None:
             raise CalibrationError(
                 "The threshold was found on batches that a data module's transfer hooks had prepared. Pass "
-                "the same kind of datamodule=..., so that they run here too."
+                "the same kind of datamodule=..., so that they run here too.",
+                code="model-differs",
             )
-        self.score_fn, self.scores_from, self.hooks_from = score_fn, scores_from, datamodule
+        self.score_fn = score_fn
+        self.scores_from = scores_from
+        self.hooks_from = datamodule
         self._weights = _kinds_of_weights(model)
-        self.scorer()
+        self.scorer()  # refuses now what could not score later
         self.eval()
         with same_random_state():
             diagnostics = check_on_loading(calibration, model, self._host_scores, self._forward_scores)
@@ -117,128 +128,173 @@ class NPClassifier(Module):
         checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
         calibration = select(stored_calibrations(checkpoint, path), which)
         scoring = calibration.scoring or Scoring()
-        module = restore_module(model, checkpoint, init_args or {}, getattr(torch, scoring.weights_dtype))
-        module.to(dtype=PRECISIONS[scoring.precision][0])
+        trained_dtype = getattr(torch, scoring.weights_dtype)
+        module = restore_module(model, checkpoint, init_args or {}, trained_dtype)
+        module.to(dtype=_serving_dtype(scoring))
         if device is not None:
             module.to(device)
         return cls(module, calibration, score_fn, datamodule, scores_from=scores_from)
 
     def scorer(self) -> BatchScorer:
+        """Make a scorer for the model where it is now. Refuse a model that was cast or quantised since."""
         precision = self.scoring.precision
-        if float_types(self.model) - {PRECISIONS[precision][0]}:
+        other_dtypes = float_types(self.model) - {_serving_dtype(self.scoring)}
+        if other_dtypes:
             raise CalibrationError(
                 f"The model was cast after loading, but its threshold holds in {precision}. Calibrate again "
-                "with the precision that you serve in."
+                "with the precision that you serve in.",
+                code="model-differs",
             )
-        if self._weights not in (None, _kinds_of_weights(self.model)) and is_quantised(self.model):
-            raise CalibrationError(f"The model was quantised after loading. {CALIBRATE_QUANTISED}")
+        weights_were_replaced = self._weights is not None and self._weights != _kinds_of_weights(self.model)
+        if weights_were_replaced and is_quantised(self.model):
+            raise CalibrationError(
+                f"The model was quantised after loading. {CALIBRATE_QUANTISED}", code="model-differs"
+            )
         device = device_of(self)
-        return BatchScorer(self.model, precision, device, self._call(), self.hooks_from)
+        return BatchScorer(self.model, precision, device, self._model_call(), self.hooks_from)
 
-    def _call(self) -> ModelCall:
+    def _model_call(self) -> ModelCall:
+        """Decide how the model is called: as the calibration records, or else as the arguments say."""
         if self.calibration.scoring is not None:
             return stored_call(self.scoring, self.score_fn, self.scores_from)
         if self.score_fn is not None:
             return ModelCall(self.score_fn, "score_fn")
-        whole = callable(self.scores_from) or self.scores_from == "predict_step"
-        return ModelCall(self.scores_from or "forward", "batch" if whole else "usual")
+        method = self.scores_from or "forward"
+        takes_whole_batch = callable(self.scores_from) or self.scores_from == "predict_step"
+        if takes_whole_batch:
+            return ModelCall(method, "batch")
+        return ModelCall(method, "usual")
 
     @contextmanager
     def serving(self) -> Iterator[BatchScorer]:
-        """The scorer, with the model in the state that it needs."""
+        """Give the scorer, and keep the model in the state that it needs."""
         scorer = self.scorer()
-        with evaluating(
-            self.model, idle_trainer(self.model, self.hooks_from, scorer.call.method, scorer.device)
-        ):
+        trainer = idle_trainer(self.model, self.hooks_from, scorer.call.method, scorer.device)
+        with evaluating(self.model, trainer):
             yield scorer
 
     def score(self, x: Any) -> Tensor:
-        """The scores of items without labels: the model's input, or a batch that may lack its labels."""
+        """Score items without labels: the model's input, or a batch that may lack its labels."""
         return self._scores_of_unlabelled(self.as_batch(x))
 
     def score_batch(self, batch: Any) -> Tensor:
-        """The scores of a batch like those of the held-out loader, with or without its labels."""
+        """Score a batch like those of the held-out loader, with or without its labels."""
         return self._scores_of_unlabelled(self._complete(batch, is_batch=True))
 
     def as_batch(self, x: Any) -> Any:
-        """`x` in the form of the held-out loader's batches."""
+        """Put `x` into the form of the held-out loader's batches."""
         return self._complete(x, is_batch=False)
 
     def verify(self, dataloader: Loader) -> None:
         """Raise unless the held-out items get the scores that they got in the calibration."""
+        path = self.scoring.path
+        scores_are_maps = path is not None and path.per_pixel
+
+        def score_as_stored(batch: Any) -> Floats:
+            return few_per_item(to_numpy(self.score_batch(batch)), scores_are_maps)
+
         with same_random_state():
             batches = single_pass(dataloader, Ranks()).batches
-            are_maps = self.scoring.path is not None and self.scoring.path.per_pixel
-            verify_scores(
-                self.calibration, batches, lambda own: few_per_item(to_numpy(self.score_batch(own)), are_maps)
-            )
+            verify_scores(self.calibration, batches, score_as_stored)
 
     def _complete(self, x: Any, is_batch: bool) -> Any:
-        dtype = PRECISIONS[self.scoring.precision][0]
+        """Add the fields that `x` lacks. Unless it `is_batch`, it may be the model's input alone."""
+        dtype = _serving_dtype(self.scoring)
         if self.scoring.path is not None:
             return complete_batch(x, self.scoring.path, dtype, is_batch)
-        # Without a record of the batches: they were (x, y, ...) or had named fields.
-        if callable(self.scores_from) or (named_fields(x) is not None and self.scoring.named_batches):
+        return self._complete_without_record(x, dtype, is_batch)
+
+    def _complete_without_record(self, x: Any, dtype: torch.dtype, is_batch: bool) -> Any:
+        """Complete `x` on the assumption that the batches were `(x, y, ...)` or had named fields."""
+        if callable(self.scores_from):
+            return x
+        if named_fields(x) is not None and self.scoring.named_batches:
             return x
         if is_batch and is_positional(x):
-            if len(x) > 1:
+            if len(x) > 1:  # it has its labels
                 return x
             [x] = x
         if isinstance(x, np.ndarray):
-            x = torch.tensor(x, dtype=dtype if x.dtype.kind == "f" else None)
-        handles_labels = self.score_fn is not None or self.scorer().has_hooks
+            is_float = x.dtype.kind == "f"
+            x = torch.tensor(x, dtype=dtype if is_float else None)
+        may_handle_labels = self.score_fn is not None or self.scorer().has_hooks
         if is_batch and named_fields(x) is not None:
             return x
-        return [x, torch.zeros(count_items(x), dtype=torch.long) if handles_labels else None]
+        if not may_handle_labels:
+            return [x, None]
+        stand_in_labels = torch.zeros(count_items(x), dtype=torch.long)
+        return [x, stand_in_labels]
 
     def _scores(self, batch: Any) -> Tensor:
+        """Score a complete batch."""
         coding = self.calibration.coding
         with self.serving() as scorer:
             return scorer.scores(batch, coding.protected, coding.columns, self.scoring.path)
 
     def _scores_of_unlabelled(self, batch: Any) -> Tensor:
+        """Score a batch whose labels may be stand-ins, and explain a `score_fn` that fails on it."""
         try:
             return self._scores(batch)
         except (LookupError, TypeError, AttributeError) as error:
             if self.score_fn is None:
                 raise
             raise CalibrationError(
-                f"score_fn failed on {outline(batch)} ({type(error).__name__}: {error}). If it needs the "
+                f"score_fn failed on {outline(batch)} ({type_and_message(error)}). If it needs the "
                 "labels, as to drop padding, it cannot serve items without them. Calibrate with scores_from "
-                "in its place; "
-                'rule="weighted" takes masks and tokens in their own shape.'
+                'in its place; rule="weighted" takes masks and tokens in their own shape.',
+                code="model-failed",
             ) from error
 
     def _host_scores(self, batch: Any) -> Floats:
+        """Score a complete batch into an array, with only a few scores of each map or sequence."""
         return few_per_item(to_numpy(self._scores(batch)))
 
     def _forward_scores(self, x: Tensor) -> Floats:
+        """Score a tensor by `forward` alone, without hooks, to check a calibration of format 1."""
         with self.serving() as scorer, torch.no_grad(), autocast(scorer.precision, scorer.device):
-            logits = by_item(output_tensor(self.model(x.to(scorer.device))), len(x))
+            output = self.model(x.to(scorer.device))
+            logits = by_item(output_tensor(output), len(x))
         return to_numpy(to_scores(logits, self.calibration.coding.protected))
 
     def decide(self, scores: Tensor) -> Tensor | NDArray:
-        """A tensor of the user's labels; an array, if they are text."""
-        if any(isinstance(answer, str) for answer in self.calibration.coding.decisions):
-            return self.calibration.decide(scores, lambda kept, *answers: np.where(to_numpy(kept), *answers))
+        """Turn scores into a tensor of the user's labels; or into an array, if those are text."""
+        labels_are_text = any(isinstance(label, str) for label in self.calibration.coding.decisions)
+        if labels_are_text:
+            return self.calibration.decide(scores, _where_on_host)
         return self.calibration.decide(scores, torch.where)
 
     def forward(self, x: Any) -> Any:
+        """Score items without labels, and decide on them."""
         return self.decide(self.score(x))
 
     def setup(self, stage: str) -> None:
+        """Refuse a Trainer whose data module would prepare each batch a second time."""
         if has_batch_hooks(datamodule_of(self.trainer)):
             raise CalibrationError(
                 "The Trainer would run the data module's transfer hooks on top of those that the classifier "
-                "runs itself. Pass datamodule.predict_dataloader() to trainer.predict, not the data module."
+                "runs itself. Pass datamodule.predict_dataloader() to trainer.predict, not the data module.",
+                code="conflicting-settings",
             )
 
     def predict_step(self, batch: Any, *_: Any) -> Any:
+        """Score one of a loader's batches, and decide on it."""
         return self.decide(self.score_batch(batch))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch  # the scorer moves it, between the model's own hooks
+        """Leave the batch where it is. The scorer moves it, between the model's own hooks."""
+        return batch
+
+
+def _serving_dtype(scoring: Scoring) -> torch.dtype:
+    """Look up the type that the weights had while the held-out items were scored."""
+    return PRECISIONS[scoring.precision][0]
 
 
 def _kinds_of_weights(model: nn.Module) -> list[tuple[type, torch.dtype]]:
+    """List each parameter's class and type, which quantising changes."""
     return [(type(weight), weight.dtype) for weight in model.parameters()]
+
+
+def _where_on_host(condition: Tensor, if_true: Any, if_false: Any) -> NDArray:
+    """Choose as `torch.where` does, but into an array, which can hold text."""
+    return np.where(to_numpy(condition), if_true, if_false)
