@@ -1,9 +1,15 @@
-"""How large a table may be, once it is unpacked."""
+"""How large a table may be, once it is unpacked.
+
+A small file can unpack to far more than fits in memory, so the readers check these limits as they go.
+"""
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MAX_BYTES = 2**30
+from np_lightning.stats.messages.errors import CalibrationError
+
+_GIB = 2**30
+MAX_BYTES = _GIB
 MAX_PARQUET_ROWS = 50_000_000
 MAX_COLUMNS = 100_000
 MAX_SHEET_CELLS = 20_000_000
@@ -12,18 +18,23 @@ _TEXT_TYPES = (pa.string(), pa.large_string(), pa.binary(), pa.large_binary())
 
 
 def check_size(source: str, size: float) -> None:
+    """Refuse the table called `source` if its `size`, in bytes, is past the limit."""
     if size > MAX_BYTES:
-        raise ValueError(
-            f"{source} holds {size / 2**30:.1f} GiB or more once unpacked, past the limit of "
-            f"{MAX_BYTES / 2**30:g} GiB. Keep only the columns that are needed, or split the rows among "
-            "several runs."
+        raise CalibrationError(
+            f"{source} holds {size / _GIB:.1f} GiB or more once unpacked, past the limit of "
+            f"{MAX_BYTES / _GIB:g} GiB. Keep only the columns that are needed, or split the rows among "
+            "several runs.",
+            code="past-limit",
         )
 
 
 def decoded_size(values: pa.Array) -> int:
-    """The bytes that an array will take without its dictionaries, found without expanding them."""
+    """Count the bytes that an array will take without its dictionaries, but do not expand them."""
     if pa.types.is_dictionary(values.type) and values.type.value_type in _TEXT_TYPES:
-        return pc.sum(pc.binary_length(values.dictionary).take(values.indices)).as_py() or 0
+        bytes_per_row = pc.binary_length(values.dictionary).take(values.indices)
+        return pc.sum(bytes_per_row).as_py() or 0
     if pa.types.is_struct(values.type):
-        return sum(map(decoded_size, values.flatten()))
-    return decoded_size(values.values) if hasattr(values, "values") else values.nbytes
+        return sum(decoded_size(field) for field in values.flatten())
+    if hasattr(values, "values"):  # an array of lists
+        return decoded_size(values.values)
+    return values.nbytes

@@ -1,4 +1,8 @@
-"""CSV and its kin: work out the encoding, the delimiter and the header row, then let pyarrow parse."""
+"""CSV and its kin: work out the encoding, the delimiter and the header row, then parse the rows.
+
+pyarrow parses for as long as the rows are *regular*: all of one length, each on one line, and not lined up
+with spaces. From the first block that is not, Python's slower `csv` takes over, which can also name a fault.
+"""
 
 import codecs
 import csv
@@ -8,46 +12,61 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import NUMBER, tidy
 from np_lightning.tables.limits import MAX_COLUMNS, ROWS_PER_PIECE
 from np_lightning.tables.table import SEARCHED_ROWS, Style, Table, find_header, no_header_error
 
-_MARKS = (
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SAMPLE_BYTES, _BLOCK_BYTES, _LONGEST_HEADER = 2**18, 2**20, 2**24
+_DOS_END_OF_FILE = "\x1a"
+_DELIMITERS = (",", ";", "\t", "|", " ")
 _COMMENT_MARKS = ("#", "##", "%", "//")
-csv.field_size_limit(max(csv.field_size_limit(), 2**26))
+_ENCODING_SAMPLE_BYTES = 1000
+_LAYOUT_SAMPLE_BYTES = 2**18
+_BLOCK_BYTES = 2**20
+_MAX_HEADER_BYTES = 2**24
+_MAX_CELL_CHARACTERS = 2**26
+_MAX_LINES_TO_CLOSE_A_QUOTE = 10_000
+
+csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL_CHARACTERS))
+
+
+class _NotInEncoding(CalibrationError):
+    """The file's bytes are not text in the encoding that was tried."""
+
+    code = "bad-encoding"
 
 
 def as_utf8(file: Path, source: str, encoding: str | None, scratch: Path, style: Style) -> Path:
-    """`file` itself if it is plain UTF-8, or else a copy in `scratch` that is."""
-    with file.open("rb") as stream:
-        start = stream.read(1000)
-    declared = next((name for mark, name in _MARKS if start.startswith(mark)), encoding)
-    if declared is None and start.count(0) > len(start) / 4 and start.count(0) < 0.6 * len(start):
-        declared = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    """Return `file` itself if it is plain UTF-8, or else a copy at `scratch` that is."""
+    encoding = _known_encoding(file, encoding)
     try:
-        if declared is None and not any(text.endswith("\x1a") for text in _decoded(file, source, "utf-8")):
+        if encoding is None and _is_plain_utf8(file, source):
             return file
-        _copy(file, source, declared or "utf-8", scratch)
+        _copy_as_utf8(file, source, encoding or "utf-8", scratch)
     except LookupError:
-        raise ValueError(f"There is no encoding called {declared!r}.") from None
-    except _NotInEncoding as error:
+        raise CalibrationError(f"There is no encoding called {encoding!r}.", code="bad-setting") from None
+    except _NotInEncoding as first_error:
+        if encoding:
+            raise
         try:
-            _copy(file, source, declared or "cp1252", scratch)
+            _copy_as_utf8(file, source, "cp1252", scratch)
         except _NotInEncoding:
-            raise error from None
+            raise first_error from None
         style.notes.append(
             f"{source} is not UTF-8 and was read as Windows-1252. If names look wrong, pass --encoding."
         )
@@ -55,47 +74,77 @@ def as_utf8(file: Path, source: str, encoding: str | None, scratch: Path, style:
     return scratch
 
 
-class _NotInEncoding(ValueError):
-    pass
+def _known_encoding(file: Path, named_encoding: str | None) -> str | None:
+    """Go by a byte-order mark, then by what the user named, and then by the signs of UTF-16."""
+    with file.open("rb") as stream:
+        start = stream.read(_ENCODING_SAMPLE_BYTES)
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    if named_encoding is not None:
+        return named_encoding
+    # In UTF-16, every other byte of ASCII text is zero.
+    if 0.25 * len(start) < start.count(0) < 0.6 * len(start):
+        zeros_come_second = start[1::2].count(0) > start[::2].count(0)
+        return "utf-16-le" if zeros_come_second else "utf-16-be"
+    return None
 
 
-def _decoded(file: Path, source: str, encoding: str) -> Iterator[str]:
-    decoder, blocks = codecs.getincrementaldecoder(encoding)(), 0
+def _is_plain_utf8(file: Path, source: str) -> bool:
+    """Tell whether a UTF-8 file is free of DOS's end-of-file mark. Another encoding raises."""
+    return not any(text.endswith(_DOS_END_OF_FILE) for text in _decoded_blocks(file, source, "utf-8"))
+
+
+def _copy_as_utf8(file: Path, source: str, encoding: str, destination: Path) -> None:
+    with destination.open("w", encoding="utf-8", newline="") as stream:
+        for text in _decoded_blocks(file, source, encoding):
+            stream.write(text.removesuffix(_DOS_END_OF_FILE))
+
+
+def _decoded_blocks(file: Path, source: str, encoding: str) -> Iterator[str]:
+    """Decode a file a block at a time, and refuse it if it is in another encoding, or is not text."""
+    decoder = codecs.getincrementaldecoder(encoding)()
+    blocks_done = 0
     with file.open("rb") as stream:
         while True:
             block = stream.read(_BLOCK_BYTES)
             try:
                 text = decoder.decode(block, final=not block)
             except UnicodeError as error:
-                stream.seek(0)
-                line = sum(stream.read(_BLOCK_BYTES).count(b"\n") for _ in range(blocks))
-                line += block.count(b"\n", 0, getattr(error, "start", 0)) + 1
+                lines_in_block = block.count(b"\n", 0, getattr(error, "start", 0))
+                line = _count_lines(stream, blocks_done) + lines_in_block + 1
                 raise _NotInEncoding(
                     f"{source}, line {line}: this is not {encoding.upper()} text. Name its encoding with "
                     "--encoding."
                 ) from None
             if "\0" in text:
-                raise ValueError(
+                raise CalibrationError(
                     f"{source} is not a table that can be read here, or is damaged. Save it as CSV or "
-                    "Parquet."
+                    "Parquet.",
+                    code="unreadable-file",
                 )
             if not block:
                 return
-            blocks += 1
+            blocks_done += 1
             yield text
 
 
-def _copy(file: Path, source: str, encoding: str, destination: Path) -> None:
-    with destination.open("w", encoding="utf-8", newline="") as stream:
-        # Without DOS's end-of-file mark.
-        stream.writelines(text.removesuffix("\x1a") for text in _decoded(file, source, encoding))
+def _count_lines(stream: IO[bytes], n_blocks: int) -> int:
+    """Count the line ends in a file's first `n_blocks`."""
+    stream.seek(0)
+    return sum(stream.read(_BLOCK_BYTES).count(b"\n") for _ in range(n_blocks))
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """The data begins `start` bytes in, on row `first_row`.
+    """How the rows below the header are to be parsed.
 
-    Its rows have `width` cells, the last perhaps empty.
+    Attributes:
+        escape: The character that escapes a quote, if quotes are not doubled.
+        start: The byte at which the data begins.
+        first_row: The number that a spreadsheet shows for the first row of data.
+        width: The cells in a row. It is more than the header has if the rows end in a delimiter.
+        is_lined_up: Whether spaces pad the cells, which pyarrow cannot skip.
     """
 
     header: list[str]
@@ -104,188 +153,298 @@ class _Layout:
     start: int
     first_row: int
     width: int
-    regular: bool
+    is_lined_up: bool
 
 
-def _first_rows(sample: str, delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """Also where each row ends."""
-    stream, rows, ends = io.StringIO(sample, newline=""), [], []
+@dataclass(frozen=True)
+class _Reading:
+    """A file's first rows as one delimiter splits them, and the character at which each row ends."""
+
+    delimiter: str
+    rows: list[list[str]]
+    row_ends: list[int]
+
+
+def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -> _Layout:
+    """Work out the layout from the start of the file, and note its delimiter and line end in `style`."""
+    with file.open("rb") as stream:
+        sample_bytes = stream.read(_LAYOUT_SAMPLE_BYTES) + stream.readline(_MAX_HEADER_BYTES)
+    sample = sample_bytes.decode(errors="ignore")
+    reading, header_index = _reading_with_header(sample, source, wanted)
+    delimiter = reading.delimiter
+    header = [tidy(name) for name in reading.rows[header_index]]
+    if len(header) > MAX_COLUMNS:
+        raise CalibrationError(
+            f"{source} has {len(header):,} columns, past the limit of {MAX_COLUMNS:,}. Keep only those that "
+            "are needed.",
+            code="past-limit",
+        )
+    header_end = reading.row_ends[header_index]
+    head_text, body_text = sample[:header_end], sample[header_end:]
+    body = _body_rows(reading, header_index)
+
+    if _starts_with_comment_mark(header, body):
+        header = header[1:]
+    if len(header) == 1 and delimiter == ",":
+        # A lone column has no delimiter, so a comma in it is a decimal mark.
+        delimiter = ";"
+        body = []
+    escape = None
+    if _has_row_names(header, body, body_text):
+        header = ["", *header]
+        if re.search(rf'\\"(?![{delimiter}\r\n])', body_text):  # R also escapes quotes with a backslash
+            escape = "\\"
+
+    style.delimiter = delimiter
+    style.line_end = "\r\n" if head_text.endswith("\r\n") else "\n"
+    first_row_width = len(body[0]) if body else 0
+    return _Layout(
+        header=header,
+        delimiter=delimiter,
+        escape=escape,
+        start=len(head_text.encode()),
+        first_row=header_index + 2,  # the row after the header, counted from 1
+        width=max(len(header), first_row_width),
+        is_lined_up=_is_lined_up(body_text, delimiter),
+    )
+
+
+def _reading_with_header(sample: str, source: str, wanted: Sequence[str]) -> tuple[_Reading, int]:
+    """Choose the delimiter that gives the widest header. Return its reading, and the header's index."""
+    readings = [_read_first_rows(sample, delimiter) for delimiter in _DELIMITERS]
+    candidates = []
+    for reading in readings:
+        header_index = find_header(reading.rows, wanted)
+        if header_index is not None:
+            candidates.append((reading, header_index))
+    if not candidates:
+        without_spaces = [reading for reading in readings if reading.delimiter != " "]
+        widest = max(without_spaces, key=_width_at_the_top)
+        raise no_header_error(source, widest.rows, wanted)
+
+    def preference(candidate: tuple[_Reading, int]) -> tuple[bool, int]:
+        reading, header_index = candidate
+        # Spaces are the last resort, since names hold them too.
+        return reading.delimiter != " ", len(reading.rows[header_index])
+
+    return max(candidates, key=preference)
+
+
+def _read_first_rows(sample: str, delimiter: str) -> _Reading:
+    stream = io.StringIO(sample, newline="")
+    rows = []
+    row_ends = []
     try:
         reader = csv.reader(iter(stream.readline, ""), delimiter=delimiter, skipinitialspace=True)
         for row in islice(reader, 2 * SEARCHED_ROWS):
             rows.append(row)
-            ends.append(stream.tell())
+            row_ends.append(stream.tell())
     except csv.Error:
-        return [], []
-    return rows, ends
+        return _Reading(delimiter, [], [])
+    return _Reading(delimiter, rows, row_ends)
 
 
-def _find_layout(file: Path, source: str, wanted: Sequence[str], style: Style) -> _Layout:
-    with file.open("rb") as stream:
-        sample = (stream.read(_SAMPLE_BYTES) + stream.readline(_LONGEST_HEADER)).decode(errors="ignore")
-    readings = {mark: _first_rows(sample, mark) for mark in ",;\t| "}
-    headers = {
-        mark: at for mark, (rows, _) in readings.items() if (at := find_header(rows, wanted)) is not None
-    }
-    if not headers:
-        widest = max(",;\t|", key=lambda mark: max(map(len, readings[mark][0][:5]), default=0))
-        raise no_header_error(source, readings[widest][0], wanted)
-    # Spaces are the last resort, since names hold them too.
-    delimiter = max(headers, key=lambda mark: (mark != " ", len(readings[mark][0][headers[mark]])))
-    (rows, ends), at = readings[delimiter], headers[delimiter]
-    header, rest = [tidy(name) for name in rows[at]], sample[ends[at] :]
-    body = [row for row in rows[at + 1 : -1] or rows[at + 1 :] if row]
-    if len(header) > MAX_COLUMNS:
-        raise ValueError(
-            f"{source} has {len(header):,} columns, past the limit of {MAX_COLUMNS:,}. Keep only those that "
-            "are needed."
-        )
-    if header[0] in _COMMENT_MARKS and body and all(len(row) < len(header) for row in body):
-        header = header[1:]  # as numpy.savetxt begins it
-    if len(header) == 1 and delimiter == ",":
-        delimiter, body = ";", []  # a lone column has no delimiter, so a comma in it is a decimal mark
-    # R's write.table gives the row names no heading. It quotes them, or they count up.
+def _width_at_the_top(reading: _Reading) -> int:
+    return max((len(row) for row in reading.rows[:5]), default=0)
+
+
+def _body_rows(reading: _Reading, header_index: int) -> list[list[str]]:
+    """Return the sample's rows below the header, without the empty ones."""
+    rows = reading.rows[header_index + 1 :]
+    if len(rows) > 1:
+        rows = rows[:-1]  # the sample may have cut it off
+    return [row for row in rows if row]
+
+
+def _starts_with_comment_mark(header: list[str], body: list[list[str]]) -> bool:
+    """Tell whether the header's first cell is no column, but a mark such as numpy.savetxt begins it with."""
+    if header[0] not in _COMMENT_MARKS or not body:
+        return False
+    return all(len(row) < len(header) for row in body)
+
+
+def _has_row_names(header: list[str], body: list[list[str]], body_text: str) -> bool:
+    """Tell whether the rows start with names that have no heading, as R's write.table writes them."""
+    if not body or any(len(row) != len(header) + 1 for row in body):
+        return False
+    if not any(row[-1] for row in body):  # the rows merely end in a delimiter
+        return False
+    # R quotes the names, or they count up.
     names = [row[0] for row in body]
-    counts_up = len(names) > 2 and names == [str(number + 1) for number in range(len(names))]
-    one_more = (
-        bool(body) and all(len(row) == len(header) + 1 for row in body) and any(row[-1] for row in body)
-    )
-    row_names = one_more and (counts_up or (rest.startswith('"') and len(set(names)) == len(names)))
-    header = ["", *header] if row_names else header
-    style.delimiter, style.line_end = delimiter, "\r\n" if sample[: ends[at]].endswith("\r\n") else "\n"
-    mark = re.escape(delimiter)
-    spaced_quote = rf'{mark} +"(?!"[^{mark}\r\n])'  # not a doubled one, inside a quoted field
-    return _Layout(
-        header,
-        delimiter,
-        "\\" if row_names and re.search(rf'\\"(?![{delimiter}\r\n])', rest) else None,
-        len(sample[: ends[at]].encode()),
-        at + 2,
-        max(len(header), len(body[0]) if body else 0),
-        not re.search("  " if delimiter == " " else spaced_quote, rest),
-    )
+    count_up = len(names) > 2 and names == [str(number) for number in range(1, len(names) + 1)]
+    are_quoted_and_distinct = body_text.startswith('"') and len(set(names)) == len(names)
+    return count_up or are_quoted_and_distinct
+
+
+def _is_lined_up(body_text: str, delimiter: str) -> bool:
+    """Tell whether there are runs of spaces between cells, or spaces before an opening quote."""
+    if delimiter == " ":
+        return "  " in body_text
+    escaped = re.escape(delimiter)
+    spaced_quote = rf'{escaped} +"(?!"[^{escaped}\r\n])'  # not a doubled one, inside a quoted field
+    return re.search(spaced_quote, body_text) is not None
 
 
 def read_delimited(file: Path, source: str, wanted: Sequence[str], style: Style) -> Iterator[Table]:
-    """Every cell as the text that it is. `file` is UTF-8."""
+    """Read every cell as the text that it is. `file` is UTF-8."""
     layout = _find_layout(file, source, wanted, style)
-    header, done = layout.header, 0
+    header = layout.header
 
-    def table(columns: list[pa.Array]) -> Table:
-        rows = layout.first_row + done + np.arange(len(columns[0]))
-        return Table(source, header, columns[: len(header)], rows, style)
+    def as_piece(columns: list[pa.Array], rows_before: int) -> Table:
+        row_numbers = layout.first_row + rows_before + np.arange(len(columns[0]))
+        return Table(source, header, columns[: len(header)], row_numbers, style)
 
-    yield table([pa.nulls(0, pa.string())] * len(header))
+    yield as_piece([pa.nulls(0, pa.string())] * len(header), 0)  # the header, even if no row follows
+    rows_done = 0
     try:
-        for columns in _regular_rows(file, layout):
-            yield table(columns)
-            done += len(columns[0])
+        for columns in _parse_with_pyarrow(file, layout):
+            yield as_piece(columns, rows_done)
+            rows_done += len(columns[0])
     except (_Irregular, pa.ArrowInvalid):
-        for columns in _any_rows(file, source, layout, done):
-            yield table(columns)
-            done += len(columns[0])
+        for columns in _parse_with_python(file, source, layout, skipped_rows=rows_done):
+            yield as_piece(columns, rows_done)
+            rows_done += len(columns[0])
 
 
 class _Irregular(Exception):
     """pyarrow is fast, but takes only rows of one length, and lets a stray quote swallow rows."""
 
 
-def _regular_rows(file: Path, layout: _Layout) -> Iterator[list[pa.Array]]:
-    if not layout.regular:
+def _parse_with_pyarrow(file: Path, layout: _Layout) -> Iterator[list[pa.Array]]:
+    """Yield the columns of a block at a time, until one is irregular."""
+    if layout.is_lined_up:
         raise _Irregular
-    names = list(map(str, range(layout.width)))
     with file.open("rb") as stream:
         stream.seek(layout.start)
-        for block in _whole_rows(stream):
-            batch = arrow_csv.read_csv(
-                pa.BufferReader(block),
-                arrow_csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
-                arrow_csv.ParseOptions(
-                    delimiter=layout.delimiter,
-                    escape_char=layout.escape or False,
-                    newlines_in_values=True,
-                    ignore_empty_lines=False,
-                ),
-                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-            )
-            columns = [column.combine_chunks() for column in batch.columns]
-            has_more = any(column.unique().to_pylist() != [""] for column in columns[len(layout.header) :])
-            if has_more or (b'"' in block and any(map(_spans_lines, columns))):
+        for block in _blocks_of_whole_rows(stream):
+            columns = _parse_block(block, layout)
+            unnamed_columns = columns[len(layout.header) :]
+            if any(column.unique().to_pylist() != [""] for column in unnamed_columns):
+                raise _Irregular
+            if b'"' in block and any(_has_line_break(column) for column in columns):
                 raise _Irregular
             yield columns
 
 
-def _spans_lines(cells: pa.Array) -> bool:
+def _parse_block(block: bytes, layout: _Layout) -> list[pa.Array]:
+    names = [str(position) for position in range(layout.width)]
+    table = arrow_csv.read_csv(
+        pa.BufferReader(block),
+        arrow_csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
+        arrow_csv.ParseOptions(
+            delimiter=layout.delimiter,
+            escape_char=layout.escape or False,
+            newlines_in_values=True,
+            ignore_empty_lines=False,
+        ),
+        arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+    return [column.combine_chunks() for column in table.columns]
+
+
+def _has_line_break(cells: pa.Array) -> bool:
     return pc.any(pc.match_substring_regex(cells, "[\r\n]")).as_py()
 
 
-def _whole_rows(stream: io.BufferedReader) -> Iterator[bytes]:
-    """Blocks that end at a line's end, with their quotes closed. pyarrow's own stream reads far ahead."""
+def _blocks_of_whole_rows(stream: io.BufferedReader) -> Iterator[bytes]:
+    """Yield blocks of whole lines, with their quotes closed. pyarrow's own stream reads far ahead."""
     while block := stream.read(_BLOCK_BYTES) + stream.readline(_BLOCK_BYTES):
-        quotes, lines = block.count(b'"'), [block]
-        while quotes % 2 and len(lines) < 10_000 and (line := stream.readline(_BLOCK_BYTES)):
-            quotes += line.count(b'"')
-            lines.append(line)
-        if quotes % 2 or (not lines[-1].endswith(b"\n") and stream.peek(1)):
+        chunks = [block]
+        n_quotes = block.count(b'"')
+        while n_quotes % 2 == 1 and len(chunks) < _MAX_LINES_TO_CLOSE_A_QUOTE:
+            line = stream.readline(_BLOCK_BYTES)
+            if not line:
+                break
+            n_quotes += line.count(b'"')
+            chunks.append(line)
+        if n_quotes % 2 == 1:
             raise _Irregular
-        yield b"".join(lines)
+        if not chunks[-1].endswith(b"\n") and stream.peek(1):  # it ends within a very long line
+            raise _Irregular
+        yield b"".join(chunks)
 
 
-def _any_rows(file: Path, source: str, layout: _Layout, skipped: int) -> Iterator[list[pa.Array]]:
-    width = len(layout.header)
-
-    def padded(number: int, row: list[str]) -> list[str]:
-        if any(cell.strip() for cell in row[width:]):
-            raise ValueError(
-                f"{source}, row {number}: there are more cells than the header's {width} (line {number} has "
-                f"{len(row)}). Put quotes around values that contain {layout.delimiter!r}, and give every "
-                "column a name."
-            )
-        if layout.delimiter == " " and 0 < sum(map(bool, row)) <= len(row) < width:
-            raise ValueError(
-                f"{source}, row {number}: there are {len(row)} cells under {width} names, and spaces do not "
-                "show which is whose. Put quotes around names that contain a space, and write NA for a gap."
-            )
-        return row[:width] + [""] * (width - len(row))
-
+def _parse_with_python(
+    file: Path, source: str, layout: _Layout, skipped_rows: int
+) -> Iterator[list[pa.Array]]:
+    """Yield the columns of some rows at a time, after the `skipped_rows` that pyarrow has parsed."""
     with file.open("rb") as raw:
         raw.seek(layout.start)
         with io.TextIOWrapper(raw, encoding="utf-8", newline="") as stream:
-            rows = islice(enumerate(_records(stream, source, layout), layout.first_row), skipped, None)
+            numbered_rows = enumerate(_rows_of(stream, source, layout), layout.first_row)
+            remaining = islice(numbered_rows, skipped_rows, None)
+            fitted_rows = (_fitted_to_header(row, number, source, layout) for number, row in remaining)
             try:
-                while piece := [padded(*row) for row in islice(rows, ROWS_PER_PIECE)]:
-                    yield [pa.array(column, pa.string()) for column in zip(*piece, strict=True)]
+                while rows := list(islice(fitted_rows, ROWS_PER_PIECE)):
+                    yield [pa.array(column, pa.string()) for column in zip(*rows, strict=True)]
             except csv.Error as error:
-                raise ValueError(f"{source} has an unclosed quote, or is damaged ({error}).") from None
+                raise CalibrationError(
+                    f"{source} has an unclosed quote, or is damaged ({error}).", code="bad-table"
+                ) from None
 
 
-def _records(stream: io.TextIOWrapper, source: str, layout: _Layout) -> Iterator[list[str]]:
-    taken: list[str] = []  # the lines of the current record, and "" once there are no more
-    number = layout.first_row
+def _fitted_to_header(row: list[str], number: int, source: str, layout: _Layout) -> list[str]:
+    """Pad or trim a row to the header's width, unless that would lose a cell or guess its column."""
+    width = len(layout.header)
+    if len(row) == width:
+        return row
+    if any(cell.strip() for cell in row[width:]):
+        raise CalibrationError(
+            f"{source}, row {number}: there are more cells than the header's {width} (line {number} has "
+            f"{len(row)}). Put quotes around values that contain {layout.delimiter!r}, and give every "
+            "column a name.",
+            code="bad-table",
+        )
+    if layout.delimiter == " " and len(row) < width and any(row):
+        raise CalibrationError(
+            f"{source}, row {number}: there are {len(row)} cells under {width} names, and spaces do not "
+            "show which is whose. Put quotes around names that contain a space, and write NA for a gap.",
+            code="bad-table",
+        )
+    return row[:width] + [""] * (width - len(row))
 
-    def lines() -> Iterator[str]:
+
+def _rows_of(stream: io.TextIOWrapper, source: str, layout: _Layout) -> Iterator[list[str]]:
+    """Parse rows with `csv`, and look twice at any record that a quote has stretched over several lines."""
+    record_lines: list[str] = []  # the lines of the current record, and "" once there are no more
+
+    def remembered_lines() -> Iterator[str]:
         for line in stream:
-            taken.append(line)
+            record_lines.append(line)
             yield line
-        taken.append("")
+        record_lines.append("")
 
-    for record in csv.reader(
-        lines(), delimiter=layout.delimiter, escapechar=layout.escape, skipinitialspace=True
-    ):
+    records = csv.reader(
+        remembered_lines(), delimiter=layout.delimiter, escapechar=layout.escape, skipinitialspace=True
+    )
+    row_number = layout.first_row
+    for record in records:
         rows = [record]
-        if len(taken) > 1:
-            plain = [line.rstrip("\r\n").split(layout.delimiter) for line in taken if line]
-            whole = [row for row in plain if len(row) == len(layout.header)]
-            # Lines with a number in the same place are rows of their own, which a stray quote has swallowed.
-            hides_rows = len(whole) > 1 and any(
-                all(NUMBER.fullmatch(cell.strip()) for cell in own) for own in zip(*whole, strict=True)
-            )
-            if (
-                layout.delimiter == "\t" and whole == plain and (hides_rows or not taken[-1])
-            ):  # it need not quote
-                rows = plain
-            elif hides_rows or not taken[-1]:
-                raise ValueError(f"{source} has an unclosed quote in row {number}. Close it, or double it.")
+        if len(record_lines) > 1:
+            rows = _rows_in_long_record(record, record_lines, row_number, source, layout)
         yield from rows
-        number += len(rows)
-        taken.clear()
+        row_number += len(rows)
+        record_lines.clear()
+
+
+def _rows_in_long_record(
+    record: list[str], lines: list[str], row_number: int, source: str, layout: _Layout
+) -> list[list[str]]:
+    """Decide whether a record of several `lines` is one row, or rows that a stray quote has swallowed."""
+    split_lines = [line.rstrip("\r\n").split(layout.delimiter) for line in lines if line]
+    full_rows = [row for row in split_lines if len(row) == len(layout.header)]
+    # Lines with a number in the same place are rows of their own.
+    hides_rows = len(full_rows) > 1 and _has_column_of_numbers(full_rows)
+    runs_to_the_end = lines[-1] == ""
+    if not (hides_rows or runs_to_the_end):
+        return [record]
+    if layout.delimiter == "\t" and full_rows == split_lines:  # TSV need not quote, so the quote is text
+        return split_lines
+    raise CalibrationError(
+        f"{source} has an unclosed quote in row {row_number}. Close it, or double it.", code="bad-table"
+    )
+
+
+def _has_column_of_numbers(rows: list[list[str]]) -> bool:
+    columns = zip(*rows, strict=True)
+    return any(all(NUMBER.fullmatch(cell.strip()) for cell in column) for column in columns)
