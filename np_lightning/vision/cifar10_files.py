@@ -3,6 +3,7 @@
 import hashlib
 import os
 import zipfile
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.files import PathLike, atomic_path
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.vision.folder import decode_all
 from np_lightning.vision.image_files import find_images
 
 VEHICLES = ("automobile", "truck")
+_PARTS = ("train", "test")
+_IMAGE_SIZE = 32
+_ABSENT_OR_DAMAGED = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
 
 
 @dataclass(frozen=True)
@@ -27,10 +32,12 @@ class Cifar10:
     @property
     def true_labels(self) -> NDArray[np.int64]:
         """0 for vehicles, 1 for the rest."""
-        return np.array([name.split("/")[1] not in VEHICLES for name in self.names], dtype=np.int64)
+        classes = [name.split("/")[1] for name in self.names]
+        return np.array([0 if name in VEHICLES else 1 for name in classes], dtype=np.int64)
 
 
 def load_cifar10(root: PathLike, download: bool = False) -> Cifar10:
+    """Load the image folder in `root` if there is one, or else torchvision's archive."""
     base = Path(root).expanduser()
     for folder in (base, base / "cifar10"):
         if all((folder / "train" / name).is_dir() for name in VEHICLES):
@@ -47,37 +54,42 @@ def _from_torchvision(root: Path, download: bool) -> Cifar10:
     from torchvision.datasets import CIFAR10
 
     try:
-        parts = {part: CIFAR10(root, train=part == "train", download=download) for part in ("train", "test")}
+        datasets = {part: CIFAR10(root, train=part == "train", download=download) for part in _PARTS}
     except RuntimeError as error:
-        raise ValueError(f"torchvision cannot read CIFAR-10 in {root}: {error}") from None
-    names = [
-        f"{part}/{data.classes[label]}/{i}"
-        for part, data in parts.items()
-        for i, label in enumerate(data.targets)
-    ]
-    return Cifar10(
-        np.ascontiguousarray(np.concatenate([data.data for data in parts.values()]).transpose(0, 3, 1, 2)),
-        names,
-    )
+        raise CalibrationError(
+            f"torchvision cannot read CIFAR-10 in {root}: {error}", code="unreadable-file"
+        ) from None
+    names = []
+    for part, dataset in datasets.items():
+        names += [f"{part}/{dataset.classes[label]}/{index}" for index, label in enumerate(dataset.targets)]
+    channels_last = np.concatenate([dataset.data for dataset in datasets.values()])
+    images = np.ascontiguousarray(channels_last.transpose(0, 3, 1, 2))
+    return Cifar10(images, names)
 
 
 def _from_folder(folder: Path) -> Cifar10:
-    """Decoded once; the cache is keyed by every file's name, size and time, so a changed folder is reread."""
-    paths = [
-        path for part in ("train", "test") if (folder / part).is_dir() for path in find_images(folder / part)
-    ]
-    names = ["/".join(path.parts[len(folder.parts) :]) for path in paths]
-    listing = repr(
-        [
-            (name, stat.st_size, stat.st_mtime_ns)
-            for name, stat in zip(names, map(os.stat, paths), strict=True)
-        ]
-    )
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    cache = home / "np-lightning" / f"cifar10-{hashlib.sha256(listing.encode()).hexdigest()[:16]}.npz"
-    with suppress(OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile), np.load(cache) as stored:
+    """Decode the images once, and from then on load them from a cache."""
+    paths: list[Path] = []
+    for part in _PARTS:
+        if (folder / part).is_dir():
+            paths += find_images(folder / part)
+    folder_depth = len(folder.parts)
+    names = ["/".join(path.parts[folder_depth:]) for path in paths]
+    cache = _cache_file(names, paths)
+    with suppress(*_ABSENT_OR_DAMAGED), np.load(cache) as stored:
         return Cifar10(stored["images"], names)
-    images = decode_all(paths, 32, keep=True)
+    images = decode_all(paths, _IMAGE_SIZE, keep=True)
     with suppress(OSError), atomic_path(cache) as scratch:  # a read-only home only costs time
         np.savez(scratch, images=images)
     return Cifar10(images, names)
+
+
+def _cache_file(names: Sequence[str], paths: Sequence[Path]) -> Path:
+    """Name the cache for every file's name, size and time, so that a changed folder is read again."""
+    listing = []
+    for name, path in zip(names, paths, strict=True):
+        stat = os.stat(path)
+        listing.append((name, stat.st_size, stat.st_mtime_ns))
+    digest = hashlib.sha256(repr(listing).encode()).hexdigest()[:16]
+    cache_home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    return cache_home / "np-lightning" / f"cifar10-{digest}.npz"

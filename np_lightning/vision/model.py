@@ -10,13 +10,15 @@ from torch.nn import functional
 
 from np_lightning.runtime.compat import datamodule_of
 from np_lightning.stats.maths.noise import flip_rates
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.vision.augment import augment
 from np_lightning.vision.images import BitDepth
 from np_lightning.vision.networks import COMPACT, build_network, lacks_final_relu, set_final_relu
 from np_lightning.vision.optimizer import FilterMuon
 from np_lightning.vision.pretrained import INPUT_SCALE, INPUT_SHIFT, load_pretrained
 
-_WARM_UP = 0.1
+_WARM_UP_SHARE = 0.1  # of all steps
+_LOG_FLOOR = 1e-12  # keeps the logarithm of a probability finite
 
 
 class ImageClassifier(lightning.LightningModule):
@@ -67,22 +69,27 @@ class ImageClassifier(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        self.image_size, self.bit_depth = image_size, BitDepth(bit_depth).bits
-        self.network = build_network(architecture, widths, image_size).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.image_size = image_size
+        self.bit_depth = BitDepth(bit_depth).bits  # which refuses an impossible one
+        network = build_network(architecture, widths, image_size)
+        self.network = network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         # Saved buffers, so that the fingerprint covers them.
-        self.register_buffer("mean", 255 * torch.tensor(mean).view(3, 1, 1))
-        self.register_buffer("std", 255 * torch.tensor(std).view(3, 1, 1))
-        self.flips: tuple[float, float] | None = None
+        self.register_buffer("mean", 255 * _per_channel(mean))
+        self.register_buffer("std", 255 * _per_channel(std))
+        self.flips: tuple[float, float] | None = None  # the flip rates that `loss_noise` implies
 
     def normalise(self, images: Tensor) -> Tensor:
+        """Turn uint8 images into the network's input, and refuse any of another type or size."""
         if images.dtype != torch.uint8 or tuple(images.shape[1:]) != (3, self.image_size, self.image_size):
-            raise ValueError(
+            raise CalibrationError(
                 f"The model takes uint8 images [batch, 3, {self.image_size}, {self.image_size}], not "
-                f"{images.dtype} {list(images.shape)}. Read them with np_lightning.vision.images.load_image."
+                f"{images.dtype} {list(images.shape)}. Read them with np_lightning.vision.images.load_image.",
+                code="bad-batch",
             )
         return (images.to(self.mean.dtype) - self.mean) / self.std
 
     def logits(self, normalised: Tensor) -> Tensor:
+        """Run the network, for one logit per image."""
         return self.network(normalised.contiguous(memory_format=torch.channels_last))[:, 0]
 
     def forward(self, images: Tensor) -> Tensor:
@@ -92,64 +99,107 @@ class ImageClassifier(lightning.LightningModule):
         return self.logits(normalised)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Note that SqueezeNet's final ReLU was taken out, which the weights do not show."""
         if lacks_final_relu(self.network):
             checkpoint["lacks_final_relu"] = True
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        set_final_relu(self.network, "lacks_final_relu" not in checkpoint)  # version 0.1.0 trained with it
+        """Put SqueezeNet's final ReLU back for a checkpoint of version 0.1.0, which trained with it."""
+        set_final_relu(self.network, is_kept="lacks_final_relu" not in checkpoint)
 
     def setup(self, stage: str) -> None:
+        """Before training, load any pretrained weights, and prepare the loss's correction."""
         if stage != "fit":
             return
-        if self.hparams["pretrained"] and not self.trainer.global_step:
+        if self.hparams["pretrained"] and self.trainer.global_step == 0:
             self._start_from(self.hparams["pretrained"])
         if self.hparams["loss_noise"]:
-            m0, m1 = self.hparams["loss_noise"]
-            labels = getattr(datamodule_of(self.trainer), "train_labels", None)
-            if labels is None:
-                raise ValueError(
-                    "loss_noise needs a data module with train_labels, to know the classes' shares."
-                )
-            self.flips = flip_rates(m0, m1, share=m1 + (m0 - m1) * float((labels == 0).mean()))
+            self.flips = self._training_flip_rates(*self.hparams["loss_noise"])
 
     def _start_from(self, pretrained: str) -> None:
-        if load_pretrained(self.network, self.hparams["architecture"], pretrained):
-            # Folded into the saved buffers, so that the conversion travels with the weights.
-            given = (self.hparams["mean"], self.hparams["std"], INPUT_SCALE, INPUT_SHIFT)
-            mean, std, scale, shift = (torch.tensor(values).view(3, 1, 1) for values in given)
-            self.std.copy_(255 * std / scale)
-            self.mean.copy_(255 * (mean - shift * std / scale))
+        """Load pretrained weights, and take on the scale of input that they expect."""
+        converts_input = load_pretrained(self.network, self.hparams["architecture"], pretrained)
+        if not converts_input:
+            return
+        # Folded into the saved buffers, so that the conversion travels with the weights.
+        mean = _per_channel(self.hparams["mean"])
+        std = _per_channel(self.hparams["std"])
+        scale = _per_channel(INPUT_SCALE)
+        shift = _per_channel(INPUT_SHIFT)
+        self.std.copy_(255 * std / scale)
+        self.mean.copy_(255 * (mean - shift * std / scale))
+
+    def _training_flip_rates(self, m0: float, m1: float) -> tuple[float, float]:
+        """Find the chance that a truly protected training image has label 1, and that another has label 0.
+
+        `m0` and `m1` are the shares of truly protected images among those labelled 0, and labelled 1.
+        """
+        labels = getattr(datamodule_of(self.trainer), "train_labels", None)
+        if labels is None:
+            raise CalibrationError(
+                "loss_noise needs a data module with train_labels, to know the classes' shares.",
+                code="conflicting-settings",
+            )
+        labelled_protected_share = float((labels == 0).mean())
+        truly_protected_share = m1 + (m0 - m1) * labelled_protected_share
+        return flip_rates(m0, m1, share=truly_protected_share)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         images, labels = batch
         options = {name: self.hparams[name] for name in ("flip", "shift", "jitter", "cutout")}
-        logits = self.logits(augment(self.normalise(images), **options)).float()
+        augmented = augment(self.normalise(images), **options)
+        logits = self.logits(augmented).float()
         if self.flips:
-            # The log-odds of the *label*, which flips with known chances from the predicted class.
-            r0, r1 = self.flips
-            one, zero = logits.sigmoid(), (-logits).sigmoid()
-            logits = (r0 * zero + (1 - r1) * one + 1e-12).log() - ((1 - r0) * zero + r1 * one + 1e-12).log()
+            logits = _logits_of_noisy_label(logits, *self.flips)
         loss = functional.binary_cross_entropy_with_logits(logits, labels.float())
         self.log("train_loss", loss, prog_bar=True)
         return loss
 
     def test_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        """Lets `trainer.test` run; the calibration callback logs the two errors."""
+        """Let `trainer.test` run; the calibration callback logs the two errors."""
 
     def configure_optimizers(self) -> Any:
-        compact = self.hparams["architecture"] == COMPACT
-        filters = [weight for weight in self.parameters() if compact and weight.ndim == 4]
-        rest = [weight for weight in self.parameters() if not (compact and weight.ndim == 4)]
-        groups: list[dict[str, Any]] = [{"params": rest}]
-        if filters:
-            groups.append({"params": filters, "filters": True, "lr": self.hparams["filter_lr"]})
-        optimizer = FilterMuon(groups, lr=self.hparams["lr"], weight_decay=self.hparams["weight_decay"])
-        steps = self.trainer.estimated_stepping_batches
-        if not 0 < steps < math.inf:
+        """Warm the learning rates up, and then lower them to zero, if the number of steps is known."""
+        optimizer = FilterMuon(
+            self._parameter_groups(), lr=self.hparams["lr"], weight_decay=self.hparams["weight_decay"]
+        )
+        n_steps = self.trainer.estimated_stepping_batches
+        if not 0 < n_steps < math.inf:
             return optimizer
 
-        def triangle(step: int) -> float:
-            return max(0.0, min((step + 1) / (_WARM_UP * steps), (1 - step / steps) / (1 - _WARM_UP), 1.0))
+        def share_of_peak(step: int) -> float:
+            rising = (step + 1) / (_WARM_UP_SHARE * n_steps)
+            falling = (1 - step / n_steps) / (1 - _WARM_UP_SHARE)
+            return max(0.0, min(rising, falling, 1.0))
 
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, triangle)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, share_of_peak)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _parameter_groups(self) -> list[dict[str, Any]]:
+        """Give the filters of `cnn` to Muon, and all other weights to AdamW."""
+        is_compact = self.hparams["architecture"] == COMPACT
+        filters = []
+        other_weights = []
+        for weight in self.parameters():
+            if is_compact and weight.ndim == 4:
+                filters.append(weight)
+            else:
+                other_weights.append(weight)
+        groups: list[dict[str, Any]] = [{"params": other_weights}]
+        if filters:
+            groups.append({"params": filters, "filters": True, "lr": self.hparams["filter_lr"]})
+        return groups
+
+
+def _per_channel(values: tuple[float, ...]) -> Tensor:
+    """Shape a value for each of red, green and blue so that it broadcasts over images."""
+    return torch.tensor(values).view(3, 1, 1)
+
+
+def _logits_of_noisy_label(logits: Tensor, flip_0_to_1: float, flip_1_to_0: float) -> Tensor:
+    """Turn the log-odds of the true class into those of the label, which flips from it with known chances."""
+    p_class_1 = logits.sigmoid()
+    p_class_0 = (-logits).sigmoid()
+    p_label_1 = flip_0_to_1 * p_class_0 + (1 - flip_1_to_0) * p_class_1
+    p_label_0 = (1 - flip_0_to_1) * p_class_0 + flip_1_to_0 * p_class_1
+    return (p_label_1 + _LOG_FLOOR).log() - (p_label_0 + _LOG_FLOOR).log()
