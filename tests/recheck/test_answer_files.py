@@ -13,38 +13,19 @@ import pytest
 
 import np_lightning as npl
 from tests.commands import TARGET, ok, refusal, result, run
+from tests.recheck.sheets import (
+    LABELS,
+    PLANNED,
+    SCORES,
+    SITES,
+    TRUE,
+    _table,  # noqa: F401
+    audit,
+    first_look,
+    save,
+)
 
 STORED = Path(__file__).parents[1] / "fixtures" / "audit-format-3"
-RNG = np.random.default_rng(0)
-TRUE = (RNG.random(3000) < 0.35).astype(int)
-SCORES, LABELS = RNG.normal(2.5 * TRUE), TRUE ^ (RNG.random(3000) < 0.05)
-SITES = np.where(RNG.random(3000) < 0.2, "small", "large")
-PLANNED = ("--protected", 1, "--alpha", 0.15, "--delta", 0.2)
-
-
-@pytest.fixture(autouse=True)
-def _table(_own_folder):
-    pd.DataFrame({"p": SCORES, "y": LABELS, "site": SITES}).to_csv("s.csv", index=False)
-
-
-def audit(*flags, out="a.csv"):
-    """The sheet with the right answers, and the command that is printed as the next step."""
-    status, _, err = run("audit", "s.csv", *flags, "--out", out)
-    assert status == 0, err
-    sheet = pd.read_excel(out) if out.endswith("xlsx") else pd.read_csv(out)
-    return sheet.assign(true_label=TRUE[sheet["position"]].astype(object)), shlex.split(err.splitlines()[-1])[
-        1:
-    ]
-
-
-def first_look(*flags, out="a.csv"):
-    return audit("--score-column", "p", "--label-column", "y", "--budget", 400, *flags, out=out)
-
-
-def save(**sheets):
-    for name, sheet in sheets.items():
-        sheet.to_csv(f"{name}.csv", index=False)
-    return ("calibrate", "s.csv", *(word for name in sheets for word in ("--audit", f"{name}.csv")))
 
 
 @pytest.mark.parametrize("by_site", [False, True])
@@ -56,23 +37,6 @@ def test_the_printed_next_step_gives_what_python_gives(by_site):
     wanted = npl.calibrate(SCORES, LABELS, audit=plan.answer(TRUE[plan.positions]), **keys)
     assert result(*command) == wanted.to_dict() | {"score_column": "p"}
     assert npl.calibrate(SCORES, LABELS, audit=npl.read_answers("a.csv"), **keys) == wanted
-
-
-def test_a_uniform_sheet_knows_its_settings_too():
-    sheet, command = first_look("--protected", 1, "--rule", "audited")
-    assert sheet.columns[-1] == "true_label"
-    save(a=sheet.sample(frac=1, random_state=0))
-    found = result(*command)
-    assert (found["coding"]["protected"], found["rule"]) == ([1], "audited")
-    assert "--protected 1, which --protected 0 contradicts" in refusal(*command, "--protected", 0)
-    sheet, command = first_look("--rule", "exact", "--seed", 5, out="b.csv")
-    save(b=sheet)
-    assert "chosen by label" in refusal(*command, "--rule", "weighted")
-
-
-def test_another_target_is_valid_and_is_pointed_out():
-    status, out, err = run(*save(a=first_look(*PLANNED)[0]), "--alpha", 0.2, "--protected", "1.0")
-    assert (status, "at most 20%" in out, "planned for --alpha 0.15" in err) == (0, True, True)
 
 
 def test_a_uniform_audit_that_is_too_small_is_refused_before_it_is_written():
