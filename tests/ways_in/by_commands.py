@@ -1,14 +1,15 @@
-"""The commands, on CSV files. Exit status 1 is raised as a `CalibrationError`."""
+"""The commands, on CSV files. Exit status 1 is raised as a `CalibrationError`, with its code."""
 
 import csv
 import json
+import re
 from pathlib import Path
 
 import np_lightning as npl
 from tests.commands import run
 from tests.ways_in import reference
 from tests.ways_in.by_python import about_labels, read_evaluation
-from tests.ways_in.problems import ALPHA, BUDGET, DELTA, SEED
+from tests.ways_in.problems import ALPHA, DELTA, SEED
 
 BROKEN = 3
 AIM = ["--alpha", ALPHA, "--delta", DELTA]
@@ -17,7 +18,10 @@ AIM = ["--alpha", ALPHA, "--delta", DELTA]
 def command(*arguments, statuses=(0,)):
     status, out, err = run(*arguments)
     if status == 1:
-        raise npl.CalibrationError(err)
+        printed = re.search(r"^Error: (.*) \[([a-z-]+)\]\n?\Z", err, re.MULTILINE | re.DOTALL)
+        if printed is None:
+            raise npl.CalibrationError(err)
+        raise npl.CalibrationError(printed[1], code=printed[2])
     assert status in statuses, err
     return status, out
 
@@ -67,8 +71,12 @@ def group_flags(problem):
     return as_flags(groups="patient" if problem.has.groups else None)
 
 
-def key_flags(problem):
-    return group_flags(problem) + as_flags(subgroups="site" if problem.has.subgroups else None)
+def subgroup_flags(problem):
+    return as_flags(subgroups="site" if problem.has.subgroups else None)
+
+
+def head_flags(problem):
+    return ["--heads", *problem.head_names] if problem.has.heads else []
 
 
 def item_flags(problem):
@@ -79,23 +87,25 @@ def item_flags(problem):
     )
 
 
+def audit_flags(problem, head):
+    name = problem.head_names[head]
+    if problem.has.plan_for == "all heads":
+        flags = head_flags(problem)
+    else:
+        flags = as_flags(score_column=column("score", name), label_column=column("label", name))
+    flags += as_flags(budget=problem.budget, seed=SEED)
+    if problem.is_planned:
+        epsilon = as_flags(epsilon=problem.has.epsilon or None)
+        return [*flags, *AIM, *epsilon, *item_flags(problem), *group_flags(problem)]
+    return flags + as_flags(rule=reference.AUDIT_RULES[problem.has.audit], **about_labels(problem))
+
+
 def blank_sheet(problem, head):
-    name, path = problem.head_names[head], f"blank{head}.csv"
+    """Give the rows of the sheet that serves this head."""
+    path = "blank.csv" if problem.has.plan_for == "all heads" else f"blank{head}.csv"
     if not Path(path).exists():
-        flags = as_flags(score_column=column("score", name), label_column=column("label", name), seed=SEED)
-        if problem.has.audit == "planned":
-            flags += [*AIM, *item_flags(problem), *group_flags(problem)]
-        else:
-            flags += as_flags(rule=reference.AUDIT_RULES[problem.has.audit], **about_labels(problem))
-        command(
-            "audit",
-            table(problem, problem.held_out, "held_out.csv"),
-            "--budget",
-            BUDGET,
-            *flags,
-            "--out",
-            path,
-        )
+        held_out = table(problem, problem.held_out, "held_out.csv")
+        command("audit", held_out, *audit_flags(problem, head), "--out", path)
     return read_csv(path)
 
 
@@ -104,11 +114,21 @@ def audited_rows(problem, head):
 
 
 def answered_sheet(problem, head):
+    answers = {"true_label": problem.answers[head]}
+    if problem.has.plan_for == "all heads":
+        names = [column("true_label", name) for name in problem.head_names]
+        answers = dict(zip(names, problem.answers, strict=True))
     rows = [
-        row | {"true_label": problem.answers[head][int(row["position"])]}
+        row | {name: values[int(row["position"])] for name, values in answers.items()}
         for row in blank_sheet(problem, head)
     ]
     return write_csv(f"answered{head}.csv", rows[0], [row.values() for row in rows])
+
+
+def answered_sheets(problem):
+    if problem.has.heads and problem.has.plan_for == "one head":
+        return {name: answered_sheet(problem, head) for head, name in enumerate(problem.head_names)}
+    return answered_sheet(problem, 0)
 
 
 def suits_calibrate(problem):
@@ -117,13 +137,17 @@ def suits_calibrate(problem):
 
 
 def calibrate(problem):
-    flags = [*AIM, *item_flags(problem), *key_flags(problem)]
-    flags += as_flags(rule=problem.has.rule, seed=SEED, **problem.levels())
+    flags = subgroup_flags(problem) + as_flags(seed=SEED, **problem.levels())
+    if problem.states_rule:
+        flags += as_flags(rule=problem.has.rule)
+    if problem.states_goal:
+        flags += AIM
     if problem.has.audit:
-        sheets = {name: answered_sheet(problem, head) for head, name in enumerate(problem.head_names)}
-        flags += as_flags(audit=sheets if problem.has.heads else sheets[""])
-    if problem.has.heads:
-        flags += ["--heads", *problem.head_names]
+        flags += as_flags(audit=answered_sheets(problem))
+    if problem.states_what_plan_knows:
+        flags += [*item_flags(problem), *group_flags(problem)]
+    if problem.states_what_plan_knows or problem.has.plan_for == "one head":
+        flags += head_flags(problem)
     held_out, path = table(problem, problem.held_out, "held_out.csv"), "command.json"
     Path("printed.json").write_text(command("calibrate", held_out, *flags, "--out", path, "--json")[1])
     return path
@@ -154,7 +178,12 @@ def predict(problem, path):
 
 
 def evaluate(problem, path):
-    flags = [*key_flags(problem), *as_flags(ignore=problem.ignore_later), "--json"]
+    flags = [
+        *group_flags(problem),
+        *subgroup_flags(problem),
+        *as_flags(ignore=problem.ignore_later),
+        "--json",
+    ]
     status, out = command(
         "evaluate", path, table(problem, problem.later, "later.csv"), *flags, statuses=(0, BROKEN)
     )

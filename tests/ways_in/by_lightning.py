@@ -59,23 +59,26 @@ def trainer(*callbacks):
     )
 
 
-def train(path, *callbacks):
+def train(path, *callbacks, resume_from=None):
     fitted = trainer(*callbacks)
-    fitted.fit(PassThrough(), DataLoader([torch.ones(())]))
+    fitted.fit(PassThrough(), DataLoader([torch.ones(())]), ckpt_path=resume_from)
     fitted.save_checkpoint(path, weights_only=False)
     return path
 
 
 def callback(problem):
+    """A plan is for the scores of a model that is trained already, so it goes to a finished run."""
     about = settings(problem) | {"task": task(problem), "dataloader": loader(problem, problem.held_out)}
-    return train("callback.ckpt", npl.NoisyNPCalibration(**about, verbose=False))
+    finished = train("finished.ckpt") if problem.is_planned else None
+    return train("callback.ckpt", npl.NoisyNPCalibration(**about, verbose=False), resume_from=finished)
 
 
 def calibrate_checkpoint(problem):
     path, held_out = train("afterwards.ckpt"), loader(problem, problem.held_out)
-    npl.calibrate_checkpoint(
-        path, PassThrough, held_out, device="cpu", task=task(problem), **settings(problem)
-    )
+    about = settings(problem)
+    if problem.states_what_plan_knows:
+        about["task"] = task(problem)
+    npl.calibrate_checkpoint(path, PassThrough, held_out, device="cpu", **about)
     return path
 
 

@@ -10,9 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 
 import np_lightning as npl
 from tests.ways_in import reference
-from tests.ways_in.problems import ALPHA, BUDGET, DELTA, SEED
-
-HELD_OUT_BUDGET = 2 * BUDGET // 3
+from tests.ways_in.problems import ALPHA, DELTA, SEED
 
 
 def contained(values, container):
@@ -62,47 +60,79 @@ def about_items(problem):
 
 
 def about_rule(problem):
-    return {"alpha": ALPHA, "delta": DELTA, "rule": problem.has.rule, "seed": SEED} | problem.levels()
+    stated = {"seed": SEED} | problem.levels()
+    if problem.states_goal:
+        stated |= {"alpha": ALPHA, "delta": DELTA}
+    if problem.states_rule:
+        stated["rule"] = problem.has.rule
+    return stated
+
+
+def about_heads(problem):
+    return {"head_names": problem.head_names} if problem.has.heads == "named" else {}
+
+
+def about_plan(problem):
+    return {"alpha": ALPHA, "delta": DELTA, "seed": SEED} | given(epsilon=problem.has.epsilon or None)
 
 
 def plan(problem, head):
+    """Make the plan that serves this head."""
     items = problem.held_out
+    about = about_plan(problem) | about_items(problem) | given(groups=keys(problem).get("groups"))
+    if problem.has.plan_for == "all heads":
+        del about["protected"]
+        return npl.plan_audit(
+            *scores_and_labels(problem, items), problem.budget, **about, **about_heads(problem)
+        )
     scores, labels = (contained(own[head], problem.has.container) for own in (items.scores, items.labels))
-    about = about_items(problem) | given(groups=keys(problem).get("groups"))
-    return npl.plan_audit(scores, labels, BUDGET, alpha=ALPHA, delta=DELTA, seed=SEED, **about)
+    return npl.plan_audit(scores, labels, problem.budget, **about)
 
 
 def audited_rows(problem, head):
-    if problem.has.audit == "planned":
+    if problem.is_planned:
         return plan(problem, head).positions
     labels = contained(problem.held_out.labels[head], problem.has.container)
     rule = reference.AUDIT_RULES[problem.has.audit]
-    return npl.choose_audit(labels, BUDGET, rule, SEED, **about_labels(problem))
+    return npl.choose_audit(labels, problem.budget, rule, SEED, **about_labels(problem))
 
 
 def answered(problem, positions, answers):
+    """`answers` has a label for each position, or a row of them."""
     audit = dict(zip(positions, answers.tolist(), strict=True))
-    return pd.Series(audit) if problem.has.audit_form == "Series" else audit
+    if problem.has.audit_form == "dict":
+        return audit
+    if answers.ndim == 2:
+        return pd.DataFrame.from_dict(audit, orient="index", columns=problem.head_names)
+    return pd.Series(audit)
 
 
 def audit(problem, head):
-    if problem.has.audit == "planned":
+    if problem.is_planned:
         planned = plan(problem, head)
         return planned.answer(answered(problem, planned.positions, problem.answers[head][planned.positions]))
     rows = reference.audited_rows(problem, head)
     return answered(problem, rows, problem.answers[head][rows])
 
 
+def audit_of_every_head(problem):
+    if problem.has.plan_for == "all heads":
+        planned = plan(problem, 0)
+        answers = np.column_stack(problem.answers)[planned.positions]
+        return planned.answer(answered(problem, planned.positions, answers))
+    audits = [audit(problem, head) for head in range(len(problem.head_names))]
+    return audits if problem.has.heads else audits[0]
+
+
 def settings(problem):
     """Those of `calibrate`, or with heads of `calibrate_multilabel`."""
-    found = about_rule(problem) | about_items(problem) | keys(problem)
+    found = about_rule(problem) | keys(problem)
+    if problem.states_what_plan_knows:
+        found |= about_items(problem) | about_heads(problem)
     if problem.has.audit:
-        audits = [audit(problem, head) for head in range(len(problem.head_names))]
-        found["audit"] = audits if problem.has.heads else audits[0]
+        found["audit"] = audit_of_every_head(problem)
     if problem.has.heads:
-        del found["protected"]
-    if problem.has.heads == "named":
-        found["head_names"] = problem.head_names
+        found.pop("protected", None)
     return found
 
 
@@ -140,13 +170,30 @@ def fit_estimator(problem):
         split_method=has.split_method,
         **about,
     )
-    if has.audit != "planned":
+    if not problem.is_planned:
         return model.fit(X, y, audit=audit(problem, 0) if has.audit else None, **keys(problem))
-    # A plan needs a fitted model, so the rule is one that can do without an audit until then.
-    model.set_params(rule="weighted").fit(X, y, **keys(problem))
-    planned = model.plan_audit(X, y, HELD_OUT_BUDGET)
+    if problem.states_rule:
+        # A plan needs a fitted model, so the rule is one that can do without an audit until then.
+        model.set_params(rule="weighted").fit(X, y, **keys(problem))
+        model.set_params(rule=has.rule)
+    else:
+        model.fit(X, y, **keys(problem))
+    planned = plan_for_estimator(problem, model, X, y)
     answers = answered(problem, planned.positions, problem.answers[0][model.held_out_[planned.positions]])
-    return model.set_params(rule=has.rule).calibrate(X, y, planned.answer(answers))
+    return model.calibrate(X, y, planned.answer(answers))
+
+
+def plan_for_estimator(problem, model, X, y):
+    """The estimator's own method takes no epsilon, so a plan with one is made from its held-out scores."""
+    if not problem.has.epsilon:
+        return model.plan_audit(X, y, problem.held_out_budget)
+    rows, items = model.held_out_, problem.held_out
+    about = about_plan(problem) | about_items(problem)
+    about["sampling_rates"] = reference.estimator_setup(problem, held_out_shares(problem)).rates
+    if problem.has.groups:
+        about["groups"] = items.groups[rows]
+    labels = contained(items.labels[0][rows], problem.has.container)
+    return npl.plan_audit(model.score_samples(X)[rows], labels, problem.held_out_budget, **about)
 
 
 def predict(problem, path):

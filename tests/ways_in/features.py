@@ -9,7 +9,11 @@ from itertools import combinations, product
 
 FEATURES = {
     "rule": ["umbrella", "original", "exact", "audited", "weighted"],
-    "audit": [None, "uniform", "by label", "planned"],
+    "audit": [None, "uniform", "by label", "aimed plan", "uniform plan"],
+    "plan_for": ["one head", "all heads"],
+    "epsilon": [0.0, 0.03],  # given to the plan, and not repeated when calibrating
+    # What is left out when calibrating. The goal is alpha and delta. "rule" above is then Python's choice.
+    "unstated": [None, "rule", "rule and goal", "all that a plan knows"],
     "audit_form": ["dict", "Series"],
     "answers": ["complete", "blanks", "an ignored label"],
     "protected": ["first", "second", "several"],
@@ -33,6 +37,9 @@ FEATURES = {
 
 TEXT = ["lower case", "Capitalised"]
 HEADS = ["unnamed", "named"]
+PLANS = ["aimed plan", "uniform plan"]
+NO_PLAN = [None, "uniform", "by label"]
+NO_GOAL = ["rule and goal", "all that a plan knows"]
 
 
 def other_than(feature, *values):
@@ -43,6 +50,14 @@ def other_than(feature, *values):
 IMPOSSIBLE = [
     {"audit": [None], "answers": other_than("answers", "complete")},
     {"audit": [None], "audit_form": ["Series"]},
+    {"audit": NO_PLAN, "plan_for": ["all heads"]},
+    {"audit": NO_PLAN, "epsilon": other_than("epsilon", 0.0)},
+    {"audit": NO_PLAN, "unstated": ["all that a plan knows"]},
+    {"audit": ["uniform plan"], "groups": [True]},  # a plan takes whole groups
+    {"plan_for": ["all heads"], "heads": [None]},
+    {"unstated": ["rule"], "rule": other_than("rule", "umbrella")},
+    {"unstated": NO_GOAL, "audit": NO_PLAN, "rule": other_than("rule", "umbrella")},
+    {"unstated": NO_GOAL, "audit": PLANS, "rule": other_than("rule", "weighted")},
     {"answers": ["an ignored label"], "ignore": [None]},
     {"classes": [2], "protected": ["several"]},
     {"classes": [2], "scores": ["K logits"]},
@@ -69,11 +84,13 @@ LIKELY_REFUSED = [
     {"rule": ["original"], "audit": other_than("audit", None)},
     {"rule": ["audited"], "audit": [None]},
     {"rule": ["audited", "weighted"], "audit": ["by label"]},
-    {"rule": other_than("rule", "weighted"), "audit": ["planned"]},
+    {"rule": other_than("rule", "weighted"), "audit": ["aimed plan"]},
     {"rates": ["by item"], "rule": other_than("rule", "weighted")},
-    {"rates": ["by item"], "audit": ["planned"]},
-    {"audit": ["planned"], "groups": [True], "subgroups": other_than("subgroups", None)},  # too few groups
+    {"rates": ["by item"], "audit": PLANS},
+    {"audit": PLANS, "groups": [True], "subgroups": other_than("subgroups", None)},  # too few groups
     {"heads": ["unnamed"], "subgroups": ["from 0"], "noise": ["by subgroup"]},
+    {"unstated": NO_GOAL, "audit": NO_PLAN},
+    {"unstated": NO_GOAL, "heads": HEADS, "plan_for": ["one head"]},
 ]
 
 # Faults that take more than two features.
@@ -83,7 +100,35 @@ ALSO = [
     for noise in ("by subgroup", "by head and subgroup")
 ]
 
+# Each way in has to take a plan's settings by itself, so these problems suit all the ways that there are.
+_FOR_EVERY_WAY = {
+    "epsilon": 0.03,
+    "groups": False,
+    "classes": 2,
+    "scores": "one number",
+    "ignore": None,
+    "noise": "pooled",
+    "rates": None,
+    "order": "shuffled",
+    "infinite": False,
+}
+_ABOUT_PLANS = ("audit", "unstated", "rule", "heads", "plan_for")
+WITH_PLANS = [
+    _FOR_EVERY_WAY | dict(zip(_ABOUT_PLANS, values, strict=True))
+    for values in [
+        ("aimed plan", None, "weighted", None, "one head"),
+        ("aimed plan", None, "weighted", "named", "one head"),
+        ("aimed plan", None, "weighted", "unnamed", "all heads"),
+        ("aimed plan", "rule", "umbrella", None, "one head"),
+        ("uniform plan", "rule", "umbrella", None, "one head"),
+        ("uniform plan", "rule", "umbrella", "unnamed", "one head"),
+        ("uniform plan", "rule", "umbrella", "named", "all heads"),
+        ("uniform plan", "rule and goal", "weighted", "named", "one head"),
+    ]
+]
+
 NOT_FOR_THE_ESTIMATOR = [
+    {"unstated": NO_GOAL},
     {"classes": other_than("classes", 2)},
     {"heads": HEADS},
     {"scores": other_than("scores", "one number", "probabilities")},

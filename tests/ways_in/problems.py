@@ -6,10 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 from scipy import special
 
-from tests.ways_in.features import TEXT
+from tests.ways_in.features import NO_GOAL, PLANS, TEXT
 
 N_ITEMS, BUDGET, SEED = 1600, 480, 3
 ALPHA, DELTA = 0.2, 0.1
+# For all the items, and for those that the estimator holds out. A plan for most of them is uniform.
+PLAN_BUDGETS = {"aimed plan": (BUDGET, 320), "uniform plan": (1200, 700)}
 
 # Each in its sorted order.
 CLASSES = {
@@ -46,6 +48,13 @@ class Problem:
         self.protected = [self.classes[place] for place in places]
         self.head_names = HEAD_NAMES[has.heads]
         self.subgroup_names = SUBGROUPS[has.subgroups]
+        self.is_planned = has.audit in PLANS
+        self.budget, self.held_out_budget = PLAN_BUDGETS.get(has.audit, (BUDGET, None))
+        if has.groups:  # fewer would leave too few groups to make up for an epsilon
+            self.held_out_budget = BUDGET
+        self.states_rule = has.unstated is None
+        self.states_goal = has.unstated not in NO_GOAL
+        self.states_what_plan_knows = has.unstated != "all that a plan knows"
 
         unsure = "Unsure" if has.labels == "Capitalised" else "unsure"
         self.ignore = {None: [], "code": [-1], "text": [unsure], "missing": [None]}[has.ignore]

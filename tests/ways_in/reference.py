@@ -1,14 +1,66 @@
 """What every way in should find. It leaves the library no label, head or direction to interpret."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy import special, stats
 
 import np_lightning as npl
-from tests.ways_in.problems import ALPHA, BUDGET, DELTA, LEVELS, N_ITEMS, SEED
+from tests.ways_in.problems import ALPHA, DELTA, LEVELS, N_ITEMS, SEED
 
 AUDIT_RULES = {"uniform": "audited", "by label": "exact"}
+
+
+class Refusal(Exception):
+    """Holds the code of each fault that a problem has. A way in names one of them."""
+
+    def __init__(self, *codes, message=""):
+        super().__init__(*codes)
+        self.codes, self.message = set(codes), message
+
+
+def attempt(function, *arguments):
+    """Give what the function returns, or else its `Refusal`."""
+    try:
+        return function(*arguments)
+    except npl.CalibrationError as error:
+        return Refusal(error.code, message=error.message)
+    except Refusal as refusal:
+        return refusal
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What differs between the ways in, for one problem."""
+
+    rule: str
+    rows: np.ndarray  # those that are calibrated on
+    rates: dict | None  # by label
+    budget: int
+
+
+def python_setup(problem):
+    return Setup(problem.has.rule, np.arange(N_ITEMS), problem.rates, problem.budget)
+
+
+def command_setup(problem):
+    """With no rule stated, a command takes its sheet's. One head's sheet lends one only if it has a plan."""
+    setup = python_setup(problem)
+    if problem.states_rule:
+        return setup
+    if problem.is_planned:
+        return replace(setup, rule="weighted")
+    if problem.has.audit and not problem.has.heads:
+        return replace(setup, rule=AUDIT_RULES[problem.has.audit])
+    return setup
+
+
+def estimator_setup(problem, shares):
+    """The estimator calibrates on the rows that it holds out, so its split adds to the rates."""
+    rows, rates = split(problem, shares)
+    if problem.rates:
+        rates = {label: rate * problem.rates[label] for label, rate in rates.items()}
+    return Setup(problem.has.rule, rows, rates, problem.held_out_budget)
 
 
 @dataclass(frozen=True)
@@ -75,18 +127,46 @@ def weighting(problem, items, rates):
     }
 
 
-def plan(problem, items, rates, budget):
-    about = weighting(problem, items, rates)
-    return npl.plan_audit(items.scores, items.labels, budget, alpha=ALPHA, delta=DELTA, seed=SEED, **about)
+def items_of(problem, head, setup):
+    items = plain(problem, problem.held_out, head)
+    return items[np.isin(items.rows, setup.rows)]
+
+
+def all_heads(problem):
+    """Give scores, labels and answers with a column per head, where 1 is protected and -1 is unknown."""
+    scores = np.column_stack(problem.held_out.scores)
+    labels = np.column_stack([coded(problem, column) for column in problem.held_out.labels])
+    answers = np.column_stack([coded(problem, column) for column in problem.answers])
+    return scores, np.where(labels < 0, -1, 1 - labels), np.where(answers < 0, -1, 1 - answers)
+
+
+def plan(problem, head, setup):
+    """Make the plan that serves this head."""
+    if problem.has.rates == "by item":
+        raise Refusal("rates-by-item-unsupported")
+    goal = {"alpha": ALPHA, "delta": DELTA, "epsilon": problem.has.epsilon, "seed": SEED}
+    if problem.has.plan_for == "all heads":
+        scores, labels, _ = all_heads(problem)
+        return npl.plan_audit(scores, labels, setup.budget, **goal, ignore=-1, groups=problem.held_out.groups)
+    items = items_of(problem, head, setup)
+    about = weighting(problem, items, setup.rates)
+    return npl.plan_audit(items.scores, items.labels, setup.budget, **goal, **about)
+
+
+def plans(problem, setup):
+    if not problem.is_planned:
+        return []
+    count = 1 if problem.has.plan_for == "all heads" else len(problem.head_names)
+    return [plan(problem, head, setup) for head in range(count)]
 
 
 def audited_rows(problem, head):
     items = plain(problem, problem.held_out, head)
-    if problem.has.audit == "planned":
-        positions = plan(problem, items, problem.rates, BUDGET).positions
-    else:
-        positions = npl.choose_audit(items.labels, BUDGET, AUDIT_RULES[problem.has.audit], SEED)
-    return items.rows[positions].tolist()
+    if not problem.is_planned:
+        positions = npl.choose_audit(items.labels, problem.budget, AUDIT_RULES[problem.has.audit], SEED)
+        return items.rows[positions].tolist()
+    positions = plan(problem, head, python_setup(problem)).positions
+    return positions if problem.has.plan_for == "all heads" else items.rows[positions].tolist()
 
 
 def order_statistic(protected, delta):
@@ -94,7 +174,7 @@ def order_statistic(protected, delta):
     n = len(protected)
     safe = stats.binom.sf(np.arange(n), n, 1 - ALPHA) <= delta
     if not safe.any():
-        raise npl.CalibrationError("There are too few protected items.")
+        raise Refusal("too-few-items")
     return np.sort(protected)[safe.argmax()]
 
 
@@ -104,8 +184,9 @@ def levels(problem, subgroup):
     return {name: values[subgroup] for name, values in LEVELS.items()}
 
 
-def subgroup_threshold(problem, items, subgroup, audited, rates, delta):
-    rule, asked = problem.has.rule, np.isin(items.rows, audited)
+def subgroup_threshold(problem, items, subgroup, audited, setup, delta):
+    rule, rates = setup.rule, setup.rates
+    asked = np.isin(items.rows, audited)
     if rule == "original":
         return order_statistic(items.scores[items.labels == 0], delta)
     if rule == "audited":
@@ -119,48 +200,85 @@ def subgroup_threshold(problem, items, subgroup, audited, rates, delta):
     return found.threshold
 
 
-def planned_threshold(problem, items, rates, budget, delta):
+def in_full(problem, setup):
+    """Spell out the settings that a plan might lend, so that the reference does not rest on its doing so."""
+    return {"alpha": ALPHA, "epsilon": problem.has.epsilon, "rule": setup.rule, "seed": SEED}
+
+
+def planned_threshold(problem, items, planned, setup, delta):
     """A plan is tied to all of its items, so here the library takes the subgroups apart."""
-    planned, settings = plan(problem, items, rates, budget), weighting(problem, items, rates)
+    settings = in_full(problem, setup) | weighting(problem, items, setup.rates)
     settings["audit"] = planned.answer(items.answers_at(planned.positions))
     settings["subgroups"] = items.subgroups if problem.has.subgroups else None
-    found = npl.calibrate(
-        items.scores, items.labels, alpha=ALPHA, delta=delta, rule=problem.has.rule, seed=SEED, **settings
+    return npl.calibrate(items.scores, items.labels, delta=delta, **settings).threshold
+
+
+def jointly_planned_thresholds(problem, planned, setup):
+    """A plan for all heads is tied to them all, so here the library takes the heads apart too."""
+    scores, labels, answers = all_heads(problem)
+    calibration = npl.calibrate_multilabel(
+        scores,
+        labels,
+        delta=DELTA,
+        audit=planned.answer(answers[planned.positions]),
+        ignore=-1,
+        groups=problem.held_out.groups,
+        subgroups=problem.held_out.subgroups,
+        **in_full(problem, setup),
     )
-    return found.threshold
+    return calibration.thresholds
 
 
-def require_sense(has):
-    if has.rates == "by item" and has.rule != "weighted":
-        raise npl.CalibrationError("Only the weighted rule takes a rate per item.")
-    if has.rule == "original" and has.audit:
-        raise npl.CalibrationError("The original rule takes no audit.")
-    if has.rule == "audited" and not has.audit:
-        raise npl.CalibrationError("The audited rule needs an audit.")
-    if has.rule in ("audited", "weighted") and has.audit == "by label":
-        raise npl.CalibrationError("An audit that was drawn by label is not uniform.")
-    if (has.heads, has.subgroups, has.noise) == ("unnamed", "from 0", "by subgroup"):
-        raise npl.CalibrationError("The keys of m0 name both heads and subgroups.")
+def faults_of_settings(problem, rule):
+    has = problem.has
+    has_plan_for_everything = problem.is_planned and (not has.heads or has.plan_for == "all heads")
+    applies = {
+        "goal-missing": not problem.states_goal and not has_plan_for_everything,
+        "rule-needs-even-rates": has.rates == "by item" and rule != "weighted",
+        "audit-unused": rule == "original" and has.audit,
+        "audit-missing": rule == "audited" and not has.audit,
+        "audit-not-uniform": rule in ("audited", "weighted") and has.audit == "by label",
+        "ambiguous-keys": (has.heads, has.subgroups, has.noise) == ("unnamed", "from 0", "by subgroup"),
+    }
+    return {code for code in applies if applies[code]}
 
 
-def head_threshold(problem, head, rows, rates, budget):
-    items, delta = plain(problem, problem.held_out, head), DELTA / len(problem.head_names)
-    items = items[np.isin(items.rows, rows)]
-    if problem.has.audit == "planned":
-        return planned_threshold(problem, items, rates, budget, delta)
+def faults_of_plans(planned, rule):
+    """`planned` is the list of plans, or the refusal to make one."""
+    if isinstance(planned, Refusal):
+        return planned.codes
+    if rule != "weighted" and any(one_plan.design.kind != "uniform" for one_plan in planned):
+        return {"audit-needs-weighted"}
+    return set()
+
+
+def head_threshold(problem, head, planned, setup):
+    items, delta = items_of(problem, head, setup), DELTA / len(problem.head_names)
+    if problem.is_planned:
+        return planned_threshold(problem, items, planned[head], setup, delta)
     audited = audited_rows(problem, head) if problem.has.audit else []
     parts = [items[items.subgroups == name] for name in problem.subgroup_names] or [items]
-    return max(subgroup_threshold(problem, part, at, audited, rates, delta) for at, part in enumerate(parts))
+    return max(subgroup_threshold(problem, part, at, audited, setup, delta) for at, part in enumerate(parts))
 
 
-def thresholds(problem, rows=range(N_ITEMS), split_rates=None, budget=BUDGET):
-    """For each head, on the user's scale; from some `rows` alone, if a split held them out."""
-    require_sense(problem.has)
-    rates = problem.rates
-    if split_rates:
-        rates = {label: rate * (rates[label] if rates else 1) for label, rate in split_rates.items()}
-    found = [head_threshold(problem, head, rows, rates, budget) for head in range(len(problem.head_names))]
+def thresholds(problem, setup=None):
+    """Find each head's threshold, on the user's scale. The first head that is refused gives the code."""
+    setup = setup or python_setup(problem)
+    planned = attempt(plans, problem, setup)
+    faults = faults_of_settings(problem, setup.rule) | faults_of_plans(planned, setup.rule)
+    if faults:
+        raise Refusal(*faults)
+    if problem.has.plan_for == "all heads":
+        return jointly_planned_thresholds(problem, planned[0], setup)
+    found = [head_threshold(problem, head, planned, setup) for head in range(len(problem.head_names))]
     return [orient(problem, float(threshold)) for threshold in found]
+
+
+def warns_of_unused_rule(problem, setup):
+    """Say whether "plan-rule-unused" is due. None leaves it open, where the user chose the other rule."""
+    if not problem.is_planned or setup.rule == "weighted":
+        return False
+    return None if problem.states_rule else True
 
 
 def split(problem, shares):

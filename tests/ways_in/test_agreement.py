@@ -1,34 +1,35 @@
-"""One problem, one answer: every way in agrees with a plain reference, or refuses as it does."""
+"""One problem, one answer: every way in agrees with a plain reference, or refuses with its code."""
 
 import random
 import reprlib
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pytest
 
 import np_lightning as npl
+from np_lightning.stats.messages.errors import UNCODED
 from tests.ways_in import by_commands, by_lightning, by_python, features, reference
 from tests.ways_in.problems import Problem
+from tests.ways_in.reference import Refusal, attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore::np_lightning.CalibrationWarning")
 
-ALL_PAIRS = features.covering_array(features.ALSO)
-ESTIMATOR_PAIRS = features.covering_array(
-    excluded=features.NOT_FOR_THE_ESTIMATOR
-)  # few of the others suit it
+ALL_PAIRS = features.covering_array(features.ALSO + features.WITH_PLANS)
+# Few of those suit the estimator.
+ESTIMATOR_PAIRS = features.covering_array(features.WITH_PLANS, excluded=features.NOT_FOR_THE_ESTIMATOR)
 
 
 def ways_to_calibrate(problem):
-    """Each gives the file that it stored its calibration in."""
-    yield by_python.calibrate
+    """Each gives the file that it stored its calibration in, and comes with the reference's setup for it."""
+    in_python = reference.python_setup(problem)
+    yield by_python.calibrate, in_python
     if by_lightning.suits_batches(problem) and problem.has.rates != "by item":
-        yield by_lightning.calibrate_checkpoint
-        if problem.has.audit != "planned":  # a plan is for the scores of a model that is trained already
-            yield by_lightning.callback
+        yield by_lightning.calibrate_checkpoint, in_python
+        if problem.states_goal:  # its signature asks for one
+            yield by_lightning.callback, in_python
     if by_commands.suits_calibrate(problem):
-        yield by_commands.calibrate
+        yield by_commands.calibrate, reference.command_setup(problem)
 
 
 def ways_to_use(problem, path):
@@ -48,21 +49,9 @@ def ways_to_use(problem, path):
             yield by_lightning.logged_errors, reference.errors
 
 
-@dataclass
-class Refusal:
-    message: str
-
-
-def attempt(function, *arguments):
-    try:
-        return function(*arguments)
-    except npl.CalibrationError as error:
-        return Refusal(str(error))
-
-
 def agree(found, expected):
     if isinstance(expected, Refusal):
-        return isinstance(found, Refusal)
+        return isinstance(found, Refusal) and found.codes <= expected.codes - {UNCODED}
     if found == expected:
         return True
     if isinstance(expected, dict):
@@ -81,9 +70,16 @@ def thresholds_in(path):
     return calibration.thresholds if hasattr(calibration, "thresholds") else [calibration.threshold]
 
 
+def warning_codes(calibration):
+    return {diagnostic.code for diagnostic in calibration.diagnostics}
+
+
+def estimator_setup(problem):
+    return reference.estimator_setup(problem, by_python.held_out_shares(problem))
+
+
 def held_out_thresholds(problem):
-    rows, rates = reference.split(problem, by_python.held_out_shares(problem))
-    return reference.thresholds(problem, rows, rates, by_python.HELD_OUT_BUDGET)
+    return reference.thresholds(problem, estimator_setup(problem))
 
 
 # Each of these yields what was done, what it gave, and what it should have given.
@@ -110,34 +106,47 @@ def about_the_data(codes):
     return codes - {"guessed-levels-by-subgroup"}
 
 
+def settings_taken(problem, setup, source, calibration):
+    """Two settings may give one threshold, so the record is asked as well."""
+    heads = list(calibration) if problem.has.heads else [calibration]
+    yield f"the rule of {source}", [head.rule for head in heads], [setup.rule] * len(heads)
+    yield f"the epsilon of {source}", [head.epsilon for head in heads], [problem.has.epsilon] * len(heads)
+    is_due = reference.warns_of_unused_rule(problem, setup)
+    if is_due is not None:
+        yield f"'plan-rule-unused' in {source}", "plan-rule-unused" in warning_codes(calibration), is_due
+
+
 def calibrations(problem):
-    expected, codes = attempt(reference.thresholds, problem), {}
-    for way in ways_to_calibrate(problem):
+    expected_by_rule, first_by_rule = {}, {}
+    for way, setup in ways_to_calibrate(problem):
+        if setup.rule not in expected_by_rule:
+            expected_by_rule[setup.rule] = attempt(reference.thresholds, problem, setup)
+        expected = expected_by_rule[setup.rule]
         path = attempt(way, problem)
         found = path if isinstance(path, Refusal) else thresholds_in(path)
         yield name_of(way), found, expected
-        if not isinstance(path, Refusal) and agree(found, expected):
-            yield from uses(problem, path, expected)
-            codes[path] = {diagnostic.code for diagnostic in npl.load_calibration(path).diagnostics}
-    if "command.json" in codes:
-        codes["the command's JSON"] = by_commands.printed_codes()
-    for source in list(codes)[1:]:
-        first = next(iter(codes))
-        yield (
-            f"warning codes in {source}, against {first}",
-            *(about_the_data(codes[own]) for own in (source, first)),
-        )
+        if isinstance(path, Refusal) or not agree(found, expected):
+            continue
+        calibration = npl.load_calibration(path)
+        yield from settings_taken(problem, setup, path, calibration)
+        yield from uses(problem, path, expected)
+        codes = about_the_data(warning_codes(calibration))
+        first_path, first_codes = first_by_rule.setdefault(setup.rule, (path, codes))
+        yield f"warning codes in {path}, against {first_path}", codes, first_codes
+        if way is by_commands.calibrate:
+            yield "warning codes in the command's JSON", about_the_data(by_commands.printed_codes()), codes
 
 
 def estimator(problem, used_elsewhere=True):
     """It sees only the rows that it holds out, so its threshold and its warnings are its own."""
-    rows, _ = reference.split(problem, by_python.held_out_shares(problem))
-    expected = attempt(held_out_thresholds, problem)
+    setup = estimator_setup(problem)
+    expected = attempt(reference.thresholds, problem, setup)
     model = attempt(by_python.fit_estimator, problem)
     found = model if isinstance(model, Refusal) else [model.calibration_.threshold]
     yield "the estimator", found, expected
     if not isinstance(model, Refusal) and agree(found, expected):
-        yield "the estimator's held_out_", model.held_out_.tolist(), rows.tolist()
+        yield "the estimator's held_out_", model.held_out_.tolist(), setup.rows.tolist()
+        yield from settings_taken(problem, setup, "the estimator", model.calibration_)
         decisions = model.predict(np.column_stack(problem.later.scores)).tolist()
         yield "the estimator's predict", [decisions], reference.decisions(problem, expected)
         if used_elsewhere:
@@ -153,7 +162,9 @@ def comparisons(problem):
 
 
 def brief(outcome):
-    return f"a refusal ({outcome.message.strip()})" if isinstance(outcome, Refusal) else reprlib.repr(outcome)
+    if isinstance(outcome, Refusal):
+        return f"a refusal {sorted(outcome.codes)} {outcome.message}".strip()
+    return reprlib.repr(outcome)
 
 
 def require_agreement(problem, compare):
@@ -217,3 +228,24 @@ def test_refusals_hide_no_pair_that_has_an_answer(choices, excluded, thresholds)
     ]
     assert pairs_allowed_by(features.IMPOSSIBLE + features.LIKELY_REFUSED + excluded) <= pairs_among(answered)
     assert 0.75 * len(choices) < len(answered) < len(choices)
+
+
+@pytest.mark.parametrize(
+    ("choices", "setup_of"),
+    [(ALL_PAIRS, reference.python_setup), (ESTIMATOR_PAIRS, estimator_setup)],
+    ids=["every way", "the estimator"],
+)
+def test_uniform_and_aimed_plans_both_meet_an_epsilon_and_an_unstated_rule(choices, setup_of):
+    """The library chooses a plan's kind, and a problem can only make one likely."""
+    with_epsilon, without_rule = set(), set()
+    for seed, choice in enumerate(choices):
+        if not choice["epsilon"] and choice["unstated"] != "rule":
+            continue
+        problem = Problem(choice, seed)
+        plans = attempt(reference.plans, problem, setup_of(problem))
+        kinds = set() if isinstance(plans, Refusal) else {plan.design.kind for plan in plans}
+        if choice["epsilon"]:
+            with_epsilon |= kinds
+        if choice["unstated"] == "rule":
+            without_rule |= kinds
+    assert with_epsilon & without_rule >= {"uniform", "aimed"}
