@@ -16,11 +16,12 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d
 from np_lightning.stats.audits.plan import AuditPlan
 from np_lightning.stats.audits.planning import plan_for
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
+from np_lightning.stats.calibrating.problem import Problem, pose
 from np_lightning.stats.inputs.answers import looks_of
 from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices
+from np_lightning.stats.inputs.given_items import Origin
 from np_lightning.stats.inputs.labels import ignored_labels, known_labels
 from np_lightning.stats.inputs.rates import require_by_label
-from np_lightning.stats.inputs.reader import Problem
 from np_lightning.stats.inputs.series import audit_by_position, on_another_index
 from np_lightning.stats.inputs.types import Answers, IgnoredLabels, Keys, LabelLike, LabelRates, NoiseLevel
 from np_lightning.stats.maths.host import to_numpy
@@ -28,15 +29,17 @@ from np_lightning.stats.messages.diagnostic import as_diagnostics, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import is_among
 from np_lightning.stats.problem.rates import OwnSplit
-from np_lightning.stats.records.audit_design import AuditAnswers, DataMarks, PlannedAudit
+from np_lightning.stats.records.audit_design import AuditAnswers, PlannedAudit
 from np_lightning.stats.records.coding import Label
+from np_lightning.stats.records.data_marks import DataMarks
+from np_lightning.stats.resolving.resolve import SPLIT, TYPED, ResolvedSettings, resolve
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import records_of
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.sampling.copies import copied_rows
 from np_lightning.stats.sampling.split import PAPER_SHARES
 from np_lightning.stats.sampling.split_copies import Splitter, copies_matter, found_copies
-from np_lightning.stats.settings import PLANNED_RULE, RuleName, Settings, SplitMethod, Unstated
+from np_lightning.stats.settings import PLANNED_RULE, RuleName, SplitMethod, Unstated, notices_default_rule
 
 _ROUNDING = 1e-12
 
@@ -51,10 +54,9 @@ class _HeldOut:
     subgroups: Any
     method: SplitMethod | None = "stratified"
 
-    def problem(self, scores: Any, labels: NDArray, settings: Settings) -> Problem:
-        return Problem(
-            scores, labels, settings, split=OwnSplit(self.sampling_rates, self.method), from_model=True
-        )
+    def problem(self, scores: Any, labels: NDArray, settings: ResolvedSettings) -> Problem:
+        origin = Origin(from_model=True, split=OwnSplit(self.sampling_rates, self.method))
+        return pose(scores, labels, settings, origin)
 
 
 class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
@@ -97,6 +99,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     sampling_rates: LabelRates | None = None
     split_method: SplitMethod | None = None
 
+    @notices_default_rule
     def __init__(
         self,
         estimator: Any,
@@ -130,6 +133,11 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         self.sampling_rates = sampling_rates
         self.split_method = split_method
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_notes" in state:  # version 0.1.0 kept bare sentences
+            self._notes = as_diagnostics(state["_notes"])
+
     def fit(
         self,
         X: Any,
@@ -147,14 +155,17 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         """
         if y is None:
             raise CalibrationError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
+                f"{type(self).__name__} requires y to be passed, but the target y is None.", code="bad-labels"
             )
         if not (hasattr(self.estimator, "decision_function") or hasattr(self.estimator, "predict_proba")):
-            raise CalibrationError("estimator must have decision_function or predict_proba.")
+            raise CalibrationError(
+                "estimator must have decision_function or predict_proba.", code="bad-estimator"
+            )
         if isinstance(self.estimator, FrozenEstimator):
             raise CalibrationError(
                 "A frozen estimator may have been fitted on the items that would be held out. Score data "
-                "that it never saw, and pass the scores to np_lightning.calibrate."
+                "that it never saw, and pass the scores to np_lightning.calibrate.",
+                code="bad-estimator",
             )
         # scikit-learn's conventions take everything by position, so another index is no cause to refuse.
         elsewhere = on_another_index([y, X], groups=groups, subgroups=subgroups)
@@ -168,17 +179,21 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             y = given[rows]
         kind = type_of_target(y, input_name="y", raise_unknown=True)
         if kind == "continuous":
-            raise CalibrationError("Unknown label type: continuous. Labels must be hard classes.")
+            raise CalibrationError(
+                "Unknown label type: continuous. Labels must be hard classes.", code="bad-labels"
+            )
         if kind != "binary":
             raise CalibrationError(
                 "Only binary classification is supported. Merge classes into protected and other, or name "
-                "labels that mean unknown, such as -1, in ignore."
+                "labels that mean unknown, such as -1, in ignore.",
+                code="bad-labels",
             )
         classes, labels = np.unique(y), as_labels(y)
         if len(classes) < 2:
             raise CalibrationError(
                 f"Both classes are needed, but y has {len(y)} samples and at most one class. For an anomaly "
-                'detector, pass its scores to np_lightning.calibrate, with rule="original".'
+                'detector, pass its scores to np_lightning.calibrate, with rule="original".',
+                code="other-class-missing",
             )
         protected = classes[0] if self.protected is None else self.protected
         if self.protected is None and labels.dtype.kind == "U":
@@ -216,7 +231,8 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         weights = own_params.get("sample_weight", 1)
         if np.ndim(weights) == 1 and len(np.unique(given[train][np.asarray(weights) != 0])) < 2:
             raise CalibrationError(
-                "sample_weight is 0 for a whole class, which leaves nothing to tell apart."
+                "sample_weight is 0 for a whole class, which leaves nothing to tell apart.",
+                code="one-class-to-train-on",
             )
         estimator = clone(self.estimator).fit(_safe_indexing(X, train), given[train], **own_params)
         scores = _scores(estimator, _safe_indexing(X, held))
@@ -240,7 +256,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
     def plan_audit(self, X: Any, y: Any, budget: int) -> AuditPlan:
         """After `fit(X, y)`, choose labels to re-check. They are the rows `held_out_[plan.positions]`."""
         self._require_split()
-        settings = self._settings(self._about_split, None)._replace(
+        settings = self._settings(self._about_split, None).replacing(
             rule=PLANNED_RULE, m0=1.0, m1=0.0, epsilon=0.0
         )
         return plan_for(self._held_out_problem(X, y, settings), budget, may_pool=True)
@@ -252,31 +268,36 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         problem = self._held_out_problem(
             X, y, self._settings(self._about_split, _by_position(audit, self.held_out_, len(y)))
         )
-        problem.diagnostics += guesses
+        problem.items.diagnostics.extend(guesses)
         self._calibrate(problem, self.calibration_.n_ignored)
         self.calibration_.raise_warnings()
         return self
 
-    def _settings(self, split: _HeldOut, audit: Answers | None) -> Settings:
+    def _settings(self, split: _HeldOut, audit: Answers | None) -> ResolvedSettings:
+        """Resolve the parameters as they are now, with what `fit` settled and with any plan of the audit."""
         require_by_label(self.sampling_rates, "The estimator")
-        first = split.classes[0]
-        default = first if isinstance(first, str) else Unstated(first)  # text has had its warning
-        return Settings(
-            alpha=self.alpha,
-            delta=self.delta,
-            m0=self.m0,
-            m1=self.m1,
-            epsilon=self.epsilon,
-            rule=self.rule,
-            seed=self.seed,
-            protected=default if self.protected is None else self.protected,
-            audit=audit,
-            higher=split.classes[1],
-            ignore=self.ignore,
-            groups=split.groups,
-            subgroups=split.subgroups,
-            sampling_rates=self.sampling_rates,
-        )
+        first_class, second_class = split.classes
+        typed = {
+            "alpha": self.alpha,
+            "delta": self.delta,
+            "m0": self.m0,
+            "m1": self.m1,
+            "epsilon": self.epsilon,
+            "rule": self.rule,
+            "seed": self.seed,
+            "protected": self.protected,
+            "ignore": self.ignore,
+            "sampling_rates": self.sampling_rates,
+            "audit": audit,
+            "higher": second_class,  # by scikit-learn's convention
+        }
+        of_split = {
+            # A name that is protected by default has had its warning in `fit`.
+            "protected": first_class if isinstance(first_class, str) else Unstated(first_class),
+            "groups": split.groups,
+            "subgroups": split.subgroups,
+        }
+        return resolve({TYPED: typed, SPLIT: of_split})
 
     def _as_cells(self, y: Any) -> Any:
         """A list of numbers with an ignored name among them would else become text."""
@@ -287,7 +308,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             self, "_about_split", msg="Call fit first; a pickle of an earlier release lacks its split."
         )
 
-    def _held_out_problem(self, X: Any, y: Any, settings: Settings) -> Problem:
+    def _held_out_problem(self, X: Any, y: Any, settings: ResolvedSettings) -> Problem:
         X, y = indexable(X, column_or_1d(self._as_cells(y)))
         if len(y) > self.held_out_.max():
             scores, labels = (
@@ -296,10 +317,13 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             )
             if self._marks.matches(scores, is_among(labels, self.calibration_.coding.protected)):
                 return self._about_split.problem(scores, labels, settings)
-        raise CalibrationError("These are not the X and y that fit was given, in their order. Pass those.")
+        raise CalibrationError(
+            "These are not the X and y that fit was given, in their order. Pass those.",
+            code="other-data-than-fit",
+        )
 
     def _calibrate(self, problem: Problem, n_ignored: int) -> None:
-        found = records_of(calibrate_problem(problem))[None].with_diagnostics(as_diagnostics(self._notes))
+        found = records_of(calibrate_problem(problem))[None].with_diagnostics(self._notes)
         self.calibration_: Calibration = replace(found, n_ignored=n_ignored)
 
     def score_samples(self, X: Any) -> NDArray:
@@ -309,16 +333,9 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
 
     def decision_function(self, X: Any) -> NDArray:
         """The scores less the threshold: positive exactly where `predict` gives `classes_[1]`."""
-        scores, threshold = as_scores(self.score_samples(X)), self.calibration_.threshold
-        margin = scores - threshold
+        scores = as_scores(self.score_samples(X))
         # The threshold is an item's score, whose last digits depend on how many rows are scored together.
-        margin[np.abs(margin) <= _ROUNDING * abs(np.nan_to_num(threshold, posinf=0, neginf=0))] = 0
-        # A tie belongs to the protected class, which may be the positive one.
-        return (
-            np.where(margin == 0, np.finfo(float).tiny, margin)
-            if self.calibration_.coding.mirrored
-            else margin
-        )
+        return self.calibration_.cut.margins(scores, _ROUNDING)
 
     def predict(self, X: Any) -> NDArray:
         positive = self.decision_function(X) > 0
@@ -342,7 +359,7 @@ def _by_position(audit: Any, held_out: NDArray, n_rows: int) -> Answers | None:
         return audit
     if strays := [row for row in audit if not (isinstance(row, Real) and 0 <= float(row) < n_rows)]:
         raise CalibrationError(
-            f"The audit's keys must be rows of X, from 0 to {n_rows - 1}; not {strays[:5]}."
+            f"The audit's keys must be rows of X, from 0 to {n_rows - 1}; not {strays[:5]}.", code="bad-audit"
         )
     place = {row: position for position, row in enumerate(held_out.tolist())}
     return AuditAnswers(

@@ -10,6 +10,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from np_lightning.stats.messages.errors import CalibrationError
+
 PathLike = str | os.PathLike[str]
 _MAX_JSON_BYTES = 5 * 10**7
 
@@ -63,7 +65,9 @@ def read_yaml(path: PathLike) -> Any:
     try:
         return yaml.safe_load(Path(path).read_bytes())
     except yaml.YAMLError as error:
-        raise ValueError(f"{path} is not valid YAML in UTF-8 or UTF-16: {error}") from None
+        raise CalibrationError(
+            f"{path} is not valid YAML in UTF-8 or UTF-16: {error}", code="unreadable-file"
+        ) from None
 
 
 def read_json(path: PathLike, what: str) -> Any:
@@ -75,7 +79,7 @@ def read_json(path: PathLike, what: str) -> Any:
             raise ValueError("it is far too large")
         return json.loads(file.read_bytes())
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"{file} is not {what} ({error}).") from None
+        raise CalibrationError(f"{file} is not {what} ({error}).", code="unreadable-file") from None
 
 
 def shipped_configs() -> Path:

@@ -11,7 +11,7 @@ from np_lightning.cli.audit_files import (
     are_unlabelled,
     command_line,
     open_answers,
-    take_over_settings,
+    resolve_flags,
     typed_flags,
 )
 from np_lightning.cli.held_out_table import check_heads
@@ -24,7 +24,9 @@ from np_lightning.recheck.sheet import write_sheet
 from np_lightning.stats.audits.plan import AuditPlan
 from np_lightning.stats.audits.planning import plan_for
 from np_lightning.stats.calibrating.pipeline import check_problem
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import matching, typed_label
+from np_lightning.stats.resolving.resolve import ResolvedSettings
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.stats.settings import PLANNED_RULE
 from np_lightning.tables.writer import SUFFIXES
@@ -35,23 +37,29 @@ _PAGE = ".html"
 def run(args: Namespace) -> None:
     check_output(args.out, [args.file, args.config], (_PAGE, *SUFFIXES))
     if args.out and os.path.exists(args.out):
-        raise ValueError(
-            f"{args.out} exists, and may hold someone's answers. Delete it, or choose another --out."
+        raise CalibrationError(
+            f"{args.out} exists, and may hold someone's answers. Delete it, or choose another --out.",
+            code="bad-output",
         )
     if (args.budget is None) == (args.second_look is None):
-        raise ValueError("Give either --budget for a new audit, or --second-look with the answers to one.")
+        raise CalibrationError(
+            "Give either --budget for a new audit, or --second-look with the answers to one.",
+            code="conflicting-settings",
+        )
     files = open_answers(args, args.second_look, args.file)
     if set(files) - {None}:
         raise FileNotFoundError(f"There is no file of answers at {' or '.join(args.second_look)}.")
-    take_over_settings(args, files)
+    settings = resolve_flags(args, files)
     source = _open(args, files)
-    form = _second_look(args, source, files[None]) if files else _first_look(args, source)
+    form = _second_look(args, source, files[None]) if files else _first_look(args, source, settings)
     if not form.positions:
         return note("No answer is left that differs from its label, or is blank. There is nothing to write.")
     form = form.shuffled(args.seed + bool(files))
     if is_page := Path(args.out or "").suffix.lower() == _PAGE:
         if args.copies:
-            raise ValueError("A page holds its images itself, so leave --copies out.")
+            raise CalibrationError(
+                "A page holds its images itself, so leave --copies out.", code="conflicting-settings"
+            )
         from np_lightning.recheck.page import answers_name, write_page
 
         answers = answers_name(args.out, args.file)
@@ -79,7 +87,9 @@ def _takes_plan(args: Namespace) -> bool:
 def _open(args: Namespace, files: FilesByHead) -> Any:
     check_heads(args)
     if args.heads and not _takes_plan(args):
-        raise ValueError("One sheet for all heads needs --rule weighted. Leave --rule out.")
+        raise CalibrationError(
+            "One sheet for all heads needs --rule weighted. Leave --rule out.", code="conflicting-settings"
+        )
     if not is_checkpoint(args.file):
         has_labels = not are_unlabelled(files) if files else None if _takes_plan(args) else True
         return TableToAudit(args, has_labels)
@@ -97,19 +107,22 @@ def _stamp(args: Namespace, source: Any, plan: AuditPlan | None) -> Stamp:
         {typed_label(label): name or label for label, _, name in pairs}
     )
     if args.higher is not None and not source.has_labels and not matching(args.higher, classes.values()):
-        raise ValueError(f"--higher {args.higher} is not one of the classes, {list(classes.values())}.")
+        raise CalibrationError(
+            f"--higher {args.higher} is not one of the classes, {list(classes.values())}.", code="bad-setting"
+        )
     return Stamp(plan, choices_for(classes, protected, bool(args.heads)), protected, typed_flags(args))
 
 
-def _first_look(args: Namespace, source: Any) -> Form:
-    target = {name: own for name in ("alpha", "delta", "epsilon") if (own := getattr(args, name)) is not None}
-    has_target, plan = {"alpha", "delta"} <= set(target), None
+def _first_look(args: Namespace, source: Any, settings: ResolvedSettings) -> Form:
+    has_target = args.alpha is not None and args.delta is not None
+    plan = None
     if _takes_plan(args):
         if not has_target and not is_checkpoint(args.file):
-            raise ValueError(
-                "An aimed audit needs the promise that it is for, such as --alpha 0.1 --delta 0.1."
+            raise CalibrationError(
+                "An aimed audit needs the promise that it is for, such as --alpha 0.1 --delta 0.1.",
+                code="goal-missing",
             )
-        problem = source.problem(target | {"rule": PLANNED_RULE, "seed": args.seed})
+        problem = source.problem(settings.replacing(rule=PLANNED_RULE))
         plan = plan_for(problem, args.budget, source.has_labels, may_pool=not args.subgroups)
         positions = plan.positions
         note(str(plan))
@@ -117,7 +130,7 @@ def _first_look(args: Namespace, source: Any) -> Form:
         positions = source.choose_audit(args.budget, args.rule or "audited", args.seed)
         if has_target:  # what would be refused even if every label proved right
             audit = source.labels_at(positions)
-            check_problem(source.problem(target | {"rule": args.rule, "seed": args.seed, "audit": audit}))
+            check_problem(source.problem(settings.replacing(audit=audit)))
     return Form(_stamp(args, source, plan), positions, args.instructions or "", source.identify)
 
 

@@ -11,11 +11,10 @@ from typing import Any
 from np_lightning.cli.output import check_output, note
 from np_lightning.cli.stored import is_checkpoint
 from np_lightning.recheck.answers import AnswerFiles
-from np_lightning.stats.messages.phrasing import arg, named
-from np_lightning.stats.problem.spec import HeadName
-from np_lightning.stats.problem.spelling import label_key
+from np_lightning.stats.messages.phrasing import arg
+from np_lightning.stats.resolving.resolve import SHEET, TYPED, Question, ResolvedSettings, resolve
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import PLANNED_RULE
+from np_lightning.stats.settings import FLAGS, PLANNED_RULE, HeadName
 
 # The flags that a sheet keeps, each with the value that it has when it is left out.
 _FOR_CALIBRATING = dict.fromkeys(
@@ -42,7 +41,9 @@ FilesByHead = dict[HeadName, AnswerFiles]
 
 
 def typed_flags(args: Namespace) -> dict[str, Any]:
-    return {name: own for name, default in _LEFT_OUT.items() if (own := getattr(args, name)) != default}
+    """Return those of the flags that a sheet keeps which are not at their defaults."""
+    flags = {name: getattr(args, name, default) for name, default in _LEFT_OUT.items()}
+    return {name: value for name, value in flags.items() if value != _LEFT_OUT[name]}
 
 
 def open_answers(args: Namespace, given: Sequence[str] | None, table: str) -> FilesByHead:
@@ -63,35 +64,61 @@ def are_unlabelled(files: FilesByHead) -> bool:
     return any(own.stamp.plan and own.stamp.plan.design.is_unlabelled for own in files.values())
 
 
-def take_over_settings(args: Namespace, files: FilesByHead) -> None:
-    """Put the audit's flags in the place of those that are left out, and refuse those that contradict it."""
+def resolve_flags(args: Namespace, files: FilesByHead) -> ResolvedSettings:
+    """Resolve the typed flags with those that the audit's files bring, and put the latter into `args` too."""
+    typed = {name: getattr(args, name, None) for name in FLAGS} | typed_flags(args)
+    typed = {name: value for name, value in typed.items() if value is not None}
+    question = None
     if None not in files:
-        return
-    stamp = files[None].stamp
-    if args.heads and stamp.heads == [None]:
-        return  # the table says how to pass one head's sheet
-    later = {name: own for sheet in files[None].sheets for name, own in sheet.stamp.flags.items()}
-    fixed = ("protected", "heads") if are_unlabelled(files) else ("protected", "heads", "higher")
-    planned = _as_flags(stamp.plan.settings or {}, is_checkpoint(args.file)) if stamp.plan else {}
-    for name, stored in (planned | later | stamp.flags).items():
-        typed = getattr(args, name, None)
-        if typed == _LEFT_OUT.get(name) or typed is None:
+        offer = _offer_by_head(files) if args.heads else {}
+    elif args.heads and files[None].stamp.heads == [None]:
+        offer = {}  # this is refused once the table can say how to pass one head's sheet
+    else:
+        offer = _offer(files[None], is_checkpoint(args.file))
+        question = _question(files[None], offer)
+    settings = resolve({TYPED: typed, SHEET: offer}, question)
+
+    for name, stored in offer.items():
+        if settings.sources[name] is SHEET:
             setattr(args, name, stored)
-        elif name in fixed and _labels(typed) != _labels(stored):
-            raise ValueError(
-                f"{files[None].names} is from an audit for {arg(name, stored)}, which {arg(name, typed)} "
-                f"contradicts. Leave {named(name)} out, or plan another audit."
-            )
-        elif name == "rule" and find_rule(stored).corrects_noise and not find_rule(typed).corrects_noise:
-            raise ValueError(
-                f"{files[None].names} was chosen by label, for {arg(name, stored)}, and {arg(name, typed)} "
-                f"needs a uniform audit. Leave {named(name)} out, or plan another audit."
-            )
-        elif name in ("alpha", "delta", "epsilon") and typed != stored:
+        elif name in ("alpha", "delta", "epsilon") and settings[name] != stored:
             note(
-                f"Note: the audit was planned for {arg(name, stored)}. It serves {arg(name, typed)} too, "
-                "though less well, provided that you did not choose that by the result."
+                f"Note: the audit was planned for {arg(name, stored)}. It serves {arg(name, settings[name])} "
+                "too, though less well, provided that you did not choose that by the result."
             )
+    return settings
+
+
+def _offer(files: AnswerFiles, for_checkpoint: bool) -> dict[str, Any]:
+    """Return the flags that made an audit: the first look's, then any second look's, then its plan's."""
+    plan = files.stamp.plan
+    offer = {} if plan is None else _as_flags(plan.settings or {}, for_checkpoint)
+    for sheet in files.sheets:
+        offer |= sheet.stamp.flags
+    return offer | files.stamp.flags
+
+
+def _offer_by_head(files: FilesByHead) -> dict[str, Any]:
+    """Return what a sheet for each head offers: no goal for all, but its plan's rule and its allowance."""
+    rules = {head: PLANNED_RULE for head, of_head in files.items() if of_head.stamp.plan}
+    epsilons = {head: _offer(of_head, for_checkpoint=False).get("epsilon") for head, of_head in files.items()}
+    epsilons = {head: epsilon for head, epsilon in epsilons.items() if isinstance(epsilon, float)}
+    return {name: by_head for name, by_head in (("rule", rules), ("epsilon", epsilons)) if by_head}
+
+
+def _question(files: AnswerFiles, offer: Mapping[str, Any]) -> Question:
+    """Say what the re-checker was asked, and which items were drawn for it."""
+    stamp = files.stamp
+    names = ["protected", "heads"]
+    if not (stamp.plan and stamp.plan.design.is_unlabelled):  # a plan without labels knows no direction
+        names.append("higher")
+    fixed = {name: offer[name] for name in names if name in offer}
+    rule = offer.get("rule")
+    # A draw by label takes the protected classes for one stratum, and all others for another.
+    is_drawn_by_label = rule is not None and find_rule(rule).corrects_noise
+    if is_drawn_by_label and stamp.has_many_classes:
+        fixed.setdefault("protected", list(map(str, stamp.protected)))
+    return Question(files.names, fixed, rule)
 
 
 def _as_flags(settings: Mapping[str, Any], for_checkpoint: bool) -> dict[str, Any]:
@@ -111,12 +138,6 @@ def _as_flags(settings: Mapping[str, Any], for_checkpoint: bool) -> dict[str, An
 
 def _one_if_alike(value: Any) -> Any:
     return next(iter(value.values())) if isinstance(value, dict) and len(set(value.values())) == 1 else value
-
-
-def _labels(flag: str | Sequence[str]) -> set[Any]:
-    return {
-        label_key(part) for text in ([flag] if isinstance(flag, str) else flag) for part in text.split(",")
-    }
 
 
 def command_line(args: Namespace, command: str, flag: str, files: Sequence[str], *more: str) -> str:

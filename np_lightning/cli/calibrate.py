@@ -3,36 +3,36 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from np_lightning.cli.audit_files import (
     FilesByHead,
     are_unlabelled,
     command_line,
     open_answers,
-    take_over_settings,
+    resolve_flags,
 )
 from np_lightning.cli.held_out_table import HeldOutTable, check_heads, head_settings
 from np_lightning.cli.output import check_output, next_commands, note, print_result
 from np_lightning.cli.stored import config_beside, is_checkpoint
 from np_lightning.files import write_text
 from np_lightning.stats.calibrating.pipeline import calibrate_problem
-from np_lightning.stats.inputs.spec import check_values
-from np_lightning.stats.records.audit_design import PlannedAudit
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.provenance import Provenance
+from np_lightning.stats.resolving.goals import check_values
+from np_lightning.stats.resolving.resolve import ResolvedSettings, resolve_typed
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.json_file import save_json
 from np_lightning.stats.results.multilabel import AnyCalibration, records_of
-from np_lightning.stats.settings import FLAGS, PLANNED_RULE, Settings
+from np_lightning.stats.settings import FLAGS
 
 
 def run(args: Namespace) -> None:
     suffixes = (".json", ".ckpt") if is_checkpoint(args.file) else (".json",)
     check_output(args.out or None, [args.file, args.config], suffixes)
     files = open_answers(args, args.audit, args.file)
-    take_over_settings(args, files)
+    settings = resolve_flags(args, files)
     check_heads(args)
-    calibration = (_for_checkpoint if is_checkpoint(args.file) else _for_table)(args, files)
+    calibration = (_for_checkpoint if is_checkpoint(args.file) else _for_table)(args, files, settings)
     if args.out and not is_checkpoint(args.out):
         save_json(calibration, args.out)
     stored = args.out or (args.file if is_checkpoint(args.file) else None)
@@ -52,34 +52,12 @@ def run(args: Namespace) -> None:
         )
 
 
-def _flags(args: Namespace) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in FLAGS if getattr(args, name) is not None}
-
-
-def _settings(args: Namespace, defaults: dict[str, Any]) -> dict[str, Any]:
-    settings = defaults | _flags(args)
-    if not {"alpha", "delta"} <= set(settings):
-        raise ValueError("--alpha and --delta are required, for example --alpha 0.1 --delta 0.1.")
-    return settings
-
-
-def _with_audit(args: Namespace, audit: Any) -> dict[str, Any]:
-    """A planned sheet serves one rule, which then needs no naming."""
-    if audit is None or args.rule:
-        return {} if audit is None else {"audit": audit}
-    if args.heads:
-        return {
-            "audit": audit,
-            "rule": {name: PLANNED_RULE for name, own in audit.items() if isinstance(own, PlannedAudit)},
-        }
-    return {"audit": audit, "rule": PLANNED_RULE} if isinstance(audit, PlannedAudit) else {"audit": audit}
-
-
-def _for_table(args: Namespace, files: FilesByHead) -> AnyCalibration:
-    settings = _settings(args, {})
-    check_values(Settings(**settings, **head_settings(args)))  # a slip should not wait for a large file
+def _for_table(args: Namespace, files: FilesByHead, settings: ResolvedSettings) -> AnyCalibration:
+    # A slip in a flag should not wait for a large file. The flags that name labels must, to be read.
+    flags = {name: settings[name] for name in FLAGS}
+    check_values(resolve_typed(**flags, **head_settings(args)))
     table = HeldOutTable(args, not are_unlabelled(files))
-    problem = table.problem(settings | _with_audit(args, table.audit(files)))
+    problem = table.problem(settings.replacing(audit=table.audit(files)))
     calibration = calibrate_problem(problem)
     calibration.raise_warnings()
     if isinstance(calibration, Calibration):
@@ -90,22 +68,26 @@ def _for_table(args: Namespace, files: FilesByHead) -> AnyCalibration:
     else:
         calibration = calibration.with_score_columns(table.score_columns.values())
     return replace(
-        calibration, provenance=Provenance.of(Path(table.table.source).name, problem.given_scores())
+        calibration, provenance=Provenance.of(Path(table.table.source).name, problem.given.all_scores())
     )
 
 
-def _for_checkpoint(args: Namespace, files: FilesByHead) -> AnyCalibration:
-    from np_lightning.cli.trained_run import open_run, settings_to_keep
+def _for_checkpoint(args: Namespace, files: FilesByHead, settings: ResolvedSettings) -> AnyCalibration:
+    from np_lightning.cli.trained_run import arguments_for_checkpoint, open_run, with_offers_of_run
     from np_lightning.training.recalibrate import calibrate_checkpoint
 
     out = args.out if args.out and is_checkpoint(args.out) else args.file
     if out != args.file and Path(out).exists():
-        raise ValueError(f"{out} exists, and may be another model. Delete it, or choose another --out.")
+        raise CalibrationError(
+            f"{out} exists, and may be another model. Delete it, or choose another --out.", code="bad-output"
+        )
     trained = open_run(args)
-    settings = _settings(args, settings_to_keep(trained, _flags(args)))
-    settings |= trained.typed | _with_audit(args, trained.audit(files) if files else None)
+    settings = with_offers_of_run(settings, trained)
+    if files:
+        settings = settings.replacing(audit=trained.audit(files))
+    arguments = arguments_for_checkpoint(settings)
     calibration = calibrate_checkpoint(
-        args.file, trained.model, datamodule=trained.data, out=out, progress=True, **settings
+        args.file, trained.model, datamodule=trained.data, out=out, progress=True, **arguments
     )
     if out != args.file and config_beside(args.file).exists():
         write_text(config_beside(out), config_beside(args.file).read_text(encoding="utf-8"))

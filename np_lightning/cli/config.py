@@ -12,6 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from np_lightning.files import shipped_configs
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.rules.interface import find_rule
 from np_lightning.training.callback import NoisyNPCalibration
 from np_lightning.vision.model import ImageClassifier
@@ -63,16 +64,19 @@ class ImageCLI(LightningCLI):
                 },
             )
         except UnicodeDecodeError:
-            raise ValueError("The config is not UTF-8 text. Save it as UTF-8.") from None
+            raise CalibrationError(
+                "The config is not UTF-8 text. Save it as UTF-8.", code="bad-config"
+            ) from None
         except (ArgumentError, TypeError, MisconfigurationException) as error:
             # jsonargparse buries this commonest of mistakes in a long account of what it tried.
             absent = re.search(
                 r'(?:required: |Key ")(?:data\.)?(?:init_args\.)?(protected|root)\b', str(error)
             )
             cause = f"--data.{absent[1]} is required." if absent else error
-            raise ValueError(
+            raise CalibrationError(
                 f"{cause}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see "
-                "np-lightning fit --help."
+                "np-lightning fit --help.",
+                code="bad-config",
             ) from None
         finally:
             sys.argv = process_arguments
@@ -94,17 +98,20 @@ class ImageCLI(LightningCLI):
     def before_instantiate_classes(self) -> None:
         rule = self.config["calibration.rule"]
         if find_rule(rule).needs_audit and not self.config["calibration.audit"]:
-            raise ValueError(
+            raise CalibrationError(
                 f"The {rule} rule comes after training: run `np-lightning audit CHECKPOINT --rule {rule}`, "
-                f"then `np-lightning calibrate CHECKPOINT --rule {rule} --audit SHEET`."
+                f"then `np-lightning calibrate CHECKPOINT --rule {rule} --audit SHEET`.",
+                code="audit-missing",
             )
         if self.config["calibration.ignore"] is not None:
-            raise ValueError(
-                "Name the classes to leave out with --data.ignore; the data module codes the others."
+            raise CalibrationError(
+                "Name the classes to leave out with --data.ignore; the data module codes the others.",
+                code="bad-config",
             )
         if self.config["calibration.protected"] != 0:
-            raise ValueError(
-                "Name the protected classes with --data.protected; the data module codes them as 0."
+            raise CalibrationError(
+                "Name the protected classes with --data.protected; the data module codes them as 0.",
+                code="bad-config",
             )
 
 

@@ -12,10 +12,12 @@ from np_lightning.cli.score_table import (
     score_columns,
 )
 from np_lightning.cli.stored import load_stored
+from np_lightning.stats.maths.noise import CLEAN
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.monitoring.evaluate import evaluate
 from np_lightning.stats.problem.label_map import LabelMap, class_sides
-from np_lightning.stats.problem.spec import CLEAN, HeadName
 from np_lightning.stats.results.multilabel import records_of
+from np_lightning.stats.settings import HeadName
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 
@@ -68,9 +70,10 @@ def _label_columns(
         if table.has(name) and table.position(name) in map(table.position, scored)
     ]
     if both:
-        raise ValueError(
+        raise CalibrationError(
             f"The column {both[0]!r} would be read as both the scores and the labels. Tell them apart with "
-            "--score-column and --label-column."
+            "--score-column and --label-column.",
+            code="ambiguous-columns",
         )
     if (
         args.label_column

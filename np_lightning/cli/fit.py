@@ -17,7 +17,7 @@ from np_lightning.cli.training_log import TrainingLog
 from np_lightning.files import write_text
 from np_lightning.runtime.compat import callbacks_of, is_fast_dev_run, overrides, quieten_lightning
 from np_lightning.stats.calibrating.calibrate import calibrate
-from np_lightning.stats.messages.errors import CalibrationWarning
+from np_lightning.stats.messages.errors import CalibrationError, CalibrationWarning
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.storage.checkpoint_files import read_checkpoint, write_checkpoint
 from np_lightning.storage.entry import stored_calibrations
@@ -32,12 +32,13 @@ def run(arguments: Sequence[str]) -> None:
     trainer = cli.trainer
     out = Path(cli.config["out"])
     if out.suffix != ".ckpt":
-        raise ValueError(f"--out must end in .ckpt, not {out}.")
+        raise CalibrationError(f"--out must end in .ckpt, not {out}.", code="bad-output")
     unfinished = out.with_name(f"{out.stem}.training.ckpt")
     if unfinished.exists() and not cli.config["resume"]:
-        raise ValueError(
+        raise CalibrationError(
             f"{unfinished} is from a run that was cut short. Add --resume, delete it, or choose another "
-            "--out."
+            "--out.",
+            code="bad-output",
         )
     if cli.config["resume"] and out.exists() and not unfinished.exists():
         return note(
@@ -55,8 +56,8 @@ def run(arguments: Sequence[str]) -> None:
                 cli.model, datamodule=cli.datamodule, ckpt_path=unfinished if unfinished.exists() else None
             )
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM; the latter with status 0
-        raise ValueError(
-            "The run was interrupted. Add --resume to go on from its last finished epoch."
+        raise CalibrationError(
+            "The run was interrupted. Add --resume to go on from its last finished epoch.", code="interrupted"
         ) from None
     if is_fast_dev_run(trainer):
         return None

@@ -1,7 +1,7 @@
 """A table of held-out scores and labels, as `calibrate` and `audit` see it."""
 
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,15 @@ import pyarrow as pa
 from np_lightning.cli.output import note
 from np_lightning.cli.score_table import ScoreTable, head_column, key_columns, rates_column, reading_options
 from np_lightning.cli.stored import is_checkpoint
+from np_lightning.stats.calibrating.problem import Problem, pose
 from np_lightning.stats.diagnostics.labels import missing_codes
 from np_lightning.stats.inputs.labels import known_labels, protected_among
-from np_lightning.stats.inputs.per_head import SINGLE
-from np_lightning.stats.inputs.reader import Problem
-from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import matching, typed_label
 from np_lightning.stats.records.coding import Coding, Label
+from np_lightning.stats.resolving.resolve import ResolvedSettings
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import DEFAULTS, MULTILABEL, Settings
+from np_lightning.stats.settings import DEFAULTS, MULTILABEL, SINGLE, HeadName
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
@@ -30,8 +30,9 @@ class HeldOutTable(ScoreTable):
     def __init__(self, args: Namespace, has_labels: bool | None = True, all_columns: bool = False) -> None:
         heads: Sequence[HeadName] = head_settings(args).get("head_names", SINGLE)
         if args.config or args.config_options:
-            raise ValueError(
-                f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}."
+            raise CalibrationError(
+                f"--config and options such as --data.root are for a .ckpt checkpoint, not for {args.file}.",
+                code="conflicting-settings",
             )
         scores, labels = (
             {name: head_column(getattr(args, f"{kind}_column"), kind, name) for name in heads}
@@ -59,10 +60,11 @@ class HeldOutTable(ScoreTable):
             raise self.table.fault(column, counts[inverse] == 1, problem)
         for label in missing_codes(classes, protected):
             problem = f"looks like a code for a missing value. Leave such rows out with --ignore={label}."
-            note(f"Note: {self.table.fault(column, labels == label, problem)}")
+            note(f"Note: {self.table.fault(column, labels == label, problem).message}")
 
-    def problem(self, settings: Mapping[str, Any]) -> Problem:
-        return Problem(*self.arrays(), Settings(**{**settings, **self.settings}))
+    def problem(self, settings: ResolvedSettings) -> Problem:
+        """Pose the table's problem, with its labels and columns in the place of the flags that name them."""
+        return pose(*self.arrays(), settings.replacing(**self.settings))
 
     def class_names(self, coding: Coding) -> tuple[str, str] | None:
         """What the predict command writes, if the labels are text."""
@@ -83,8 +85,9 @@ def head_settings(args: Namespace) -> dict[str, Any]:
 
 def check_heads(args: Namespace) -> None:
     if (args.separately and not args.heads) or (args.heads and is_checkpoint(args.file)):
-        raise ValueError(
-            "--heads, and --separately with it, are for a table. A checkpoint's come from its config."
+        raise CalibrationError(
+            "--heads, and --separately with it, are for a table. A checkpoint's come from its config.",
+            code="conflicting-settings",
         )
 
 
@@ -100,22 +103,26 @@ def _has_labels(table: Table, columns: list[str], args: Namespace) -> bool:
     return False
 
 
+def _may_all_be_protected(args: Namespace) -> bool:
+    """Tell whether a single label's rule can work with protected items alone."""
+    rule = find_rule(args.rule or DEFAULTS["rule"])
+    return rule.takes_protected_alone(has_design=bool(args.groups or rates_column(args)))
+
+
 def _read(args: Namespace, scores: list[str], labels: list[str], all_columns: bool) -> Table:
     unlabelled = [*scores, *key_columns(args).values()]
     unlabelled += filter(None, [rates_column(args)])
-    rule = find_rule(args.rule or DEFAULTS["rule"])
-    needs_labels = not rule.takes_protected_alone(bool(args.groups or rates_column(args))) or labels != [
-        "label"
-    ]
+    needs_labels = labels != ["label"] or not _may_all_be_protected(args)
     wanted = [*unlabelled, *labels] if needs_labels else unlabelled
     table = read_table(args.file, wanted, as_text=all_columns or not needs_labels, **reading_options(args))
     if needs_labels or table.has("label"):
         return table
     for at, name in enumerate(table.header):
         if at not in map(table.position, unlabelled) and 1 < len(as_text(table.cells[at]).unique()) <= 10:
-            raise ValueError(
+            raise CalibrationError(
                 f"{table.source} has no column called 'label'. If {name!r} holds the labels, name it with "
-                "--label-column; if every row is protected, add a column label that says so."
+                "--label-column; if every row is protected, add a column label that says so.",
+                code="column-missing",
             )
     note(
         "Note: there is no column 'label', so every row counts as protected. Name theirs with --label-column."

@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from np_lightning.stats.messages.errors import CalibrationError
+
 
 def check_output(output: str | None, inputs: Sequence[str | None], suffixes: Sequence[str] = ()) -> None:
     """Refuse an output that would destroy an input, under whatever name or link, or that ends wrongly."""
@@ -15,11 +17,16 @@ def check_output(output: str | None, inputs: Sequence[str | None], suffixes: Seq
         return
     if os.path.exists(output):
         if not os.path.isfile(output):
-            raise ValueError(f"The output {output} is not a regular file. Give a file name.")
+            raise CalibrationError(
+                f"The output {output} is not a regular file. Give a file name.", code="bad-output"
+            )
         if any(source and os.path.exists(source) and os.path.samefile(source, output) for source in inputs):
-            raise ValueError(f"The output {output} is also an input. Choose another name for the output.")
+            raise CalibrationError(
+                f"The output {output} is also an input. Choose another name for the output.",
+                code="bad-output",
+            )
     if suffixes and Path(output).suffix.lower() not in suffixes:
-        raise ValueError(f"The output {output} must end in {' or '.join(suffixes)}.")
+        raise CalibrationError(f"The output {output} must end in {' or '.join(suffixes)}.", code="bad-output")
 
 
 def print_json(result: Any) -> None:

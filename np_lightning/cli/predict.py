@@ -15,10 +15,11 @@ from np_lightning.cli.score_table import print_notes, reading_options, score_col
 from np_lightning.cli.stored import is_checkpoint, load_stored
 from np_lightning.stats.diagnostics.scale import ScaleWatch
 from np_lightning.stats.messages.diagnostic import diagnose, warn
-from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import fold
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import records_of
+from np_lightning.stats.settings import HeadName
 from np_lightning.tables.reader import STANDARD_INPUT, read_pieces
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import as_text
@@ -70,7 +71,7 @@ def _images(args: Namespace) -> Iterator[Table]:
         note(f"Note: {message}")
     warn(passed_over.diagnostics())
     if not total:
-        raise ValueError(f"There are no images in {', '.join(args.inputs)}.")
+        raise CalibrationError(f"There are no images in {', '.join(args.inputs)}.", code="bad-image-list")
     classifier = load_image_classifier(args.file, alpha=args.alpha, name=args.name)
     classifier.to(default_device())
     paths = progress(list_images(args.inputs), "Predicting", "images", total)
@@ -81,8 +82,9 @@ def _images(args: Namespace) -> Iterator[Table]:
 
 def _table(args: Namespace) -> Iterator[Table]:
     if len(args.inputs) > 1:
-        raise ValueError(
-            "A calibration file takes one table of scores. To decide on images, give the checkpoint."
+        raise CalibrationError(
+            "A calibration file takes one table of scores. To decide on images, give the checkpoint.",
+            code="conflicting-settings",
         )
     calibration = load_stored(args)
     if is_checkpoint(args.file):
@@ -110,7 +112,9 @@ def _table(args: Namespace) -> Iterator[Table]:
 def _with_decisions(piece: Table, name: HeadName, head: Calibration, scores: NDArray) -> Table:
     title = f"decision_{name}" if name else "decision"
     if piece.has(title):
-        raise ValueError(f"{piece.source} already has a column called {title}. Rename or remove it.")
+        raise CalibrationError(
+            f"{piece.source} already has a column called {title}. Rename or remove it.", code="bad-table"
+        )
     answers = pa.array((not name and head.class_names) or head.coding.decisions)
-    released = ~head.keeps_protected(scores)
+    released = head.cut.releases(scores)
     return piece.with_column(title, answers.take(released.astype(np.int8)))

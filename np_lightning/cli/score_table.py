@@ -13,12 +13,12 @@ from np_lightning.cli.audit_files import FilesByHead
 from np_lightning.cli.output import note
 from np_lightning.recheck.answer_sheet import AuditedItems
 from np_lightning.stats.inputs.labels import known_labels
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import LabelMap, distinct
-from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.problem.spelling import label_key, matching, typed_label
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.results.multilabel import AnyCalibration, records_of
-from np_lightning.stats.settings import PER_ITEM_KEYS
+from np_lightning.stats.settings import PER_ITEM_KEYS, HeadName
 from np_lightning.tables.table import Table
 
 
@@ -57,7 +57,9 @@ def data_settings(
         try:
             settings["sampling_rates"] = {label(name.strip("\"' ")): float(rate) for name, _, rate in pairs}
         except ValueError:
-            raise ValueError(f"--sampling-rates must be like 0=1,1=0.1, not {args.sampling_rates}.") from None
+            raise CalibrationError(
+                f"--sampling-rates must be like 0=1,1=0.1, not {args.sampling_rates}.", code="bad-rates"
+            ) from None
     return settings
 
 
@@ -92,8 +94,9 @@ def head_column(pattern: str | None, kind: str, head: HeadName) -> str:
     if pattern in (None, kind):
         return f"{kind}_{head}"
     if "{}" not in str(pattern):
-        raise ValueError(
-            f"With several heads, --{kind}-column must have {{}} for the name, as in '{kind}_{{}}'."
+        raise CalibrationError(
+            f"With several heads, --{kind}-column must have {{}} for the name, as in '{kind}_{{}}'.",
+            code="bad-setting",
         )
     return str(pattern).replace("{}", head)
 
@@ -151,20 +154,23 @@ class ScoreTable:
         heads = files[None].stamp.heads if None in files else list(files)
         if not set(heads) <= set(self.scores) or (None in files and len(files) > 1):
             if None in self.scores:
-                raise ValueError(
+                raise CalibrationError(
                     f"The audit is for the heads {heads}, but there is a single score here. Is a file's name "
-                    "misspelt?"
+                    "misspelt?",
+                    code="unknown-head",
                 )
-            raise ValueError(
+            raise CalibrationError(
                 "With several heads, give each sheet its head, as in --audit "
                 f"{next(iter(self.scores))}=sheet.csv, or make one sheet for all with `np-lightning audit "
-                "--heads`."
+                "--heads`.",
+                code="unknown-head",
             )
         for head, own in files.items():
             if head is not None and own.stamp.plan and own.stamp.protected not in ((), (1,)):
-                raise ValueError(
+                raise CalibrationError(
                     f"{own.names} was planned to protect {list(own.stamp.protected)}, but a head protects "
-                    f"its ones, so the answers cannot serve. Plan the audit with --heads {head}."
+                    f"its ones, so the answers cannot serve. Plan the audit with --heads {head}.",
+                    code="audit-other-question",
                 )
         found = {head: own.audit(self._items(head), may_be_unsettled) for head, own in files.items()}
         return found.get(None, found)

@@ -3,6 +3,7 @@
 from argparse import Namespace
 from pathlib import Path
 
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.results.json_file import load_json
 from np_lightning.stats.results.multilabel import AnyCalibration, setting_of
 
@@ -25,7 +26,8 @@ def load_stored(args: Namespace) -> AnyCalibration:
     calibration = load_json(args.file)
     alpha = setting_of(calibration, "alpha")
     if args.alpha not in (None, alpha) or args.name not in (None, calibration.name):
-        raise ValueError(
-            f"{args.file} holds one calibration, with alpha={alpha}. Calibrate again to change it."
+        raise CalibrationError(
+            f"{args.file} holds one calibration, with alpha={alpha}. Calibrate again to change it.",
+            code="no-matching-calibration",
         )
     return calibration

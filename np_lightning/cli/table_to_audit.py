@@ -27,6 +27,7 @@ from np_lightning.stats.audits.choose import choose_audit
 from np_lightning.stats.audits.second_look import SecondLookPlan, plan_second_look
 from np_lightning.stats.inputs.labels import known_labels
 from np_lightning.stats.maths.summary import with_stand_ins
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import tidy
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.settings import RuleName
@@ -37,8 +38,10 @@ from np_lightning.tables.text import as_text
 class TableToAudit(HeldOutTable):
     def __init__(self, args: Namespace, has_labels: bool | None) -> None:
         if args.copies:
-            raise ValueError(
-                "--copies is for the images of a checkpoint. For a table, write a page, with --out FILE.html."
+            raise CalibrationError(
+                "--copies is for the images of a checkpoint. For a table, write a page, with --out "
+                "FILE.html.",
+                code="conflicting-settings",
             )
         super().__init__(args, has_labels, all_columns=True)
         self.protected = (1,) if args.heads else tuple(self.settings.get("protected", [0]))
@@ -85,9 +88,10 @@ class TableToAudit(HeldOutTable):
         telling = (self._telling(args) | self._naming_the_label(positions) | self._others_to_hide()) - media
         shown = sorted(media) if media and args.columns is None else self._shown(args, telling, set())
         if not shown:
-            raise ValueError(
+            raise CalibrationError(
                 f"{args.file} has no column to show: no picture, sound or text. Add one, or name it with "
-                "--columns."
+                "--columns.",
+                code="cannot-show",
             )
         names = {index: header[index] or "index" for index in shown}
         note(f"The page shows the columns {list(names.values())}. Choose others with --columns.")

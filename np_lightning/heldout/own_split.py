@@ -17,8 +17,9 @@ from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.rates import NO_SPLIT, OwnSplit, Rates, are_even
 from np_lightning.stats.records.coding import Label
+from np_lightning.stats.resolving.resolve import SPLIT, ResolvedSettings
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import MULTILABEL, PER_ITEM_KEYS, Settings, Unstated
+from np_lightning.stats.settings import MULTILABEL, PER_ITEM_KEYS, is_unstated
 
 # Whole groups leave the classes that a label merges at slightly different rates.
 _HARMLESS_SPREAD, _MOST_SPREAD = 0.01, 0.25
@@ -68,29 +69,35 @@ def has_several_classes(loader: Loader) -> bool:
     return split_by is not None and bool(np.any(split_by != split_by[:1]))
 
 
-def allow_for_split(loader: Loader, settings: Settings) -> Settings:
-    """Take over the groups and subgroups of one of our splits; refuse one made for another rule or class."""
+def allow_for_split(loader: Loader, settings: ResolvedSettings) -> ResolvedSettings:
+    """Let one of our splits offer its keys and its class. Refuse one made for another rule or class."""
     dataset = getattr(loader, "dataset", None)
     if not isinstance(dataset, SplitPart):
         return settings
+    offer = {}
     for name in PER_ITEM_KEYS:
         keys = getattr(dataset, name)
-        if getattr(settings, name) is None and keys is not None and isinstance(loader, DataLoader):
-            settings = settings._replace(**{name: _in_loader(keys, loader)})
-    if settings.task == MULTILABEL:
+        if keys is not None and isinstance(loader, DataLoader):
+            offer[name] = _in_loader(keys, loader)
+
+    if settings["task"] == MULTILABEL:
         if dataset.sampling_rates and not are_even(dataset.sampling_rates):
             raise CalibrationError(
                 "The data was split by one label, which biases the other heads. Give the data module a row "
-                "of labels per item, or equal held_out shares."
+                "of labels per item, or equal held_out shares.",
+                code="uneven-split",
             )
-        return settings
-    find_rule(settings.rule).check_split(dataset.held_out_shares)
-    own, wanted = protected_labels(dataset.protected), protected_labels(settings.protected)
-    if wanted == (0,) != own:
+        return settings.with_offer(SPLIT, offer)
+
+    find_rule(settings["rule"]).check_split(dataset.held_out_shares)
+    split_for = protected_labels(dataset.protected)
+    calibrated_for = protected_labels(settings["protected"])
+    if calibrated_for == (0,) and split_for != (0,):
         raise CalibrationError(
-            f"The data was split to protect {list(own)}, but the calibration would protect class 0. Pass the "
-            f"same {arg('protected')} to both."
+            f"The data was split to protect {list(split_for)}, but the calibration would protect class 0. "
+            f"Pass the same {arg('protected')} to both.",
+            code="conflicting-settings",
         )
-    # Naming the class to either one confirms it.
-    is_unstated = isinstance(settings.protected, Unstated)
-    return settings._replace(protected=dataset.protected) if is_unstated and own == wanted else settings
+    if split_for == calibrated_for and not is_unstated(dataset.protected):
+        offer["protected"] = dataset.protected  # naming the class to either one confirms it
+    return settings.with_offer(SPLIT, offer)

@@ -23,9 +23,9 @@ from np_lightning.recheck.form import (
 )
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import ignored_among
-from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.problem.spelling import fold, matching, spells_missing, tidy, typed_label
 from np_lightning.stats.records.coding import Label
+from np_lightning.stats.settings import HeadName
 from np_lightning.tables.formats.workbook import SeveralSheets
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import NoSuchColumn, Table

@@ -8,19 +8,20 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from np_lightning.stats.audits.plan import AuditPlan
+from np_lightning.stats.audits.plan import NEWEST_PLAN_FORMAT, AuditPlan
 from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import named
-from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.problem.spelling import matching
 from np_lightning.stats.records.audit_design import AuditDesign
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.records.stored_form import from_plain
+from np_lightning.stats.settings import HeadName
 
 POSITION, KEY, ANSWER, DESIGN = "position", "item_key", "true_label", "audit_design"
 CANNOT_TELL, NONE_OF_THESE = "can't tell", "none of these"
 KEY_DIGITS = 8
+_STAMP_FORMAT = 3  # or that of its plan, if that is newer
 STAMP_IN_KEY = "-"
 _MOST_CHOICES, _LARGEST_STAMP = 10, 10**8
 Identify = Callable[[int], str]
@@ -49,6 +50,16 @@ class Stamp:
         return bool(self.choices) and not self.columns
 
     @property
+    def has_many_classes(self) -> bool:
+        """Whether the items have more than two classes."""
+        return len(self.choices) > 2 or any(title == NONE_OF_THESE for title, _ in self.choices)
+
+    @property
+    def told_apart(self) -> tuple[Label, ...]:
+        """The classes that were offered with an answer of their own."""
+        return tuple(label for title, label in self.choices if title != NONE_OF_THESE)
+
+    @property
     def heads(self) -> list[HeadName]:
         return [name for name, _ in self.plan.heads] if self.plan and self.plan.heads else [None]
 
@@ -58,8 +69,12 @@ class Stamp:
 
     def pack(self) -> str:
         """In letters and digits of one case, which any spreadsheet leaves alone."""
-        plan = self.plan and replace(self.plan, positions=[], classes=()).to_dict()
-        content = json.dumps(vars(self) | {"plan": plan, "format_version": 3}, separators=(",", ":"))
+        plan = None
+        version = _STAMP_FORMAT
+        if self.plan is not None:
+            plan = replace(self.plan, positions=[], classes=()).to_dict()
+            version = max(version, plan["format_version"])
+        content = json.dumps(vars(self) | {"plan": plan, "format_version": version}, separators=(",", ":"))
         return "d" + base64.b32encode(zlib.compress(content.encode(), 9)).decode().rstrip("=").lower()
 
     @classmethod
@@ -72,8 +87,10 @@ class Stamp:
             raise ValueError(error) from None
         if "kind" in content:  # version 0.1.0 stored the design alone
             return cls(AuditPlan([], None, {}, 0.0, from_plain(AuditDesign, content)))
-        if content["format_version"] > 3:
-            raise CalibrationError("The audit sheet is in a newer format. Upgrade np-lightning.")
+        if content["format_version"] > NEWEST_PLAN_FORMAT:
+            raise CalibrationError(
+                "The audit sheet is in a newer format. Upgrade np-lightning.", code="newer-format"
+            )
         return from_plain(cls, content)
 
 
@@ -122,7 +139,8 @@ def choices_for(
     if not own or not others:
         raise CalibrationError(
             f"The classes to choose from, {list(classes)[:12]}, must include a protected one, "
-            f"{list(protected)}, and another. Name them all in {named('classes')}."
+            f"{list(protected)}, and another. Name them all in {named('classes')}.",
+            code="bad-setting",
         )
     return tuple((classes if len(classes) <= _MOST_CHOICES else own | {NONE_OF_THESE: others[0]}).items())
 
@@ -137,10 +155,13 @@ def named_classes(
         found = list(names) or ([0, 1] if is_binary else [*protected, *others])
     if unknown := [label for label in names if not matching(label, found)]:
         raise CalibrationError(
-            f"{named('classes')} names {unknown[:5]}, but the labels are {list(found)[:20]}."
+            f"{named('classes')} names {unknown[:5]}, but the labels are {list(found)[:20]}.",
+            code="bad-setting",
         )
     shown = {label: str(name) for key, name in names.items() for label in matching(key, found)}
     classes = {shown.get(label, str(label)): label for label in found}
     if len(classes) < len(found):
-        raise CalibrationError(f"Two of the {named('classes')} have the same name. Name them apart.")
+        raise CalibrationError(
+            f"Two of the {named('classes')} have the same name. Name them apart.", code="bad-setting"
+        )
     return classes

@@ -10,7 +10,8 @@ import pyarrow as pa
 
 from np_lightning.files import PathLike, read_json
 from np_lightning.recheck.form import DESIGN, KEY, Stamp
-from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.settings import HeadName
 from np_lightning.tables.table import Table
 from np_lightning.tables.text import cell_text
 
@@ -33,9 +34,11 @@ def read_json_export(path: PathLike) -> Table:
     try:
         rows = [row for task in read_json(path, "JSON") for row in _rows(task)]
     except (AttributeError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is not as Label Studio exports it ({error!r}). Export it again.") from None
+        raise CalibrationError(
+            f"{path} is not as Label Studio exports it ({error!r}). Export it again.", code="unreadable-file"
+        ) from None
     if not rows:
-        raise ValueError(f"{path} has no tasks.")
+        raise CalibrationError(f"{path} has no tasks.", code="empty-table")
     header = list(dict.fromkeys(name for row in rows for name in row))
     cells = [pa.array([cell_text(row.get(name)) for row in rows], pa.string()) for name in header]
     return Table(str(path), header, cells, np.arange(1, len(rows) + 1))
@@ -63,7 +66,8 @@ def answer_column(table: Table, stamp: Stamp, head: HeadName, is_answer: Callabl
         name for name in filled if name == ours or all(map(is_answer, table.spellings(name)[0]))
     ] or filled
     if len(found) > 1 and ours not in found:
-        raise ValueError(
-            f"{table.source} could have its answers in any of {found}. Rename that column to {ours}."
+        raise CalibrationError(
+            f"{table.source} could have its answers in any of {found}. Rename that column to {ours}.",
+            code="ambiguous-columns",
         )
     return next(iter(found), ours)

@@ -65,7 +65,8 @@ def write_recheck_page(
     if not isinstance(first, AuditPlan) or first.settings is None:
         raise CalibrationError(
             "A page needs a plan that knows its settings, or a second look at its answers. Make it with "
-            f"{function('plan_audit')}; with the same arguments, that gives the same plan again."
+            f"{function('plan_audit')}; with the same arguments, that gives the same plan again.",
+            code="bad-setting",
         )
     protected = (1,) if first.heads else tuple(first.settings.get("protected", [0]))
     names = classes if isinstance(classes, Mapping) else {own: str(own) for own in classes or ()}
@@ -91,7 +92,8 @@ def _by_position(items: Any, n_items: int) -> Callable[[int], Any]:
         found = f"there are {len(items):,}" if isinstance(items, Sized) else f"got a {type(items).__name__}"
         raise CalibrationError(
             f"Give the {n_items:,} held-out items that the plan was made for, in their order, as a list or a "
-            f"data set; {found}."
+            f"data set; {found}.",
+            code="length-mismatch",
         )
     items = as_pandas(items)
     return getattr(items, "iloc", items).__getitem__
@@ -114,11 +116,12 @@ def write_page(
     """`items` are in the form's order. `answers` is the name of the file that the page saves."""
     n = len(form.positions)
     if Path(path).suffix.lower() != ".html":
-        raise ValueError(f"The page {path} must end in .html.")
+        raise CalibrationError(f"The page {path} must end in .html.", code="bad-output")
     if not 0 < n <= MAX_ITEMS:
         raise CalibrationError(
             f"A page holds from 1 to {MAX_ITEMS:,} items, not {n:,}."
-            + (" Write a sheet instead." if n else "")
+            + (" Write a sheet instead." if n else ""),
+            code="past-limit",
         )
     cells = form.own_columns(is_long=True)
     script, style, template = (
@@ -175,6 +178,7 @@ def _within_limit(items: Iterable[list[Part]], n: int) -> Iterator[list[Part]]:
             raise CalibrationError(
                 f"The page would take about {size * n / done / 1e6:,.0f} MB, past the limit of "
                 f"{MAX_BYTES // 10**6} MB. Show less of each item, such as a shorter clip, or write a sheet "
-                "instead."
+                "instead.",
+                code="past-limit",
             )
         yield parts

@@ -16,13 +16,15 @@ from matplotlib.figure import Figure
 from np_lightning import __version__
 from np_lightning.files import PathLike, write_text
 from np_lightning.report.plots import plot_milder_noise, plot_np_roc, plot_scores
+from np_lightning.stats.promise.estimates import TAIL_OF_95, Estimates
 from np_lightning.stats.records.audit_design import AIMED
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
 from np_lightning.stats.results.roc import milder_noise
-from np_lightning.stats.rules.interface import find_rule
+from np_lightning.stats.text.conditions import certainty
 from np_lightning.stats.text.heads import HOW_HEADS_DECIDE
-from np_lightning.stats.text.summary import certainty, describe, percent, with_interval
+from np_lightning.stats.text.summary import describe
+from np_lightning.stats.text.words import percent, with_interval
 
 
 def _identity(calibration: AnyCalibration, data: str | None) -> dict[str, str]:
@@ -45,15 +47,17 @@ def _complement(error: float | None, interval: tuple[float, float]) -> str:
 
 
 def _facts(c: Calibration) -> dict[str, str]:
-    rule, summary, (above0, above1) = find_rule(c.rule), c.summary, c.counts_at_threshold()
-    type1, kind = rule.type1_error(c, 0.025, c.threshold_position()), rule.summary_classes.capitalize()
+    guarantee, summary, (above0, above1) = c.guarantee, c.summary, c.counts_at_threshold()
+    type1 = Estimates(c, guarantee).type1(TAIL_OF_95, c.threshold_position())
+    kind = "Truly" if guarantee.counts_audit_alone else "Labelled"
     wrong = c.audit and c.audit.checked0 - c.audit.true0 + c.audit.true1
     aimed = (
         "; aimed, so this is not the labels' error rate" if c.weighting and c.weighting.audit == AIMED else ""
     )
-    among = " of those re-checked" if rule.needs_audit else ""
+    among = " of those re-checked" if guarantee.counts_audit_alone else ""
+    promised = f"at least {percent(1 - guarantee.goal.level)}, with probability {certainty(guarantee)}"
     return {
-        "Sensitivity, promised": f"at least {percent(1 - c.alpha)}, with probability {certainty(c)}",
+        "Sensitivity, promised": promised,
         "Sensitivity, estimated": _complement(float(type1.value), (float(type1.low), float(type1.high))),
         "Specificity, estimated": _complement(c.type2 if summary.n1 else None, c.type2_interval),
         "Precision, estimated": "unknown"
@@ -73,7 +77,7 @@ def _subgroup_facts(c: Calibration) -> dict[str, dict[str, str]]:
         part.name: {
             "Protected": f"{part.n0:,}",
             "Others": f"{part.n1:,}",
-            **({"m0, m1": f"{part.m0:.4g}, {part.m1:.4g}"} if find_rule(c.rule).corrects_noise else {}),
+            **({"m0, m1": f"{part.m0:.4g}, {part.m1:.4g}"} if c.guarantee.uses_noise_levels else {}),
             "Sensitivity": _complement(part.type1, part.type1_interval),
             "Specificity": _complement(part.type2, part.type2_interval),
             "Threshold alone": f"{part.threshold:.4g}{' (sets it)' if part.threshold == c.threshold else ''}",
@@ -94,7 +98,7 @@ def _figures(calibration: Calibration) -> dict[str, Any]:
     if calibration.summary.n1:
         plots["roc"] = plot_np_roc
     # With subgroups, the pooled levels did not choose the threshold.
-    adjusts = find_rule(calibration.rule).corrects_noise and calibration.m0 < 1 and not calibration.subgroups
+    adjusts = calibration.guarantee.takes_credit_for_noise and not calibration.subgroups
     if adjusts:
         plots["milder"] = plot_milder_noise
     return {
@@ -141,7 +145,7 @@ def write_report(
         identity=_identity(calibration, data),
         heads=heads,
         is_one_class=not any(head.n1 for head in heads.values()),
-        uses_levels=[name for name, head in heads.items() if find_rule(head.rule).corrects_noise],
+        uses_levels=[name for name, head in heads.items() if head.guarantee.uses_noise_levels],
         facts={name: _facts(head) for name, head in heads.items()},
         subgroups=[(name, _subgroup_facts(head)) for name, head in heads.items() if head.subgroups],
     )

@@ -10,8 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import require_one_head
 from np_lightning.stats.results.roc import milder_noise, np_roc
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.text.summary import side_names
+from np_lightning.stats.text.words import side_names
 
 _PROTECTED, _OTHER, _CHOSEN = "#0072b2", "#e69f00", "#222222"  # told apart under colour blindness too
 
@@ -63,7 +62,7 @@ def plot_scores(calibration: Calibration, ax: Axes | None = None) -> Axes:
     margin = 0.02 * (high - low) or 0.5
     edges = np.linspace(low - margin, high + margin, 41)
     sizes, weighting = (summary.n0, summary.n1), calibration.weighting
-    prefix = "truly" if weighting and weighting.audit else find_rule(calibration.rule).summary_classes
+    prefix = "truly" if calibration.guarantee.holds_for_any_noise else "labelled"
     shares_above = np.array(summary.counts()) / np.maximum(sizes, 1)[:, None]
     if weighting is not None:
         shares_above = np.array([weighting.released0, weighting.released1])

@@ -20,7 +20,6 @@ from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.scoring import Scoring, ScoringPath
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration, records_of
-from np_lightning.stats.rules.interface import find_rule
 from np_lightning.storage.weights import parameters_digest
 
 _SPREAD_QUANTILES = [0.1, 0.9]
@@ -135,7 +134,7 @@ def _summarises_every_item(calibration: AnyCalibration) -> bool:
     """Tell whether there is one summary, which counts each held-out item under its label."""
     if isinstance(calibration, MultilabelCalibration):
         return False
-    return find_rule(calibration.rule).summary_classes == "labelled"
+    return not calibration.guarantee.counts_audit_alone
 
 
 def _score_batches(batches: Iterable[Any], score: Score, enough: int | None = None) -> np.ndarray:

@@ -28,7 +28,7 @@ from np_lightning.stats.messages.diagnostic import diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.scoring import ScoringPath
 from np_lightning.stats.results.multilabel import MultilabelCalibration
-from np_lightning.stats.text.summary import side_names
+from np_lightning.stats.text.words import side_names
 from np_lightning.storage.entry import KEY
 
 FORMATS = (".onnx", ".pt2")

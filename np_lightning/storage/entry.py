@@ -1,11 +1,14 @@
-"""The `np_calibration` entry of a checkpoint. docs/formats.md describes it."""
+"""The `np_calibration` entry of a checkpoint. docs/formats.md describes it.
+
+Reading a checkpoint takes torch and Lightning, which are slow to import. So they are imported only where they
+are needed, and `load_calibration` reads a JSON file without them.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Literal, TypedDict, overload
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, overload
 
-from lightning.pytorch.plugins import CheckpointIO
 from typing_extensions import Unpack
 
 from np_lightning.files import PathLike
@@ -20,9 +23,11 @@ from np_lightning.stats.results.multilabel import (
     calibration_from_dict,
     setting_of,
 )
+from np_lightning.stats.results.upgrade import with_request
 from np_lightning.stats.settings import RuleName
-from np_lightning.storage.checkpoint_files import read_checkpoint
-from np_lightning.storage.weights import fingerprint
+
+if TYPE_CHECKING:
+    from lightning.pytorch.plugins import CheckpointIO
 
 KEY = "np_calibration"
 
@@ -43,7 +48,7 @@ _SELECTORS = (*Selectors.__annotations__, "task")
 
 class _Loading(Selectors, total=False):
     weights_only: bool
-    checkpoint_io: CheckpointIO | None
+    checkpoint_io: "CheckpointIO | None"
 
 
 def make_entry(calibrations: Sequence[AnyCalibration], weights: str) -> dict[str, Any]:
@@ -55,27 +60,35 @@ def _records(entry: Any) -> list[Any]:
     return [entry, *entry.get("others", ())] if isinstance(entry, Mapping) else [entry]
 
 
+def _read(record: Any) -> AnyCalibration:
+    return with_request(calibration_from_dict(record))
+
+
 def earlier_calibrations(checkpoint: Mapping[str, Any]) -> list[AnyCalibration]:
     """Those that can be read, whichever weights they were for. They are about to be replaced."""
     found = []
     for record in _records(checkpoint.get(KEY)):
         with suppress(CalibrationError):
-            found.append(calibration_from_dict(record))
+            found.append(_read(record))
     return found
 
 
 def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[AnyCalibration]:
     """Every calibration in a checkpoint, once they are known to belong to its weights."""
+    from np_lightning.storage.weights import fingerprint
+
     if KEY not in checkpoint:
         raise CalibrationError(
             f"{path} has no calibration: it was saved during training, with weights_only=True after it, or "
-            f"without the callback. Add one with {function('calibrate_checkpoint')}."
+            f"without the callback. Add one with {function('calibrate_checkpoint')}.",
+            code="not-calibrated",
         )
-    calibrations = list(map(calibration_from_dict, _records(checkpoint[KEY])))
+    calibrations = list(map(_read, _records(checkpoint[KEY])))
     if checkpoint[KEY].get("fingerprint") != fingerprint(checkpoint["state_dict"]):
         raise CalibrationError(
             f"The weights in {path} do not match the fingerprint of those that were calibrated, so the "
-            f"threshold does not hold for them. Calibrate again with {function('calibrate_checkpoint')}."
+            f"threshold does not hold for them. Calibrate again with {function('calibrate_checkpoint')}.",
+            code="weights-differ",
         )
     return calibrations
 
@@ -85,7 +98,8 @@ def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) ->
     if unknown:
         raise CalibrationError(
             f"A calibration is chosen by {', '.join(_SELECTORS)}, not by {unknown}. Constructor arguments "
-            "go in init_args."
+            "go in init_args.",
+            code="bad-setting",
         )
 
     def fits(calibration: AnyCalibration, key: str, value: Any) -> bool:
@@ -99,7 +113,8 @@ def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) ->
         )
         raise CalibrationError(
             f"{len(matches)} of the stored calibrations match. Choose one, for example by alpha or "
-            f'name ("" for none): {listed}.'
+            f'name ("" for none): {listed}.',
+            code="no-matching-calibration",
         )
     return matches[0]
 
@@ -115,7 +130,7 @@ def load_calibration(
 @overload
 def load_calibration(path: PathLike, **options: Unpack[_Loading]) -> AnyCalibration: ...
 def load_calibration(
-    path: PathLike, *, weights_only: bool = True, checkpoint_io: CheckpointIO | None = None, **which: Any
+    path: PathLike, *, weights_only: bool = True, checkpoint_io: "CheckpointIO | None" = None, **which: Any
 ) -> AnyCalibration:
     """The `Calibration`, or `MultilabelCalibration`, stored for a checkpoint's weights.
 
@@ -143,4 +158,6 @@ def load_calibration(
     """
     if checkpoint_io is None and os.fspath(path).lower().endswith(".json") and os.path.isfile(path):
         return select([load_json(path)], which)
+    from np_lightning.storage.checkpoint_files import read_checkpoint
+
     return select(stored_calibrations(read_checkpoint(path, weights_only, checkpoint_io), path), which)

@@ -31,24 +31,24 @@ from np_lightning.scoring.modes import (
 from np_lightning.scoring.options import SOURCES, OneLabel, ScoringOptions
 from np_lightning.scoring.tally import Protected, ScoredItems
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
+from np_lightning.stats.calibrating.problem import Problem, pose
+from np_lightning.stats.inputs.given_items import Origin
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.inputs.masks import MaskScores
-from np_lightning.stats.inputs.pool import are_of_a_pool
 from np_lightning.stats.inputs.rates import require_by_label
-from np_lightning.stats.inputs.reader import Problem
-from np_lightning.stats.inputs.spec import check_settings
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.problem.spec import Spec
+from np_lightning.stats.records.audit_design import is_of_a_pool
 from np_lightning.stats.records.coding import EACH_HEAD
 from np_lightning.stats.records.provenance import Provenance
 from np_lightning.stats.records.record import Request
 from np_lightning.stats.records.scoring import BatchPart, Scoring
+from np_lightning.stats.resolving.goals import check_settings
+from np_lightning.stats.resolving.resolve import ResolvedSettings, resolve_typed
 from np_lightning.stats.results.calibration import Calibration
-from np_lightning.stats.results.multilabel import AnyCalibration
-from np_lightning.stats.results.request import new_request
+from np_lightning.stats.results.multilabel import AnyCalibration, records_of
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
+from np_lightning.stats.settings import DEFAULT_PROTECTED, MULTILABEL, PER_ITEM_KEYS
 from np_lightning.storage.weights import parameters_digest
 from np_lightning.training.naming import label_for
 from np_lightning.training.serving_state import in_serving_state
@@ -74,7 +74,7 @@ class Calibrator:
         settled: The precision and the call that were seen to work before training.
     """
 
-    settings: Settings
+    settings: ResolvedSettings
     options: ScoringOptions
     precision: str | None
     name: str | None
@@ -82,36 +82,48 @@ class Calibrator:
 
     @classmethod
     def of(
-        cls, settings: Settings, options: ScoringOptions, precision: str | None, name: str | None
+        cls, settings: ResolvedSettings, options: ScoringOptions, precision: str | None, name: str | None
     ) -> "Calibrator":
         """With `options` told what the settings need from the batches."""
         check_settings(settings)
-        require_by_label(settings.sampling_rates, "The callback")
+        require_by_label(settings["sampling_rates"], "The callback")
         if precision is not None and precision not in PRECISIONS:
-            raise CalibrationError(f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.")
-        given = {key: getattr(settings, key) for key in PER_ITEM_KEYS}
+            raise CalibrationError(
+                f"precision must be one of {', '.join(PRECISIONS)}, not {precision!r}.", code="bad-setting"
+            )
+        given = {key: settings[key] for key in PER_ITEM_KEYS}
         fields = tuple((key, at) for key, at in given.items() if isinstance(at, str | int) or callable(at))
         options = replace(
-            options, key_fields=fields, ignore=ignored_labels(settings.ignore), heads=bool(settings.task)
+            options,
+            key_fields=fields,
+            ignore=ignored_labels(settings["ignore"]),
+            heads=bool(settings["task"]),
         )
         if not options.heads:
-            rule = find_rule(settings.rule)
-            may_lack_labels = rule.takes_protected_alone(settings.groups is not None) or are_of_a_pool(
-                settings.audit
+            rule = find_rule(settings["rule"])
+            may_lack_labels = rule.takes_protected_alone(settings["groups"] is not None) or is_of_a_pool(
+                settings["audit"]
             )
-            if_unlabelled = OneLabel(protected_labels(settings.protected)[0]) if may_lack_labels else None
+            if_unlabelled = OneLabel(protected_labels(settings["protected"])[0]) if may_lack_labels else None
             options = replace(options, masks=rule.uses_weights, if_unlabelled=if_unlabelled)
         return cls(settings, options, precision, name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if not isinstance(state["settings"], ResolvedSettings):
+            state = _upgraded(state)
+        vars(self).update(state)
 
     @property
     def protected(self) -> Protected:
         """The classes that the score sets against the others."""
-        return EACH_HEAD if self.options.heads else protected_labels(self.settings.protected)
+        return EACH_HEAD if self.options.heads else protected_labels(self.settings["protected"])
 
     @property
     def label(self) -> str:
         settings = self.settings
-        return label_for(self.name, self.options.heads, settings.rule, settings.alpha, settings.delta)
+        return label_for(
+            self.name, self.options.heads, settings["rule"], settings["alpha"], settings["delta"]
+        )
 
     def scores_like(self, other: "Calibrator") -> bool:
         # Once both are settled, it no longer matters which could have taken masks, or no labels.
@@ -180,7 +192,7 @@ class Calibrator:
             scoring=scoring,
             name=self.name,
             provenance=Provenance.of(_data_name(held_out.loader, context), scores),
-            request=self._request(problem.spec),
+            request=self._request(problem, calibration),
         )
 
     def score_only(self, module: nn.Module, loader: Loader, context: RunContext) -> ScoredItems:
@@ -212,7 +224,7 @@ class Calibrator:
 
     def _problem(self, scored: ScoredItems, loader: Loader, scores: Any) -> Problem:
         """With the groups and rates that the batches or the split hold. A dry run has no `scores`."""
-        settings = allow_for_split(loader, self.settings._replace(**scored.keys))  # type: ignore[arg-type]
+        settings = allow_for_split(loader, self.settings.replacing(**scored.keys))
         split, diagnostics = own_split(loader, None, ())
         if scored.pixels is not None:
             scores = MaskScores(scored.scores[self.protected], scored.pixels[self.protected])
@@ -221,30 +233,28 @@ class Calibrator:
             diagnostics = own_split(loader, counted, (False,))[1] if counted.any() else []
         elif not self.options.heads:
             split, diagnostics = own_split(loader, scored.labels, self.options.ignore)
-        problem = Problem(
-            scores,
-            scored.labels,
-            settings,
-            scored.columns if not self.options.heads else None,
-            split,
-            from_model=True,
-        )
-        if scored.surplus and scored.pixels is None and settings.groups is None:
+        columns = None if self.options.heads else scored.columns
+        problem = pose(scores, scored.labels, settings, Origin(from_model=True, columns=columns, split=split))
+        if scored.surplus and scored.pixels is None and settings["groups"] is None:
             diagnostics.append(diagnose("more-scores-than-items"))
-        problem.diagnostics += diagnostics
+        problem.items.diagnostics.extend(diagnostics)
         return problem
 
-    def _request(self, spec: Spec) -> Request:
-        sources = {name: getattr(self.options, name) for name in SOURCES}
-        supplied = [name for name in PER_ITEM_KEYS if name in spec.given]
-        if any(
-            find_rule(own.rule).holds_for_any_noise("audit" in spec.given)
-            for own in spec.calibrated().values()
-        ):
+    def _request(self, problem: Problem, calibration: AnyCalibration) -> Request:
+        """Record what was asked for, so that the checkpoint's next calibration can take it over."""
+        chosen = problem.settings.chosen_names()
+        supplied = [name for name in PER_ITEM_KEYS if name in chosen]
+        if any(head.guarantee.holds_for_any_noise for head in records_of(calibration).values()):
             supplied.append("audit")
-        supplied += [name for name, source in sources.items() if callable(source)]
-        others = {"name": self.name, "precision": self.precision} | sources
-        return new_request(spec, {name: own for name, own in others.items() if not callable(own)}, supplied)
+        settings = problem.arguments() | {"name": self.name, "precision": self.precision}
+        for name in SOURCES:
+            source = getattr(self.options, name)
+            if callable(source):  # a function cannot be stored
+                supplied.append(name)
+            else:
+                settings[name] = source
+        settings = {name: value for name, value in settings.items() if value is not None}
+        return Request(settings, tuple(sorted(chosen)), tuple(supplied))
 
     def _precisions(self, module: nn.Module, context: RunContext) -> list[str]:
         if self.settled is not None:
@@ -295,6 +305,21 @@ class Calibrator:
         return scoring, diagnostics
 
 
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Resolve the settings of a calibrator that an earlier release pickled."""
+    typed = state["settings"]._asdict()
+    if "options" in state:
+        settings = resolve_typed(**typed)
+        calibrator = Calibrator.of(settings, state["options"], state["precision"], state["name"])
+        return vars(replace(calibrator, settled=state["settled"]))
+    heads, reading = state["heads"], state["reading"]  # version 0.1.0 kept these apart
+    if heads is not None:
+        typed.update(task=MULTILABEL, protected=DEFAULT_PROTECTED)
+        typed.update(head_names=heads.names, leave_out=heads.leave_out, joint=heads.joint)
+    options = ScoringOptions(reading.score_fn, reading.scores_from, reading.labels_from)
+    return vars(Calibrator.of(resolve_typed(**typed), options, state["precision"], state["name"]))
+
+
 def _data_name(loader: Loader, context: RunContext) -> str:
     data = getattr(loader, "dataset", loader)
     while isinstance(data, Subset):
@@ -329,5 +354,6 @@ def _require_computed_in(precision: str, scored: ScoredItems) -> None:
     if found.is_floating_point and found not in (weights, autocast) and found.itemsize < 4:
         raise CalibrationError(
             f"The sharded model computes in {found}, so its threshold would not hold in {precision}. Pass "
-            f'precision="{plain_precision(found)}", and serve it so; or calibrate its checkpoint afterwards.'
+            f'precision="{plain_precision(found)}", and serve it so; or calibrate its checkpoint afterwards.',
+            code="conflicting-settings",
         )

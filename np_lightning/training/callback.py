@@ -28,15 +28,10 @@ from np_lightning.stats.messages.about_models import OTHER_LOOPS
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.audit_design import planned_among
+from np_lightning.stats.resolving.resolve import resolve_typed
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.settings import (
-    DEFAULT_PROTECTED,
-    MULTILABEL,
-    RuleName,
-    Settings,
-    notices_default_protected,
-)
+from np_lightning.stats.settings import RuleName, notices_default_protected, notices_default_rule
 from np_lightning.storage.checkpoint_files import writes_later
 from np_lightning.storage.weights import fingerprint, live_fingerprint, saved_weights
 from np_lightning.training import kept_files, reporting
@@ -127,7 +122,8 @@ class NoisyNPCalibration(Callback, Generic[Result]):
     ) -> None: ...
 
     # LightningCLI parses configs by these annotations, so they are the plain types that YAML can hold.
-    @notices_default_protected  # type: ignore[misc]
+    @notices_default_rule  # type: ignore[misc]
+    @notices_default_protected
     def __init__(
         self,
         alpha: float | list[float] | dict[Any, float],
@@ -160,7 +156,7 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         class_axis: int | None = None,
         dry_run: bool = True,
     ) -> None:
-        settings = Settings(
+        settings = resolve_typed(
             alpha=alpha,
             delta=delta,
             m0=m0,
@@ -194,7 +190,10 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         self._watch = WeightsWatch()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state if "_relay" in state else _upgraded(state))
+        if "_relay" not in state:  # version 0.1.0 pickled it
+            state = {name: value for name, value in state.items() if name != "_mailbox"}
+            state.update(_relay=SpawnRelay(), _forewarned=[])
+        vars(self).update(state)
 
     @property
     def calibration(self) -> Result | None:
@@ -224,7 +223,10 @@ class NoisyNPCalibration(Callback, Generic[Result]):
             return
         ours = _ours(trainer)
         if len({callback._calibrator.label for callback in ours}) < len(ours):
-            raise CalibrationError("Two callbacks have the same alpha, delta and rule. Give each a name=....")
+            raise CalibrationError(
+                "Two callbacks have the same alpha, delta and rule. Give each a name=....",
+                code="conflicting-settings",
+            )
         # Run last, once other callbacks have swapped in averaged weights and saved their files.
         others = [callback for callback in callbacks_of(trainer) if callback not in ours]
         trainer.callbacks = [*others, *ours]  # type: ignore[attr-defined]
@@ -252,10 +254,11 @@ class NoisyNPCalibration(Callback, Generic[Result]):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = True
-        if planned_among(self._calibrator.settings.audit):
+        if planned_among(self._calibrator.settings["audit"]):
             raise CalibrationError(
                 "The audit was planned for the scores of a trained model, and training would change them. "
-                "Use np_lightning.calibrate_checkpoint on that model's checkpoint."
+                "Use np_lightning.calibrate_checkpoint on that model's checkpoint.",
+                code="audit-before-training",
             )
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
@@ -329,7 +332,9 @@ class NoisyNPCalibration(Callback, Generic[Result]):
 
     def on_init_end(self, *_: Any, **__: Any) -> None:
         """The first hook that Hugging Face's Trainer calls."""
-        raise CalibrationError(f"NoisyNPCalibration is a callback for Lightning's Trainer. {OTHER_LOOPS}")
+        raise CalibrationError(
+            f"NoisyNPCalibration is a callback for Lightning's Trainer. {OTHER_LOOPS}", code="other-trainer"
+        )
 
     def _check_before_training(self, trainer: Trainer, module: LightningModule, loader: Loader) -> None:
         found: list[Diagnostic] = []
@@ -339,7 +344,8 @@ class NoisyNPCalibration(Callback, Generic[Result]):
         except ModelFailed as error:
             if not _awaits_fitting(module):
                 raise CalibrationError(
-                    f"{error} If the model can score only once it is fitted, pass dry_run=False."
+                    f"{error.message} If the model can score only once it is fitted, pass dry_run=False.",
+                    code=error.code,
                 ) from error.__cause__
         # Again, now that there is a training loader to compare with, and validation may have logged.
         found += held_out_of_run(trainer, self._dataloader).diagnostics
@@ -376,18 +382,3 @@ def _awaits_fitting(module: LightningModule) -> bool:
 
 def _ours(trainer: Trainer) -> list[NoisyNPCalibration]:
     return [callback for callback in callbacks_of(trainer) if isinstance(callback, NoisyNPCalibration)]
-
-
-def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """The state of a callback that version 0.1.0 pickled, in today's form."""
-    old = state["_calibrator"]
-    settings, heads, reading = old.settings, old.heads, old.reading
-    if heads is not None:
-        about_heads = {"head_names": heads.names, "leave_out": heads.leave_out, "joint": heads.joint}
-        settings = settings._replace(task=MULTILABEL, protected=DEFAULT_PROTECTED, **about_heads)
-    options = ScoringOptions(reading.score_fn, reading.scores_from, reading.labels_from)
-    return {name: value for name, value in state.items() if name != "_mailbox"} | {
-        "_calibrator": Calibrator.of(settings, options, old.precision, old.name),
-        "_relay": SpawnRelay(),
-        "_forewarned": [],
-    }

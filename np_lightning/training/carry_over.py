@@ -1,4 +1,4 @@
-"""What a checkpoint's next calibration takes over from the earlier ones, and warnings of what it loses."""
+"""What a checkpoint's earlier calibrations offer to its next one, and warnings of what that one loses."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -8,42 +8,47 @@ import numpy as np
 from np_lightning.scoring.probe import same_scores
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.rates import Rates, are_proportional
+from np_lightning.stats.resolving.resolve import CHECKPOINT, DEFAULT, PRECEDENCE, ResolvedSettings
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration, records_of
-from np_lightning.stats.results.request import request_of
-from np_lightning.training.naming import is_made_by
+from np_lightning.training.naming import is_made_by, request_of
 
 _DROPPED = {"groups": "groups-dropped", "subgroups": "subgroups-dropped", "audit": "audit-dropped"}
 
 
-def predecessors(earlier: Sequence[AnyCalibration], given: Mapping[str, Any]) -> list[AnyCalibration]:
-    """The calibration that the `given` arguments replace; or else all those of their kind."""
-    with_heads = [c for c in earlier if isinstance(c, MultilabelCalibration)]
-    alike: list[Any] = with_heads if given.get("task") else [c for c in earlier if c not in with_heads]
-    if not alike and not given.get("name") and "protected" not in given:  # else it may be for one head
+def predecessors(earlier: Sequence[AnyCalibration], stated: Mapping[str, Any]) -> list[AnyCalibration]:
+    """Find the calibration that the `stated` settings replace; or else all those of their kind."""
+    with_heads = [stored for stored in earlier if isinstance(stored, MultilabelCalibration)]
+    single = [stored for stored in earlier if not isinstance(stored, MultilabelCalibration)]
+    alike: Sequence[AnyCalibration] = with_heads if stated.get("task") else single
+    may_be_for_one_head = bool(stated.get("name")) or "protected" in stated
+    if not alike and not may_be_for_one_head:
         alike = with_heads
-    same = [c for c in (earlier if given.get("name") else alike) if is_made_by(c, given)]
-    return same or alike
+    candidates = earlier if stated.get("name") else alike
+    replaced = [stored for stored in candidates if is_made_by(stored, stated)]
+    return replaced or list(alike)
 
 
-def carried_over(
-    before: Sequence[AnyCalibration], given: Mapping[str, Any]
-) -> tuple[dict[str, Any], list[Diagnostic]]:
-    """The arguments that are not `given`, and warnings where the earlier calibrations differ on them.
+def carry_over(
+    settings: ResolvedSettings, before: Sequence[AnyCalibration]
+) -> tuple[ResolvedSettings, list[Diagnostic]]:
+    """Let the first of the earlier calibrations offer its settings. Warn where the others differ from it."""
+    if not before:
+        return settings, []
+    names = [name for name, sources in PRECEDENCE.items() if CHECKPOINT in sources]
+    if settings["task"]:  # every head protects its ones
+        names.remove("protected")
+    if settings["score_fn"] is not None:  # it gives both the scores and the labels
+        names.remove("scores_from")
+        names.remove("labels_from")
+    first, *others = [request_of(calibration).settings for calibration in before]
+    settings = settings.with_offer(CHECKPOINT, {name: first.get(name) for name in names})
 
-    Falling back to a default would quietly bound the opposite error, or calibrate another score.
-    """
-    names = ["ignore", "task", "head_names", "class_axis"]
-    if not given.get("task"):
-        names.append("protected")
-    if given.get("score_fn") is None:
-        names += ["scores_from", "labels_from"]
-    stored = [request_of(calibration).settings for calibration in before]
-    carried = {name: stored[0].get(name) for name in names if stored and given.get(name) is None}
-    differing = [name for name, value in carried.items() if any(other.get(name) != value for other in stored)]
-    guesses = [
-        diagnose("guessed-from-first-calibration", setting=name, value=carried[name]) for name in differing
-    ]
-    return {name: value for name, value in carried.items() if value is not None}, guesses
+    guesses = []
+    for name in names:
+        is_taken_over = settings.sources[name] in (CHECKPOINT, DEFAULT)
+        if is_taken_over and any(other.get(name) != first.get(name) for other in others):
+            guesses.append(diagnose("guessed-from-first-calibration", setting=name, value=first.get(name)))
+    return settings, guesses
 
 
 def protected_in(entry: Any) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from np_lightning.stats.diagnostics.scale import ScaleWatch
 from np_lightning.stats.inputs.arrays import as_labels
 from np_lightning.stats.inputs.labels import protected_labels, which_are_known
 from np_lightning.stats.inputs.types import OneOrMoreLabels
+from np_lightning.stats.maths.cut import Cut
 from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.maths.noise import check_claimed_levels, type1_weight, type2_weight
 from np_lightning.stats.messages.diagnostic import Diagnostic, warn
@@ -55,7 +56,9 @@ class _ErrorRate(Metric):
             self.threshold, self.protected = float(threshold), protected_labels(protected)
             self.mirrored = self.protected == (1,)
         if any(isinstance(label, str) for label in self.protected):
-            raise CalibrationError("Metrics work on tensors, so protected must be a class index, not text.")
+            raise CalibrationError(
+                "Metrics work on tensors, so protected must be a class index, not text.", code="bad-setting"
+            )
         for state in ("items", "released"):
             self.add_state(state, torch.zeros(2, dtype=torch.long), dist_reduce_fx="sum")
 
@@ -65,10 +68,12 @@ class _ErrorRate(Metric):
         scores = to_scores(logits, self.protected)
         known = self._known(labels)
         if scores.isnan().any() or (labels.is_floating_point() and (labels != labels.round())[known].any()):
-            raise CalibrationError("Scores must not be NaN, and labels must be hard classes.")
+            raise CalibrationError(
+                "Scores must not be NaN, and labels must be hard classes.", code="bad-scores"
+            )
         scores = self._on_the_thresholds_scale(logits, scores)
-        mirrored = self.mirrored and logits.shape[1] <= 2
-        released = scores < self.threshold if mirrored else scores > self.threshold
+        cut = Cut(self.threshold, flags_high=self.mirrored and logits.shape[1] <= 2)
+        released = cut.releases(scores)
         is_protected = torch.stack([labels.eq(int(label)) for label in self.protected]).any(0)
         groups = torch.stack([is_protected, ~is_protected]) & known
         self.items += groups.sum(1)

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from np_lightning.stats.inputs.per_head import SINGLE, per_head
-from np_lightning.stats.inputs.spec import read_spec
+from np_lightning.stats.inputs.data_settings import read_noise_claim
+from np_lightning.stats.inputs.labels import protected_labels
+from np_lightning.stats.inputs.per_head import per_head
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.coding import EACH_HEAD
+from np_lightning.stats.records.record import Request
+from np_lightning.stats.resolving.resolve import TYPED, ResolvedSettings, resolve
 from np_lightning.stats.results.multilabel import AnyCalibration, records_of
-from np_lightning.stats.results.request import request_of
-from np_lightning.stats.settings import DEFAULTS, MULTILABEL, Settings
+from np_lightning.stats.settings import DEFAULTS, MULTILABEL
 
 
 def label_for(name: str | None, has_heads: bool, rule: Any, alpha: Any, delta: float) -> str:
@@ -21,17 +23,29 @@ def label_for(name: str | None, has_heads: bool, rule: Any, alpha: Any, delta: f
     return name or f"{kind}_alpha{_shown(alpha)}_delta{delta:g}"
 
 
-def state_details(settings: Settings) -> tuple[Any, ...]:
-    """For the callback's `state_key`, under which checkpoints hold its state. So its form never changes."""
-    if settings.task:
-        return settings.m0, settings.m1, settings.epsilon, EACH_HEAD, settings.seed
-    spec = read_spec(settings, SINGLE, None)[0]
-    asked = spec.arguments()
-    m0, m1 = (
-        {name.strip().casefold(): value for name, value in own.items()} if isinstance(own, dict) else own
-        for own in (asked["m0"], asked["m1"])
-    )
-    return m0, m1, asked["epsilon"], spec.protected, spec.seed
+def state_details(settings: ResolvedSettings) -> tuple[Any, ...]:
+    """Return the rest of the callback's `state_key`, under which checkpoints hold its state.
+
+    So its form never changes. Nor may what an audit's plan lends change it, when a run is resumed with one.
+    """
+    typed = resolve({TYPED: {**settings.offers[TYPED], "audit": None}})
+    if settings["task"]:
+        return typed["m0"], typed["m1"], typed["epsilon"], EACH_HEAD, typed["seed"]
+    levels = read_noise_claim(typed["m0"], typed["m1"], subgroups=None).arguments()
+    m0, m1 = _with_plain_keys(levels["m0"]), _with_plain_keys(levels["m1"])
+    return m0, m1, float(typed["epsilon"]), protected_labels(typed["protected"]), int(typed["seed"])
+
+
+def _with_plain_keys(level: Any) -> Any:
+    if not isinstance(level, dict):
+        return level
+    return {subgroup.strip().casefold(): value for subgroup, value in level.items()}
+
+
+def request_of(calibration: AnyCalibration) -> Request:
+    """Return what a calibration was asked for. Every one that a checkpoint or a callback holds knows that."""
+    assert calibration.request is not None
+    return calibration.request
 
 
 def _shown(setting: Any) -> str:

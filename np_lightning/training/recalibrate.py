@@ -19,12 +19,12 @@ from np_lightning.scoring.batch_scorer import idle_trainer
 from np_lightning.scoring.batches import FieldSource
 from np_lightning.scoring.calls import ScoreFn, ScoresFrom
 from np_lightning.scoring.options import ScoringOptions
-from np_lightning.stats.inputs.planned_settings import with_plans_settings
 from np_lightning.stats.inputs.types import HeadKeys
 from np_lightning.stats.messages.diagnostic import warn
 from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.resolving.resolve import CHECKPOINT, resolve_typed
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.settings import SETTING_NAMES
 from np_lightning.storage.checkpoint_files import read_checkpoint, resolve, write_checkpoint
 from np_lightning.storage.entry import KEY, earlier_calibrations, make_entry, stored_calibrations
 from np_lightning.storage.restore import restore_module
@@ -32,7 +32,7 @@ from np_lightning.storage.weights import fingerprint
 from np_lightning.training.arguments import CheckpointArguments
 from np_lightning.training.calibrator import Calibrator
 from np_lightning.training.carry_over import (
-    carried_over,
+    carry_over,
     dropped_arguments,
     other_items,
     predecessors,
@@ -118,26 +118,34 @@ def calibrate_checkpoint(
     if is_datamodule(dataloader):
         dataloader, datamodule = None, dataloader
     if out is not None and os.path.isdir(out) and resolve(out) != resolve(path):
-        raise CalibrationError(f"{out} is a folder. Give out a file's name, or leave it out.")
+        raise CalibrationError(
+            f"{out} is a folder. Give out a file's name, or leave it out.", code="bad-output"
+        )
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
-    settings |= {"task": task, "head_names": head_names, "leave_out": leave_out, "joint": joint}
-    settings = with_plans_settings(settings)
-    given: dict[str, Any] = {
-        "name": name,
-        "score_fn": score_fn,
-        "scores_from": scores_from,
-        "labels_from": labels_from,
-        "class_axis": class_axis,
-    } | settings
+    unknown = sorted(set(settings) - set(SETTING_NAMES))
+    if unknown:
+        raise TypeError(f"calibrate_checkpoint() got an unexpected keyword argument {unknown[0]!r}")
+    resolved = resolve_typed(
+        **settings,
+        task=task,
+        head_names=head_names,
+        leave_out=leave_out,
+        joint=joint,
+        name=name,
+        score_fn=score_fn,
+        scores_from=scores_from,
+        labels_from=labels_from,
+        class_axis=class_axis,
+    )
     earlier = earlier_calibrations(checkpoint)
-    before = predecessors(earlier, given)
-    carried, diagnostics = carried_over(before, given)
-    if not earlier and not settings["task"]:
-        settings = protected_in(checkpoint.get(KEY)) | settings
-    given |= carried
-    options = ScoringOptions(score_fn, given["scores_from"], given["labels_from"], given["class_axis"])
-    settings |= {key: value for key, value in carried.items() if key in Settings._fields}
-    calibrator = Calibrator.of(Settings(**settings), options, precision, name)
+    before = predecessors(earlier, resolved.stated())
+    resolved, diagnostics = carry_over(resolved, before)
+    if not earlier and not resolved["task"]:
+        resolved = resolved.with_offer(CHECKPOINT, protected_in(checkpoint.get(KEY)))
+    options = ScoringOptions(
+        score_fn, resolved["scores_from"], resolved["labels_from"], resolved["class_axis"]
+    )
+    calibrator = Calibrator.of(resolved, options, precision, name)
     weights = fingerprint(checkpoint["state_dict"])
     stored = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
     module = restore_module(model, checkpoint, init_args or {})

@@ -16,7 +16,6 @@ from np_lightning.scoring.tally import ScoredItems
 from np_lightning.stats.inputs.masks import MaskScores, mask_errors
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.records.scoring import Scoring
 from np_lightning.stats.results.calibration import errors_by_head
@@ -26,6 +25,7 @@ from np_lightning.stats.results.multilabel import (
     records_of,
     setting_of,
 )
+from np_lightning.stats.settings import HeadName
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import KEY, select, stored_calibrations
 from np_lightning.storage.weights import live_fingerprint
@@ -104,7 +104,7 @@ def calibration_under_test(
         if weights not in known:
             raise
     stored = [c for c in stored if isinstance(c, MultilabelCalibration) == calibrator.options.heads]
-    wanted = {key: getattr(calibrator.settings, key) for key in ("alpha", "delta", "rule")}
+    wanted = {key: calibrator.settings[key] for key in ("alpha", "delta", "rule")}
     wanted["name"] = calibrator.name
     own = [c for c in stored if is_made_by(c, wanted)] or (stored if is_alone else [])
     if len(own) == 1:
@@ -117,14 +117,16 @@ def calibration_under_test(
 def _stored_for(weights: str, trainer: Trainer) -> list[AnyCalibration]:
     if trainer.ckpt_path is None:
         raise CalibrationError(
-            "These weights have no known calibration. Pass a calibrated checkpoint as ckpt_path."
+            "These weights have no known calibration. Pass a calibrated checkpoint as ckpt_path.",
+            code="not-calibrated",
         )
     # Lightning has just loaded this file, on the user's terms.
     checkpoint = read_checkpoint(trainer.ckpt_path, False, trainer.strategy.checkpoint_io)
     found = stored_calibrations(checkpoint, trainer.ckpt_path)
     if checkpoint[KEY]["fingerprint"] != weights:
         raise CalibrationError(
-            "The weights changed after loading, perhaps by a cast to the Trainer's precision."
+            "The weights changed after loading, perhaps by a cast to the Trainer's precision.",
+            code="weights-differ",
         )
     return found
 
@@ -141,7 +143,7 @@ def log_test_errors(
         )
         scoring, protected = calibration.scoring or Scoring(), calibration.coding.protected
         call = stored_call(scoring, calibrator.options.score_fn, calibrator.options.scores_from)
-        settings = calibrator.settings._replace(protected=protected)
+        settings = calibrator.settings.replacing(protected=protected)
         ignore = (*calibrator.options.ignore, *setting_of(calibration, "ignore"))
         options = replace(calibrator.options, key_fields=(), ignore=ignore)  # test data need no groups
         if scoring.path and scoring.path.per_pixel:
@@ -155,7 +157,7 @@ def log_test_errors(
             _errors(calibration, calibrator.score_only(module, loader, context), ignore) for loader in loaders
         ]
     except CalibrationError as error:
-        warn_on_rank_zero(trainer, [diagnose("test-errors-not-logged", cause=str(error))])
+        warn_on_rank_zero(trainer, [diagnose("test-errors-not-logged", cause=error.message)])
         return
     folders = _folders(trainer, prefix, calibration)
     for index, by_head in enumerate(results):
@@ -172,4 +174,4 @@ def _errors(
     if scored.pixels is None:
         return errors_by_head(calibration.by_head(), scores, scored.labels, ignore)
     masks, record = MaskScores(scores, scored.pixels[protected]), records_of(calibration)[None]
-    return {None: mask_errors(masks, record.threshold, record.coding.mirrored)}
+    return {None: mask_errors(masks, record.cut)}

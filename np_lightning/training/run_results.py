@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from np_lightning.stats.records.stored_form import as_stored
 from np_lightning.stats.results.multilabel import AnyCalibration, calibration_from_dict
+from np_lightning.stats.results.upgrade import with_request
 
 _TENSORS, _VALUES = 64, 8  # how much of the weights is watched
 
@@ -31,6 +32,11 @@ class RunResults:
     by_weights: dict[str, AnyCalibration] = field(default_factory=dict)
     final: str | None = None
     written: dict[str, bool] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        # Those that version 0.1.0 pickled have no request.
+        self.by_weights = {weights: with_request(result) for weights, result in self.by_weights.items()}
 
 
 def _discard(path: Path, owner: int) -> None:

@@ -12,7 +12,7 @@ from np_lightning.stats.inputs.arrays import as_scores
 from np_lightning.stats.messages.diagnostic import diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.results.multilabel import records_of
-from np_lightning.stats.text.summary import side_names
+from np_lightning.stats.text.words import side_names
 from np_lightning.storage.checkpoint_files import read_checkpoint
 from np_lightning.storage.entry import select, stored_calibrations
 from np_lightning.vision.image_files import PassedOver, find_images

@@ -6,11 +6,11 @@ import re
 import np_lightning as npl
 from np_lightning.cli.arguments import build_parser
 from np_lightning.stats.rules import RULES
-from np_lightning.stats.settings import DEFAULTS, Settings
+from np_lightning.stats.settings import DEFAULTS, SETTING_NAMES
 from np_lightning.training.arguments import CheckpointArguments
 from tests.pictures import ROOT
 
-DECLARED = {name: DEFAULTS.get(name, inspect.Parameter.empty) for name in Settings._fields}
+DECLARED = {name: DEFAULTS.get(name, inspect.Parameter.empty) for name in SETTING_NAMES}
 ABOUT_HEADS = {"task", "head_names", "leave_out", "joint"}
 FOR_ONE_HEAD = {name: default for name, default in DECLARED.items() if name not in ABOUT_HEADS}
 

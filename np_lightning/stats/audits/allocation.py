@@ -1,199 +1,242 @@
 """Spend an audit's budget where it buys the most, judging by a pilot's scores and labels alone.
 
-Nothing here bears on the promise, which holds for any chances and guesses. It bears on the type II error.
+The items fall into *cells*, by their label and their stratum of scores. Each cell gets a guess and a chance
+of a check. The promise holds for any such choice; a good one lowers its cost. Scores are low for the
+protected class.
+
+As thresholds are tried, an item is at first decided rightly for the risk, and is *passed* at some threshold:
+for misses, it is released from there on.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from np_lightning.stats.maths.binomial import Floats, largest_passing_count
+from np_lightning.stats.audits.guesses import chances_of_protected
+from np_lightning.stats.audits.margins import quantile
+from np_lightning.stats.audits.stand_ins import StandIns
+from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.promise.goal import Goal
+from np_lightning.stats.promise.risk import Order
 
-# Strata end where the share of protected items above them is thought to be these multiples of alpha.
-_EDGES_IN_ALPHA = (1.0, 0.5, 0.2)
-_SURELY_KEPT = 3.0  # standard errors of that share, between alpha and the lowest edge
+# Strata end where the share of the risk's population that is passed should be these multiples of the level.
+_EDGES_IN_LEVELS = (1.0, 0.5, 0.2)
+_SURELY_NOT_PASSED = 3.0  # standard errors of that share, between the level and the last edge
 # Labels err on hard items more than the fitted model thinks, so its guesses are drawn towards the score's.
 _DISTRUST = 0.08
-_USUAL_FLIP_RATE, _PRIOR_ITEMS = 0.03, 10
-_STEEPNESS, _MIDPOINTS = np.geomspace(0.7, 12, 12), np.linspace(-3.2, 2, 40)
-_LEAST_SHARE_OF_BULK = 0.2  # of the chance of a check, so that the type II error can be estimated too
+_LEAST_GUESS = 0.02  # under it, negative weights would only add noise
+_LEAST_SHARE_OF_BULK = 0.2  # of the chance of a check, so that the other error can be estimated too
+_BOUNDS_TO_TRY = 60
+_CAUTION = 1.3  # on the evidence that a bound U needs
+_BISECTIONS = 30
 
 
-@dataclass(frozen=True)
-class Allocation:
-    """`chances` are by label and stratum. `margin` is how far under alpha the error will aim."""
+class Allocation(NamedTuple):
+    """The `chances` of a check by label and stratum, and how far under the level the error will aim."""
 
     chances: Floats
     margin: float
 
 
-def chance_of_protected(
-    scores: Floats, is_protected: NDArray[np.bool_], scale: Floats
-) -> tuple[Floats, Floats]:
-    """For sorted scores: the chance of being truly protected given the score, and given the label too.
+class Outline(NamedTuple):
+    """What the pilot predicts of one subgroup's items.
 
-    It is a logistic curve in the scores' normal ranks, seen through flipped labels. Labels alone cannot tell
-    a flat curve from heavy noise, so a grid of curves is averaged, each by how well it fits.
+    Attributes:
+        n_items: How many there are.
+        cell_sizes: How many are in each cell, by label and stratum.
+        population: The size of the risk's population, where each item stands for as many as its scale.
+        variance: That of the sum of the terms, if all were checked.
+        variance_by_cell: What each cell adds to it, to be divided by its chance of a check.
     """
-    weights = scale / scale.mean()
-    cumulative = np.append(0, np.cumsum(weights))
-    ranks = (cumulative[scores.searchsorted(scores)] + cumulative[scores.searchsorted(scores, "right")]) / 2
-    normal_ranks = special.ndtri(ranks / cumulative[-1])
-    bins = np.digitize(normal_ranks, np.linspace(-3, 3, 49))
-    counts = np.array([np.bincount(bins, weights * side, 50) for side in (is_protected, ~is_protected)])
-    place = np.bincount(bins, weights * normal_ranks, 50) / np.maximum(counts.sum(0), 1e-9)
 
-    # By curve, label and bin.
-    curves = special.expit(np.multiply.outer(_STEEPNESS, _MIDPOINTS[:, None] - place)).reshape(-1, 1, 50)
-    lost, gained = (np.full((len(curves), 1, 1), 0.1) for _ in range(2))
-    for _ in range(15):  # expectation-maximisation of each curve's flip rates
-        protected = curves * np.concatenate([1 - lost, lost], 1)
-        label_chance = protected + (1 - curves) * np.concatenate([gained, 1 - gained], 1)
-        truly = protected / label_chance
-        lost, gained = (
-            (mass[:, [wrong]].sum(2, keepdims=True) + _PRIOR_ITEMS * _USUAL_FLIP_RATE)
-            / (mass.sum((1, 2), keepdims=True) + _PRIOR_ITEMS)
-            for mass, wrong in ((counts * truly, 1), (counts * (1 - truly), 0))
-        )
-    fit = special.softmax((counts * np.log(label_chance)).sum((1, 2)))
-    side = (~is_protected).astype(int)
-    return np.tensordot(fit, curves, 1)[0, bins], np.tensordot(fit, truly, 1)[side, bins]
-
-
-def likely_protected(scores: Floats, is_protected: NDArray[np.bool_], scale: Floats) -> Floats:
-    """Each item's chance of being truly protected, for scores in any order."""
-    order, chances = np.argsort(scores), np.empty(len(scores))
-    chances[order] = chance_of_protected(scores[order], is_protected[order], scale[order])[1]
-    return chances
+    n_items: float
+    cell_sizes: Floats
+    population: float
+    variance: float
+    variance_by_cell: Floats
 
 
 class Pilot:
-    """The strata and the guesses that a pilot's items suggest. `most` is each label's largest `scale`."""
+    """The strata and the guesses that a pilot's items suggest for a goal.
+
+    Attributes:
+        edges: They cut the scores into strata.
+        guesses: The chance of being truly protected, by label (protected first) and stratum.
+    """
 
     def __init__(
-        self, scores: Floats, is_protected: NDArray[np.bool_], scale: Floats, most: Floats, alpha: float
+        self,
+        scores: Floats,
+        is_protected: NDArray[np.bool_],
+        scales: Floats,
+        largest_scales: Floats,
+        goal: Goal,
     ) -> None:
-        self.order, self.most, self.alpha = np.argsort(scores), most, alpha
-        scores, is_protected, self.scale = scores[self.order], is_protected[self.order], scale[self.order]
-        given_score, given_label = chance_of_protected(scores, is_protected, self.scale)
-        self.guess = guess = (1 - _DISTRUST) * given_label + _DISTRUST * given_score
-        share_above = np.cumsum((guess * self.scale)[::-1])[::-1] / (guess @ self.scale)
-        lowest = alpha + _SURELY_KEPT * np.sqrt(alpha * (1 - alpha) / guess.sum())
-        shares = [lowest, *(min(alpha * times, lowest) for times in _EDGES_IN_ALPHA)]
-        self.edges = _edges(scores, share_above, shares)
-        self.cell = ~is_protected * (len(self.edges) + 1) + np.searchsorted(self.edges, scores)
-        seen = self._by_cell(np.ones(len(scores)))
-        self.guesses = np.round(
-            (self._by_cell(guess) + 0.25) / (seen + 0.5) * (seen > 0) + (seen == 0) * 0.5, 2
-        )
-        self.guesses[self.guesses < 0.02] = 0  # negative weights would only add noise
+        """`largest_scales` are the most that an item's scale can be, by label."""
+        self.goal = goal
+        self._largest_scales = largest_scales
+        self._order = np.argsort(scores)
+        scores = scores[self._order]
+        is_protected = is_protected[self._order]
+        self._scales = scales[self._order]
+
+        given_score, given_label = chances_of_protected(scores, is_protected, self._scales)
+        self._item_guesses = (1 - _DISTRUST) * given_label + _DISTRUST * given_score
+        self._in_population = goal.risk.in_population(self._item_guesses)
+
+        # From here on, in the order in which thresholds pass the items.
+        is_top_down = goal.risk.order is Order.FLAGGING_LESS
+        as_passed = slice(None, None, -1 if is_top_down else 1)
+        population = self._in_population * self._scales
+        share_passed = np.cumsum(population[as_passed]) / (self._in_population @ self._scales)
+        self.edges = _edges(scores[as_passed], share_passed, self._shares_at_edges())
         # Where the threshold will fall is known only roughly.
-        self.released = special.expit((0.9 * alpha - share_above) / (0.2 * alpha))
+        self._chance_passed = special.expit((0.9 * goal.level - share_passed[as_passed]) / (0.2 * goal.level))
 
-    def _by_cell(self, values: Floats) -> Floats:
-        return np.bincount(self.cell, values, 2 * (len(self.edges) + 1)).reshape(2, -1).astype(float)
+        n_strata = len(self.edges) + 1
+        self._n_cells = 2 * n_strata
+        self._cell = ~is_protected * n_strata + np.searchsorted(self.edges, scores)
+        self.guesses = self._cell_guesses()
 
-    def aim(self, stands_for: Floats, budget: float, delta: float) -> Allocation | None:
-        """The best of a range of allocations; None if none could certify.
+    def _shares_at_edges(self) -> Floats:
+        level = self.goal.level
+        standard_error = np.sqrt(level * (1 - level) / self._in_population.sum())
+        last = level + _SURELY_NOT_PASSED * standard_error
+        return np.array([last, *(min(level * multiple, last) for multiple in _EDGES_IN_LEVELS)])
 
-        `stands_for` says, of each of the pilot's items, how many like it there are to choose among.
+    def _cell_guesses(self) -> Floats:
+        """Average the items' guesses in each cell, with half an item's worth of "no idea"."""
+        n_items = np.bincount(self._cell, minlength=self._n_cells)
+        n_protected = np.bincount(self._cell, self._item_guesses, self._n_cells)
+        guesses = ((n_protected + 0.25) / (n_items + 0.5)).astype(float).round(2)
+        guesses[guesses < _LEAST_GUESS] = 0
+        return guesses.reshape(2, -1)
+
+    def outlines(self, stand_ins: StandIns) -> list[Outline]:
+        """Predict each subgroup's items. `stand_ins` are the pilot's, in the order that they were given."""
+        stand_ins = stand_ins.take(self._order)
+        risk, level = self.goal.risk, self.goal.level
+        guesses = self._item_guesses
+        starts_flagged = risk.order.starts_flagged
+
+        squared_terms = np.zeros(len(guesses))
+        squared_slopes = np.zeros(len(guesses))
+        decisions = ((not starts_flagged, self._chance_passed), (starts_flagged, 1 - self._chance_passed))
+        for is_flagged, chance in decisions:
+            squared_terms += chance * risk.term(guesses, is_flagged, level) ** 2
+            squared_slopes += chance * self._slope(is_flagged) ** 2
+        variance_of_checks = self._scales**2 * squared_slopes * guesses * (1 - guesses)
+
+        def by_cell(values: Floats | None) -> Floats:
+            totals = stand_ins.totals_by_kind(self._cell, self._n_cells, values)
+            return totals.reshape(stand_ins.n_subgroups, 2, -1)
+
+        n_items = stand_ins.totals()
+        unseen_in_cell = 0.25 * n_items / len(guesses)  # as if the pilot had a quarter of an item more there
+        by_subgroup = zip(
+            n_items,
+            by_cell(None) + unseen_in_cell[:, None, None],
+            stand_ins.totals(self._in_population * self._scales),
+            stand_ins.totals(self._scales**2 * squared_terms),
+            by_cell(variance_of_checks),
+            strict=True,
+        )
+        return [Outline(*facts) for facts in by_subgroup]
+
+    def aim(self, outline: Outline, budget: float) -> Allocation | None:
+        """Find the best allocation of a budget among a subgroup's cells; None if none could certify.
+
+        For each of a range of bounds U, it takes the least chances that keep every term under U, and spends
+        what is left by Neyman's allocation. Arrays go by bound, label and stratum.
         """
-        alpha, guess, guesses, most, counts = (
-            self.alpha,
-            self.guess,
-            self.guesses,
-            self.most,
-            stands_for[self.order],
-        )
-        squares = counts * self.scale**2 * (self.released * (1 - alpha) ** 2 + (1 - self.released) * alpha**2)
-        without_audit, by_chance = squares @ guess**2, self._by_cell(squares * guess * (1 - guess))
-        sizes, total = self._by_cell(counts) + 0.25 * counts.mean(), counts @ (guess * self.scale)
-
-        # For each U: the least chances that keep Z under it, and then Neyman's allocation of what is left.
-        bounds = (1 - alpha) * most.max() * np.geomspace(1, 4 * counts.sum() / budget, 60)[:, None, None]
-        room = bounds / most[:, None]
-        least = (1 - guesses) / np.maximum(room / (1 - alpha) - guesses, 1e-9)
-        least[:, :, 0] *= _LEAST_SHARE_OF_BULK if len(self.edges) else 1
-        least = np.maximum(
-            least, np.maximum(guesses / (room / alpha + guesses), _LEAST_SHARE_OF_BULK / room)
-        ).clip(max=1)
-        worth, low, high = np.sqrt(by_chance / sizes), np.full_like(bounds, -20), np.full_like(bounds, 20)
-        for _ in range(30):
-            middle = (low + high) / 2
-            chances = np.clip(np.exp(middle) * worth, least, 1)
-            over = (chances * sizes).sum((1, 2), keepdims=True) > budget
-            low, high = np.where(over, low, middle), np.where(over, middle, high)
-        spread = np.sqrt(without_audit + (by_chance / chances).sum((1, 2)))
-        margins = _quantile(bounds.ravel(), spread, delta) / total
-        usable = ((least * sizes).sum((1, 2)) <= budget) & (
-            1.3 * bounds.ravel() * -np.log(delta) < alpha * total
-        )
-        if not usable.any():
+        goal = self.goal
+        _, highest_term = goal.risk.term_range(goal.level)
+        factors = np.geomspace(1, 4 * outline.n_items / budget, _BOUNDS_TO_TRY)
+        bounds = highest_term * self._largest_scales.max() * factors
+        least = self._least_chances(bounds)
+        is_affordable = (least * outline.cell_sizes).sum(axis=(1, 2)) <= budget
+        could_pass = _CAUTION * bounds * -np.log(goal.delta) < goal.level * outline.population
+        usable = np.flatnonzero(is_affordable & could_pass)
+        if not len(usable):
             return None
-        best = np.flatnonzero(usable)[margins[usable].argmin()]
+
+        chances = _spend(budget, outline, least[usable])
+        spreads = np.sqrt(outline.variance + (outline.variance_by_cell / chances).sum(axis=(1, 2)))
+        margins = quantile(bounds[usable], spreads, goal.delta) / outline.population
+        best = margins.argmin()
         return Allocation(rounded(chances[best]), float(margins[best]))
+
+    def _least_chances(self, bounds: Floats) -> Floats:
+        """Return the least chances of a check under which no item's term can exceed each bound."""
+        order = self.goal.risk.order
+        room = bounds[:, None, None] / self._largest_scales[:, None]
+        while_not_passed = self._chances_within(room, order.starts_flagged)
+        once_passed = self._chances_within(room, not order.starts_flagged)
+        if len(self.edges):  # the last stratum, the bulk, should never be passed
+            bulk = 0 if order is Order.FLAGGING_LESS else -1
+            once_passed[:, :, bulk] *= _LEAST_SHARE_OF_BULK
+        least = np.maximum(once_passed, np.maximum(while_not_passed, _LEAST_SHARE_OF_BULK / room))
+        return least.clip(max=1)
+
+    def _chances_within(self, room: Floats, is_flagged: bool) -> Floats:
+        """Return the least chances that keep the term of an item that is decided so within `room`.
+
+        With the guess g and the chance h, a checked item's weight is g + (1 - g) / h or g - g / h.
+        """
+        slope = self._slope(is_flagged)
+        largest_weight = (room - self.goal.risk.term(0.0, is_flagged, self.goal.level)) / abs(slope)
+        if slope > 0:
+            return (1 - self.guesses) / np.maximum(largest_weight - self.guesses, 1e-9)
+        return self.guesses / np.maximum(largest_weight + self.guesses, 1e-9)
+
+    def _slope(self, is_flagged: bool) -> float:
+        """Return how much the term of an item that is decided so grows with its weight."""
+        risk, level = self.goal.risk, self.goal.level
+        return risk.term(1.0, is_flagged, level) - risk.term(0.0, is_flagged, level)
+
+
+def _edges(scores: Floats, share_passed: Floats, shares: Floats) -> Floats:
+    """Put an edge after the last item at which the share passed is still within each of the `shares`.
+
+    Both arrays are in the order in which the items are passed. An edge lies halfway between two distinct
+    scores, so that rounding does not move tied items across it.
+    """
+    last_within = (np.searchsorted(share_passed, shares, side="right") - 1).clip(min=0)
+    is_new_value = np.append(True, scores[1:] != scores[:-1])
+    values = scores[is_new_value]
+    value_number = (np.cumsum(is_new_value) - 1)[last_within]
+    value_number = value_number[value_number < len(values) - 1]
+    return np.unique((values[value_number] + values[value_number + 1]) / 2)
+
+
+def _spend(budget: float, outline: Outline, least: Floats) -> Floats:
+    """Raise each table of `least` chances, in proportion to each cell's worth, until it costs the budget."""
+    worth = np.sqrt(outline.variance_by_cell / outline.cell_sizes)
+    low = np.full((len(least), 1, 1), -20.0)  # logarithms of the proportion
+    high = -low
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        chances = np.clip(np.exp(middle) * worth, least, 1)
+        is_over = (chances * outline.cell_sizes).sum(axis=(1, 2), keepdims=True) > budget
+        low = np.where(is_over, low, middle)
+        high = np.where(is_over, middle, high)
+    return chances
 
 
 def rounded(chances: Floats) -> Floats:
-    """To three digits, which keeps a stored plan short."""
-    return np.vectorize(lambda chance: float(f"{chance:.3g}"))(chances)
+    """Round to three digits, which keeps a stored plan short."""
+    return np.reshape([float(f"{chance:.3g}") for chance in chances.ravel()], chances.shape)
 
 
 def shared_out(budget: float, sizes: Floats, needs: Floats) -> Floats:
-    """The budget in proportion to `needs`, but with no part above its size."""
+    """Divide a budget in proportion to `needs`, but with no part above its size."""
     low, high = 0.0, float(np.max(sizes / needs))
     for _ in range(50):
         middle = (low + high) / 2
-        low, high = (low, middle) if np.minimum(middle * needs, sizes).sum() > budget else (middle, high)
+        if np.minimum(middle * needs, sizes).sum() > budget:
+            high = middle
+        else:
+            low = middle
     return np.minimum(high * needs, sizes)
-
-
-def _edges(scores: Floats, share_above: Floats, shares: list[float]) -> Floats:
-    """Between two scores, so that rounding does not move tied items across."""
-    values = np.unique(scores)
-    after = np.searchsorted(
-        values, scores[np.searchsorted(-share_above, -np.array(shares)).clip(max=len(scores) - 1)]
-    )
-    after = after[after > 0]
-    return np.unique((values[after - 1] + values[after]) / 2)
-
-
-def _quantile(bound: Floats, spread: Floats, delta: float) -> Floats:
-    """What `bound` times an exponential, plus a normal with that `spread`, exceeds with chance delta."""
-    low, high = np.zeros_like(bound), (bound + spread) * (2 - np.log(delta))
-    for _ in range(30):
-        x = (low + high) / 2
-        tilted = (spread / bound) ** 2 / 2 - x / bound + special.log_ndtr(x / spread - spread / bound)
-        too_likely = special.ndtr(-x / spread) + np.exp(tilted) > delta
-        low, high = np.where(too_likely, x, low), np.where(too_likely, high, x)
-    return high
-
-
-def uniform_margin(
-    truly: Floats,
-    scale: Floats,
-    largest: float,
-    budget: float,
-    alpha: float,
-    delta: float,
-    counts: Floats | None = None,
-) -> float:
-    """A uniform audit's margin for items, in these `counts`, that are protected with the chances `truly`."""
-    found = budget * float(np.average(truly, weights=counts))
-    if np.all(scale == largest):  # the binomial case
-        allowed = largest_passing_count(round(found), alpha, delta) if round(found) else -1
-        return max(alpha - (allowed + 1) / (found + 1), 0) if allowed >= 0 else np.inf
-    bound, total = (1 - alpha) * largest, budget * np.average(truly * scale, weights=counts)
-    spread = np.sqrt(budget * np.average(truly * scale**2, weights=counts) * alpha * (1 - alpha))
-    margin = float(_quantile(np.array(bound), np.array(spread), delta)) / total
-    return min(float(margin), alpha) if bound * -np.log(delta) < alpha * total else np.inf
-
-
-def group_margin(groups: float, chance: float, alpha: float, delta: float) -> float:
-    """For `groups` with protected items, each as uncertain as one item, and a tenth of them mislabelled."""
-    bound = 1 / chance - alpha
-    spread = np.sqrt(groups * alpha * (1 - alpha) * (0.9 + 0.1 / chance))
-    margin = float(_quantile(np.array(bound), np.array(spread), delta)) / groups
-    return min(margin, alpha) if bound * np.expm1(-np.log(delta) / groups) < alpha else np.inf

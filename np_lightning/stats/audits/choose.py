@@ -1,4 +1,4 @@
-"""Which labels to re-check."""
+"""Choose the labels to re-check, for a rule that needs no plan."""
 
 from numbers import Integral
 from typing import Any
@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from np_lightning.stats.inputs.reader import Problem
-from np_lightning.stats.inputs.spec import require_use_for_audit
+from np_lightning.stats.inputs.given_items import gather
+from np_lightning.stats.inputs.held_out import read_held_out
 from np_lightning.stats.inputs.types import IgnoredLabels, LabelsLike, OneOrMoreLabels
-from np_lightning.stats.maths.seeds import generator, seed_for_rows
+from np_lightning.stats.maths.seeds import check_seed, generator, seed_for_rows
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg, function, named
 from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.settings import RuleName, Settings
+from np_lightning.stats.settings import DataSettings, RuleName
 
 
 def choose_audit(
@@ -26,7 +26,7 @@ def choose_audit(
     ignore: IgnoredLabels | None = None,
     scores: ArrayLike | None = None,
 ) -> list[int]:
-    """The positions of the held-out items whose labels should be re-checked.
+    """Draw the positions of the held-out items whose labels should be re-checked.
 
     Re-check every one, without looking at the model's scores, and pass the answers to `calibrate` or the
     callback as `audit={position: true label}`, with the same `rule`, `protected` and `ignore`.
@@ -48,25 +48,27 @@ def choose_audit(
         >>> sum(labels[position] == 0 for position in choose_audit(labels, 40, rule="exact"))
         34
     """
-    chooser = find_rule(rule)
-    if chooser.uses_weights:
+    chosen_rule = find_rule(rule)
+    if chosen_rule.uses_weights:
         raise CalibrationError(
             f"{arg('rule', rule)} aims its audit by the scores. Use {function('plan_audit')}, with "
-            f"{arg('alpha')} and {arg('delta')}."
+            f"{arg('alpha')} and {arg('delta')}.",
+            code="conflicting-settings",
         )
-    require_use_for_audit(rule)
-    # The draw does not depend on the target, so any will do.
-    settings = Settings(alpha=0.1, delta=0.1, seed=seed, protected=protected, ignore=ignore)
-    head = Problem(scores, labels, settings).held_out(None)
+    chosen_rule.check_audit_use(has_audit=True)
+    seed = check_seed(seed)
+    head = read_held_out(gather(scores, labels, DataSettings(protected=protected, ignore=ignore)))
     sample = head.sample
     check_budget(budget, len(sample.labels))
-    seed = seed_for_rows(seed, None if scores is None else sample.oriented(head.scores), sample.is_protected)
-    chosen = chooser.choose_audit(sample.is_protected, budget, generator(seed, "audit"))
-    return sample.as_given(np.sort(chosen))
+    oriented_scores = None if scores is None else sample.oriented(head.scores)
+    rng = generator(seed_for_rows(seed, oriented_scores, sample.is_protected), "audit")
+    draw = chosen_rule.audit_draw()
+    return sample.as_given(np.sort(draw(sample.is_protected, budget, rng)))
 
 
 def check_budget(budget: Any, n_items: int) -> None:
     if not isinstance(budget, Integral) or not 1 <= int(budget) <= n_items:
         raise CalibrationError(
-            f"{named('budget')} must be a whole number from 1 to {n_items} (all items), not {budget!r}."
+            f"{named('budget')} must be a whole number from 1 to {n_items} (all items), not {budget!r}.",
+            code="bad-setting",
         )

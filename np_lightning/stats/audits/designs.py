@@ -1,251 +1,223 @@
-"""The design for a budget: uniform, aimed, or of whole groups; for all heads and subgroups at once.
+"""Draft the design for a budget: uniform, aimed, or of whole groups; for all heads and subgroups at once.
 
-Chances and guesses are read off the pilot alone, and off the subgroups' sizes. The other labels serve only to
-predict the margin.
+Chances and guesses are read off the pilot alone, and off the subgroups' sizes, as the proof demands. The
+other items' labels serve only to predict the *margin*: how far under its level a threshold will have to aim.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import product
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from np_lightning.stats.audits import allocation
-from np_lightning.stats.maths.binomial import Floats, Ints
-from np_lightning.stats.maths.seeds import generator
-from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.records.audit_design import (
-    AIMED,
-    UNIFORM,
-    WHOLE_GROUPS,
-    AuditDesign,
-    ByLabelAndStratum,
+from np_lightning.stats.audits.allocation import Outline, Pilot, rounded, shared_out
+from np_lightning.stats.audits.candidates import (
+    Candidates,
+    Draft,
+    HeadToAudit,
+    chance_tables,
+    of_whole_groups,
 )
+from np_lightning.stats.audits.margins import ExpectedFinds, group_margin, uniform_margin
+from np_lightning.stats.audits.stand_ins import StandIns
+from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.records.audit_design import AIMED, AuditDesign, ByLabelAndStratum
 
-_PILOT_SHARE, _LARGEST_PILOT, _GROUPS_PER_PILOT = 0.1, 20_000, 20
-_FEWEST_ITEMS_TO_AIM, _FEWEST_PROTECTED_IN_PILOT, _MOST_TO_AIM = 300, 8, 0.7
+_PILOT_SHARE = 0.1
+_LARGEST_PILOT = 20_000
+_FEWEST_CONCERNED_IN_PILOT = 8  # items with a label of the risk's population
 _AIMING_MUST_GAIN = 0.9  # of the uniform audit's margin, since the pilot judges its own design too kindly
-_LIKE_THE_REST = 20  # pilot items' worth of belief that a subgroup is like the others
+_ROUNDS_FOR_HEADS = 3  # of fitting their overlapping costs to the budget
 
 
-@dataclass(frozen=True)
-class HeadToAudit:
-    """`scores` are low for the protected class. `rows` are its items' places among the `Candidates`."""
+def draft_design(candidates: Candidates, budget: int) -> Draft:
+    """Draft the design that should give the least margin for this budget."""
+    if candidates.group is not None:
+        return _whole_groups(candidates, candidates.group, budget)
+    if not candidates.has_pilot(budget):
+        sizes = candidates.counted_sizes(np.zeros(len(candidates), dtype=bool))
+        checks = shared_out(budget, sizes, needs=np.ones(len(sizes)))
+        return _uniform(candidates, candidates.blank_designs, budget, checks, sizes)
 
-    scores: Floats
-    sample: Sample
-    alpha: float
-    delta: float
-    rows: Ints
-
-    @cached_property
-    def scale(self) -> Floats:
-        return self.sample.item_scales()
-
-    @cached_property
-    def likely_protected(self) -> Floats:
-        return self.likely_among(np.ones(len(self.rows), dtype=bool))
-
-    def likely_among(self, chosen: NDArray[np.bool_]) -> Floats:
-        """Each chosen item's chance of being truly protected, judging by those alone."""
-        if not chosen.any():
-            return np.zeros(0)
-        return allocation.likely_protected(
-            self.scores[chosen], self.sample.is_protected[chosen], self.scale[chosen]
-        )
-
-    def look_up(self, table: ByLabelAndStratum, design: AuditDesign) -> Floats:
-        return np.array(table)[
-            (~self.sample.is_protected).astype(np.int64), np.searchsorted(design.edges, self.scores)
-        ]
-
-    def uniform_margin(
-        self, truly: Floats, chosen: NDArray[np.bool_], checks: float, counts: Floats | None = None
-    ) -> float:
-        if not chosen.any():
-            return math.inf
-        largest = self.sample.largest_scale().max()
-        return allocation.uniform_margin(
-            truly, self.scale[chosen], largest, checks, self.alpha, self.delta, counts
-        )
+    reading = _PilotReading(candidates)
+    checks = shared_out(budget, reading.sizes, reading.needs)
+    aimed = reading.aimed(budget)
+    if aimed is None or aimed.margin > _AIMING_MUST_GAIN * reading.uniform_margin(checks):
+        return _uniform(candidates, reading.designs, budget, checks, reading.sizes)
+    highest_level = max(head.goal.level for head in candidates.heads)
+    return aimed._replace(margin=min(aimed.margin, highest_level))
 
 
-class Draft(NamedTuple):
-    """A design for each head, and the widest margin that any head needs in any subgroup."""
+class _PilotReading:
+    """What the pilot says of the counted items. Its lists go by head.
 
-    designs: list[AuditDesign]
-    budget: int
-    margin: float
+    Attributes:
+        designs: The blank ones, with this pilot.
+        sizes: How many items each subgroup has outside the pilot.
+        needs: How the subgroups share a budget, up to a factor.
+    """
 
+    def __init__(self, candidates: Candidates) -> None:
+        self.candidates = candidates
+        self.heads = candidates.heads
+        draws = min(round(_PILOT_SHARE * len(candidates)), _LARGEST_PILOT)
+        self.designs = [replace(design, pilot_draws=draws) for design in candidates.blank_designs]
+        self.in_pilot = candidates.pilot(self.designs[0])
+        self.sizes = candidates.counted_sizes(self.in_pilot)
+        self.all_stand_ins = candidates.pilot_stand_ins(self.in_pilot)
 
-@dataclass(frozen=True)
-class Candidates:
-    """The items that may be re-checked. Without subgroups, all are in subgroup 0."""
+        self.is_read = [self.in_pilot[head.rows] for head in self.heads]
+        self.stand_ins = []
+        self.in_population = []
+        errors_to_spare = []
+        for head, is_read in zip(self.heads, self.is_read, strict=True):
+            stand_ins = self.all_stand_ins.take(head.rows[is_read])
+            in_population = head.in_population_among(is_read)
+            self.stand_ins.append(stand_ins)
+            self.in_population.append(in_population)
+            errors_to_spare.append(head.goal.level * (stand_ins.totals(in_population) + 0.5))
+        # The head with the fewest errors to spare sets a subgroup's need.
+        self.needs = self.sizes / np.min(errors_to_spare, axis=0)
 
-    heads: list[HeadToAudit]
-    blank_designs: list[AuditDesign]
-    group: Ints | None
-    subgroup: Ints
-
-    @cached_property
-    def members(self) -> list[NDArray[np.bool_]]:
-        return [self.subgroup == index for index in range(int(self.subgroup.max()) + 1)]
-
-    def pilot(self, design: AuditDesign) -> NDArray[np.bool_]:
-        return design.pilot(len(self.subgroup), self.group)
-
-    def has_pilot(self, budget: int) -> bool:
-        n = len(self.subgroup)
-        return (
-            budget < n if self.group is not None else n >= _FEWEST_ITEMS_TO_AIM and budget <= _MOST_TO_AIM * n
-        )
-
-    def stands_for(self, pilot: NDArray[np.bool_]) -> list[Floats]:
-        """By subgroup: how many of its counted items each item of the pilot stands for."""
-        weights = [pilot * (own + _LIKE_THE_REST / pilot.sum()) for own in self.members]
-        return [own * size / own.sum() for own, size in zip(weights, self._sizes(pilot), strict=True)]
-
-    def _sizes(self, pilot: NDArray[np.bool_]) -> Floats:
-        return np.bincount(self.subgroup, ~pilot).clip(1).astype(float)
-
-    def draft(self, budget: int) -> Draft:
-        if self.group is not None:
-            return self._whole_groups(self.group, budget)
-        draws = min(round(_PILOT_SHARE * len(self.subgroup)), _LARGEST_PILOT) if self.has_pilot(budget) else 0
-        designs = [replace(design, pilot_draws=draws) for design in self.blank_designs]
-        pilot = self.pilot(designs[0])
-        sizes = self._sizes(pilot)
-        if not draws:
-            return self._uniform(
-                designs, budget, allocation.shared_out(budget, sizes, np.ones(len(sizes))), sizes
-            )
-        # By head: the pilot's items, their chances of being protected, and their counts in each subgroup.
-        stands_for, in_pilot = self.stands_for(pilot), [pilot[head.rows] for head in self.heads]
-        seen = [
-            (head, own, head.likely_among(own), [counts[head.rows[own]] for counts in stands_for])
-            for head, own in zip(self.heads, in_pilot, strict=True)
-        ]
-        # The head with the fewest misses to spare sets a subgroup's need.
-        spare = np.min(
-            [[head.alpha * (own @ truly + 0.5) for own in counts] for head, _, truly, counts in seen], 0
-        )
-        needs = sizes / spare
-        checks = allocation.shared_out(budget, sizes, needs)
-        margins = [
-            max(
-                head.uniform_margin(truly, own, n * c.sum() / size, c)
-                for c, n, size in zip(counts, checks, sizes, strict=True)
-            )
-            for head, own, truly, counts in seen
-        ]
-        aimed = self._aimed(designs, budget, pilot, needs)
-        if aimed is None or aimed.margin > _AIMING_MUST_GAIN * max(margins):
-            return self._uniform(designs, budget, checks, sizes)
-        return aimed._replace(margin=min(aimed.margin, max(head.alpha for head in self.heads)))
-
-    def _uniform(self, designs: list[AuditDesign], budget: int, checks: Floats, sizes: Floats) -> Draft:
+    def uniform_margin(self, checks: Floats) -> float:
+        """Predict the widest margin, if each subgroup's `checks` are drawn uniformly."""
         margins = []
-        for head in self.heads:
-            for members, n in zip(self.members, checks, strict=True):
-                own = members[head.rows]
-                margins.append(
-                    head.uniform_margin(
-                        head.likely_protected[own], own, n * own.sum() / max(members.sum(), 1)
-                    )
-                )
-        if len(sizes) > 1:  # uniform within each subgroup
-            tables = [np.full((2, 1), chance) for chance in allocation.rounded(checks / sizes)]
-            designs = [_with_chances(design, tables) for design in designs]
-        return Draft(designs, budget, max(margins))
+        for index, head in enumerate(self.heads):
+            scales = head.scales[self.is_read[index]]
+            chances = checks / self.sizes
+            margins.append(
+                _uniform_margin(head, self.stand_ins[index], self.in_population[index], scales, chances)
+            )
+        return max(margins)
 
-    def _aimed(
-        self, designs: list[AuditDesign], budget: int, pilot: NDArray[np.bool_], needs: Floats
-    ) -> Draft | None:
-        pilots, stands_for, sizes = [], self.stands_for(pilot), self._sizes(pilot)
-        for head in self.heads:
-            own, sample = pilot[head.rows], head.sample
-            if not _FEWEST_PROTECTED_IN_PILOT <= sample.is_protected[own].sum() < own.sum():
+    def aimed(self, budget: int) -> Draft | None:
+        """Aim each head's checks in each subgroup; None if the pilot is too poor, or the budget too small."""
+        pilots = []
+        for head, is_read in zip(self.heads, self.is_read, strict=True):
+            is_protected = head.sample.is_protected[is_read]
+            n_concerned = np.count_nonzero(head.goal.risk.concerns(is_protected))
+            if not _FEWEST_CONCERNED_IN_PILOT <= n_concerned < len(is_protected):
                 return None
-            known = head.scores[own], sample.is_protected[own], head.scale[own], sample.largest_scale()
-            pilots.append(allocation.Pilot(*known, head.alpha))
-        each = float(budget)
+            largest_scales = head.sample.largest_scales()
+            pilots.append(
+                Pilot(head.scores[is_read], is_protected, head.scales[is_read], largest_scales, head.goal)
+            )
+        outlines = [
+            pilot.outlines(stand_ins) for pilot, stand_ins in zip(pilots, self.stand_ins, strict=True)
+        ]
+
         # An item that one head asks for is answered for all, so the heads' costs overlap.
-        for _ in range(1 if len(self.heads) == 1 else 3):
-            checks, found, margin = allocation.shared_out(each, sizes, needs), [], 0.0
-            for head, own_pilot, design in zip(self.heads, pilots, designs, strict=True):
-                counts = [own[head.rows[pilot[head.rows]]] for own in stands_for]
-                aims = [
-                    own_pilot.aim(c, n * c.sum() / size, head.delta)
-                    for c, n, size in zip(counts, checks, sizes, strict=True)
-                ]
-                usable = [aim for aim in aims if aim is not None]
-                if len(usable) < len(aims):
+        n_rounds = 1 if len(self.heads) == 1 else _ROUNDS_FOR_HEADS
+        budget_each = float(budget)
+        draft = None
+        for _ in range(n_rounds):
+            if draft is not None:
+                budget_each *= budget / self._cost(draft.designs)
+            draft = self._aim_each_head(pilots, outlines, budget_each, budget)
+            if draft is None:
+                return None
+        return draft
+
+    def _aim_each_head(
+        self, pilots: list[Pilot], outlines: list[list[Outline]], budget_each: float, budget: int
+    ) -> Draft | None:
+        chances = shared_out(budget_each, self.sizes, self.needs) / self.sizes
+        designs = []
+        margin = 0.0
+        for pilot, by_subgroup, blank in zip(pilots, outlines, self.designs, strict=True):
+            tables = []
+            for outline, chance in zip(by_subgroup, chances, strict=True):
+                allocation = pilot.aim(outline, chance * outline.n_items)
+                if allocation is None:
                     return None
-                design = replace(
-                    design, edges=tuple(own_pilot.edges.tolist()), guesses=_as_table(own_pilot.guesses)
-                )
-                found.append(_with_chances(design, [aim.chances for aim in usable]))
-                margin = max(margin, *(aim.margin for aim in usable))
-            each *= budget / float(
-                sum(own @ self._chances_in(found, index) for index, own in enumerate(stands_for))
-            )
-        return Draft(found, budget, margin)
+                tables.append(allocation.chances)
+                margin = max(margin, allocation.margin)
+            design = replace(blank, edges=tuple(pilot.edges.tolist()), guesses=_as_table(pilot.guesses))
+            designs.append(_with_chances(design, tables))
+        return Draft(designs, budget, margin)
 
-    def _whole_groups(self, group: Ints, budget: int) -> Draft:
-        designs = [of_whole_groups(design, group, budget) for design in self.blank_designs]
-        counted, chance, margins = ~self.pilot(designs[0]), designs[0].chances[0][0], []
-        for head, members in product(self.heads, self.members):
-            n = len(np.unique(group[head.rows[head.sample.is_protected & (counted & members)[head.rows]]]))
-            margins.append(allocation.group_margin(n, chance, head.alpha, head.delta) if n else math.inf)
-        return Draft(designs, budget, max(margins))
-
-    def _chances_in(self, designs: list[AuditDesign], index: int) -> Floats:
-        """Each item's chance of a check, were it in that subgroup: the highest that a head asks for."""
-        chances = np.zeros(len(self.subgroup))
-        for head, design in zip(self.heads, designs, strict=True):
-            chances[head.rows] = np.maximum(
-                chances[head.rows], head.look_up(design.in_subgroup(index).chances, design)
-            )
-        return chances
-
-    def chances(self, draft: Draft) -> Floats:
-        """Each item's chance of a check."""
-        counted = ~self.pilot(draft.designs[0])
-        if draft.designs[0].kind == UNIFORM:
-            return np.where(counted, draft.budget / counted.sum(), 0.0)
-        each = [self._chances_in(draft.designs, index) for index in range(len(self.members))]
-        return np.select([own & counted for own in self.members], each)
-
-    def draw(self, draft: Draft) -> Ints:
-        return draw(draft.designs[0], self.chances(draft), self.group, draft.budget)
+    def _cost(self, designs: list[AuditDesign]) -> float:
+        """Predict the number of checks, where each item has the highest chance that any head gives it."""
+        pilot_rows = np.flatnonzero(self.in_pilot)
+        stand_ins = self.all_stand_ins.take(pilot_rows)
+        n_subgroups = stand_ins.n_subgroups
+        lookups = []
+        for head, is_read, design in zip(self.heads, self.is_read, designs, strict=True):
+            places = np.searchsorted(pilot_rows, head.rows[is_read])
+            lookups.append((places, head.cells(design, is_read), chance_tables(design, n_subgroups)))
+        costs = []
+        for subgroup in range(n_subgroups):
+            chances = np.zeros(len(pilot_rows))
+            for places, cells, tables in lookups:
+                chances[places] = np.maximum(chances[places], tables[subgroup][cells])
+            costs.append(stand_ins.counts_in(subgroup) @ chances)
+        return float(sum(costs))
 
 
-def of_whole_groups(design: AuditDesign, group: Ints, budget: int) -> AuditDesign:
-    """The budget counts items, so the chance needs the size of a group, which a pilot shows."""
-    n_groups = int(group.max()) + 1
-    draws = 0 if budget == len(group) else math.ceil(n_groups / _GROUPS_PER_PILOT)
-    design = replace(design, kind=WHOLE_GROUPS, pilot_draws=draws)
-    pilot = design.pilot(len(group), group)
-    in_pilot = len(np.unique(group[pilot]))
-    chance = min(1.0, budget * in_pilot / (max(n_groups - in_pilot, 1) * pilot.sum())) if draws else 1.0
-    return replace(design, chances=((float(chance),),) * 2)
+def _uniform(
+    candidates: Candidates, designs: list[AuditDesign], budget: int, checks: Floats, sizes: Floats
+) -> Draft:
+    """Draft a design that is uniform within each subgroup, which gets `checks` of its `sizes` items."""
+    chances_among_all = checks / np.bincount(candidates.subgroup).clip(min=1)
+    margins = []
+    for head in candidates.heads:
+        items = candidates.themselves().take(head.rows)
+        margins.append(_uniform_margin(head, items, head.in_population, head.scales, chances_among_all))
+    if candidates.n_subgroups > 1:
+        tables = [np.full((2, 1), chance) for chance in rounded(checks / sizes)]
+        designs = [_with_chances(design, tables) for design in designs]
+    return Draft(designs, budget, max(margins))
 
 
-def draw(design: AuditDesign, chances: Floats, group: Ints | None, budget: int) -> Ints:
-    rng = generator(design.seed, "planned audit")
-    if design.kind == UNIFORM:
-        return np.sort(rng.choice(np.flatnonzero(chances), budget, replace=False))
-    coins = rng.random(len(chances)) if group is None else rng.random(int(group.max()) + 1)[group]
-    return np.flatnonzero(coins < chances)
+def _uniform_margin(
+    head: HeadToAudit, stand_ins: StandIns, in_population: Floats, scales: Floats, chances: Floats
+) -> float:
+    """Predict a head's widest margin, if each subgroup's items are checked with one of the `chances`.
+
+    `in_population` and `scales` have an entry for each stand-in.
+    """
+    if np.any(stand_ins.totals() == 0):
+        return math.inf
+    largest_scale = head.sample.largest_scales().max()
+    counts = chances * stand_ins.totals(in_population)
+    is_lighter = scales != largest_scale
+    if is_lighter.any():
+        scale_totals = chances * stand_ins.totals(in_population * scales)
+        square_totals = chances * stand_ins.totals(in_population * scales**2)
+        are_alike = stand_ins.totals(is_lighter.astype(float)) == 0
+    else:
+        scale_totals = counts * largest_scale
+        square_totals = counts * largest_scale**2
+        are_alike = np.ones(len(counts), dtype=bool)
+    by_subgroup = zip(counts.tolist(), scale_totals, square_totals, are_alike, strict=True)
+    return max(uniform_margin(ExpectedFinds(*finds), largest_scale, head.goal) for finds in by_subgroup)
+
+
+def _whole_groups(candidates: Candidates, group: Ints, budget: int) -> Draft:
+    designs = [of_whole_groups(design, group, budget) for design in candidates.blank_designs]
+    is_counted = ~candidates.pilot(designs[0])
+    inclusion = designs[0].chances[0][0]
+    margins = []
+    for head in candidates.heads:
+        is_concerned = head.goal.risk.concerns(head.sample.is_protected) & is_counted[head.rows]
+        for n_groups in set(_groups_by_subgroup(candidates, group, head.rows[is_concerned]).tolist()):
+            margins.append(group_margin(n_groups, inclusion, head.goal))
+    return Draft(designs, budget, max(margins))
+
+
+def _groups_by_subgroup(candidates: Candidates, group: Ints, rows: Ints) -> NDArray[np.int64]:
+    """Count the groups that these rows belong to, in each subgroup."""
+    n_subgroups = candidates.n_subgroups
+    pairs = np.unique(group[rows] * n_subgroups + candidates.subgroup[rows])
+    return np.bincount(pairs % n_subgroups, minlength=n_subgroups)
+
+
+def _with_chances(design: AuditDesign, by_subgroup: list[Floats]) -> AuditDesign:
+    """Make an aimed design from each subgroup's table of chances."""
+    tables = tuple(map(_as_table, by_subgroup)) if len(by_subgroup) > 1 else ()
+    least = _as_table(np.min(by_subgroup, axis=0))
+    return replace(design, kind=AIMED, chances=least, subgroup_chances=tables)
 
 
 def _as_table(values: Floats) -> ByLabelAndStratum:
     return tuple(map(tuple, values.tolist()))
-
-
-def _with_chances(design: AuditDesign, by_subgroup: list[Floats]) -> AuditDesign:
-    each = tuple(map(_as_table, by_subgroup)) if len(by_subgroup) > 1 else ()
-    return replace(design, kind=AIMED, chances=_as_table(np.min(by_subgroup, 0)), subgroup_chances=each)

@@ -5,36 +5,46 @@ import json
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from np_lightning.files import PathLike, read_json, write_text
 from np_lightning.stats.inputs.head_columns import in_order
-from np_lightning.stats.inputs.per_head import SINGLE, audits_per_head
-from np_lightning.stats.inputs.spec import read_spec
-from np_lightning.stats.inputs.types import (
-    Answers,
-    LabelsLike,
-)
-from np_lightning.stats.maths.binomial import fewest_items
+from np_lightning.stats.inputs.per_head import audits_per_head, left_out_heads
+from np_lightning.stats.inputs.types import Answers, LabelsLike
 from np_lightning.stats.maths.host import to_numpy
+from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.records.audit_design import (
-    AIMED,
     UNIFORM,
     WHOLE_GROUPS,
     AuditDesign,
     PlannedAudit,
     PlanRecord,
 )
+from np_lightning.stats.records.coding import Label
 from np_lightning.stats.records.stored_form import from_plain, to_plain
-from np_lightning.stats.settings import Settings
+from np_lightning.stats.resolving.goals import read_goals
+from np_lightning.stats.resolving.resolve import resolve_typed
+from np_lightning.stats.settings import SINGLE, HeadName
 
 LookByHead = Mapping[HeadName, Mapping[int, Any]]  # each head's answers, by position
-_NEWEST_FORMAT = 3
-_BESIDE = ("settings", "classes", "n_rows")
+FIRST_PLAN_FORMAT = 2
+NEWEST_PLAN_FORMAT = 4
+_BESIDE_THE_RECORD = ("settings", "classes", "n_rows")
+_LINE_WIDTH = 100
+
+
+class Drawn(NamedTuple):
+    """What a draw gives towards an `AuditPlan`: a design for each head, any warnings, and some fields."""
+
+    positions: list[int]
+    designs: list[AuditDesign]
+    diagnostics: list[Diagnostic]
+    margin: float | None = None
+    inclusion: tuple[float, ...] = ()
+    classes: tuple[Label, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -63,41 +73,50 @@ class AuditPlan(PlanRecord):
     """
 
     def answer(self, true_labels: LabelsLike | Answers) -> Any:
-        """The `audit` for `calibrate`, from one true label per position; None where nobody can tell.
+        """Make the `audit` for `calibrate`, from one true label per position; None where nobody can tell.
 
         With heads, give a row of labels per position. The result is then for `calibrate_multilabel`.
 
         Raises:
             CalibrationError: If there is not one label for each position.
         """
-        return self.with_looks(
-            answers_by_head(true_labels, self.positions, [name for name, _ in self.heads], self), {}
-        )
+        heads = [name for name, _ in self.heads]
+        return self.with_looks(answers_by_head(true_labels, self.positions, heads, self), {})
 
     def with_looks(self, first: LookByHead, second: LookByHead) -> Any:
-        """A `PlannedAudit`, or one for each head by its name."""
-        designs: dict[Any, AuditDesign] = dict(self.heads) or {None: self.design}
-        audits = {
-            name: PlannedAudit(own, first[name], second.get(name), self) for name, own in designs.items()
+        """Make a `PlannedAudit` from the answers of two looks; with heads, one for each by its name."""
+        if not self.heads:
+            return PlannedAudit(self.design, first[None], second.get(None), self)
+        return {
+            name: PlannedAudit(design, first[name], second.get(name), self) for name, design in self.heads
         }
-        return audits.get(None, audits)
 
     def to_dict(self) -> dict[str, Any]:
-        stored = to_plain(self) | json.loads(json.dumps({name: getattr(self, name) for name in _BESIDE}))
-        return stored | {"format_version": max(2, stored["format_version"]), "seal": _seal(self)}
+        """Return it in plain Python types that are also strict JSON."""
+        stored = to_plain(self)
+        stored["format_version"] = max(FIRST_PLAN_FORMAT, stored["format_version"])
+        beside = {name: getattr(self, name) for name in _BESIDE_THE_RECORD}
+        return stored | json.loads(json.dumps(beside)) | {"seal": _seal(self)}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "AuditPlan":
+        """Read what `to_dict` gave, in any release."""
         try:
-            if stored["format_version"] > _NEWEST_FORMAT:
-                raise CalibrationError("The audit plan is in a newer format. Upgrade np-lightning.")
+            if stored["format_version"] > NEWEST_PLAN_FORMAT:
+                raise CalibrationError(
+                    "The audit plan is in a newer format. Upgrade np-lightning.", code="newer-format"
+                )
             plan: AuditPlan = from_plain(cls, stored)
         except CalibrationError:
             raise
         except (KeyError, TypeError, ValueError) as error:
-            raise CalibrationError(f"This is not an audit plan, or it was edited ({error}).") from None
+            raise CalibrationError(
+                f"This is not an audit plan, or it was edited ({error}).", code="damaged-plan"
+            ) from None
         if stored.get("seal") != _seal(plan):
-            raise CalibrationError("The audit plan was edited. Use it as plan_audit made it.")
+            raise CalibrationError(
+                "The audit plan was edited. Use it as plan_audit made it.", code="damaged-plan"
+            )
         return plan
 
     def save(self, path: PathLike) -> None:
@@ -114,26 +133,17 @@ class AuditPlan(PlanRecord):
         return cls.from_dict(read_json(path, "an audit plan"))
 
     def __str__(self) -> str:
-        design = self.design
-        how = {
-            AIMED: "aimed by score and label" if design.edges or np.any(design.guesses) else "drawn by lot",
-            UNIFORM: "drawn uniformly, which is likely to do best here",
-            WHOLE_GROUPS: "all those of some groups drawn by lot",
-        }[design.kind]
-        if design.data.subgroups:
-            how += (
-                ", with enough for each subgroup"
-                if self.margin is not None
-                else ", and shared among the subgroups"
-            )
-        counts = f"{len(self.positions):,} of {self.n_rows if self.heads else design.data.n_items:,}"
+        n_items = self.n_rows if self.heads else self.design.data.n_items
+        counts = f"{len(self.positions):,} of {n_items:,}"
+        how = self._how_drawn()
         if self.margin is None:
-            each = " of each subgroup" if design.data.subgroups else ""
+            units = "groups" if self.design.data.groups else "items"
+            if self.design.data.subgroups:
+                units += " of each subgroup"
             text = (
-                f"Label {counts} items, {how}. At least {self._fewest_protected()} "
-                f"{'groups' if design.data.groups else 'items'}{each} among them must prove protected, and a "
-                "few times as many make a better threshold. If that is in doubt, plan a larger audit now: "
-                "checks cannot be added later."
+                f"Label {counts} items, {how}. At least {self._fewest_protected()} {units} among them must "
+                "prove protected, and a few times as many make a better threshold. If that is in doubt, plan "
+                "a larger audit now: checks cannot be added later."
             )
         elif isinstance(self.alpha, dict):
             text = (
@@ -147,52 +157,74 @@ class AuditPlan(PlanRecord):
                 f"threshold would miss about {max(aim, 0):.1%} of the protected items, to promise at most "
                 f"{100 * self.alpha:.8g}% at delta={self.delta:g}."
             )
-        return textwrap.fill(text, 100)
+        return textwrap.fill(text, _LINE_WIDTH)
+
+    def _how_drawn(self) -> str:
+        design = self.design
+        if design.kind == UNIFORM:
+            how = "drawn uniformly, which is likely to do best here"
+        elif design.kind == WHOLE_GROUPS:
+            how = "all those of some groups drawn by lot"
+        elif design.edges or np.any(design.guesses):
+            how = "aimed by score and label"
+        else:
+            how = "drawn by lot"
+        if not design.data.subgroups:
+            return how
+        if self.margin is None:
+            return f"{how}, and shared among the subgroups"
+        return f"{how}, with enough for each subgroup"
 
     def _fewest_protected(self) -> int:
-        settings = Settings(**self.settings or {})
-        spec = read_spec(settings, settings.head_names or SINGLE, None)[0]
-        return max(fewest_items(own.alpha - own.epsilon, own.delta) for own in spec.calibrated().values())
+        settings = resolve_typed(**(self.settings or {}))
+        names = settings["head_names"] or SINGLE
+        return read_goals(settings.goal, names, left_out_heads(settings["leave_out"], names)).fewest_items()
 
 
 def answers_by_head(
     true_labels: Any, positions: list[int], heads: Sequence[str], plan: PlanRecord | None = None
 ) -> LookByHead:
-    """From a label, or a row of them, for each of the `positions`: in their order, or keyed by them."""
-    if heads and hasattr(true_labels, "columns"):
-        table = in_order(true_labels, heads, "label", {})[0]
-        return {
-            name: answers_by_head(table.iloc[:, at], positions, ())[None] for at, name in enumerate(heads)
-        }
-    keyed = dict(true_labels.items()) if hasattr(true_labels, "items") else {}
-    if set(keyed) != set(positions):
-        if isinstance(true_labels, Mapping) or list(keyed) != list(range(len(keyed))):
-            raise CalibrationError(
-                "The answers are keyed by other positions than the plan's. Give a list in the order of "
-                "plan.positions, or a mapping from exactly those."
-            )
-        answers = true_labels if isinstance(true_labels, list | tuple) else to_numpy(true_labels).tolist()
-        if len(answers) != len(positions):
-            raise CalibrationError(
-                f"The plan asks for {len(positions)} true labels, one per position, but got {len(answers)}."
-            )
-        keyed = dict(zip(positions, answers, strict=True))
-    keyed = {int(position): answer for position, answer in keyed.items()}
+    """Read a label, or with `heads` a row of them, for each of the `positions`.
+
+    Without heads, the result has the one key None.
+    """
     if not heads:
-        return {None: keyed}
-    every = ((plan and plan.settings) or {}).get(
-        "head_names", heads
-    )  # rows may have the heads that are left out
-    names = every if np.shape(next(iter(keyed.values()), ())) == (len(every),) else heads
-    return dict(zip(names, audits_per_head(keyed, names), strict=True))
+        return {None: _by_position(true_labels, positions)}
+    if hasattr(true_labels, "columns"):
+        table, _ = in_order(true_labels, heads, "label", {})
+        return {name: _by_position(table.iloc[:, column], positions) for column, name in enumerate(heads)}
+    rows = _by_position(true_labels, positions)
+    # The rows may have a label for the heads that are left out too.
+    all_heads = plan.settings.get("head_names", heads) if plan and plan.settings else heads
+    first_row = next(iter(rows.values()), ())
+    names = all_heads if np.shape(first_row) == (len(all_heads),) else heads
+    return dict(zip(names, audits_per_head(rows, names), strict=True))
+
+
+def _by_position(true_labels: Any, positions: list[int]) -> dict[int, Any]:
+    """Key answers by position. They are keyed so already, or are in the order of the `positions`."""
+    keyed = dict(true_labels.items()) if hasattr(true_labels, "items") else {}
+    if set(keyed) == set(positions):
+        return {int(position): answer for position, answer in keyed.items()}
+    # A Series that counts from 0 is a list.
+    if isinstance(true_labels, Mapping) or list(keyed) != list(range(len(keyed))):
+        raise CalibrationError(
+            "The answers are keyed by other positions than the plan's. Give a list in the order of "
+            "plan.positions, or a mapping from exactly those.",
+            code="bad-audit",
+        )
+    answers = true_labels if isinstance(true_labels, list | tuple) else to_numpy(true_labels).tolist()
+    if len(answers) != len(positions):
+        raise CalibrationError(
+            f"The plan asks for {len(positions)} true labels, one per position, but got {len(answers)}.",
+            code="length-mismatch",
+        )
+    return dict(zip(map(int, positions), answers, strict=True))
 
 
 def _seal(plan: AuditPlan) -> str:
-    """A plan with other positions or chances would look fine and void the promise."""
+    """Hash the positions and the chances. A plan with other ones would look fine, and void the promise."""
     stored = to_plain(plan)
-    sealed = [
-        plan.positions,
-        to_plain(plan.design),
-        *(stored[name] for name in ("heads", "inclusion") if name in stored),
-    ]
+    sealed = [plan.positions, to_plain(plan.design)]
+    sealed += [stored[name] for name in ("heads", "inclusion") if name in stored]
     return hashlib.sha256(json.dumps(sealed, sort_keys=True).encode()).hexdigest()[:16]

@@ -8,14 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from np_lightning.stats.calibrating.pipeline import calibrate_problem
+from np_lightning.stats.calibrating.problem import pose
 from np_lightning.stats.calibrating.recording import record_of
 from np_lightning.stats.diagnostics.threshold import check_choice
-from np_lightning.stats.inputs.arrays import as_scores
-from np_lightning.stats.inputs.per_head import SINGLE
-from np_lightning.stats.inputs.planned_settings import with_plans_settings
-from np_lightning.stats.inputs.pool import are_of_a_pool
-from np_lightning.stats.inputs.reader import Problem
-from np_lightning.stats.inputs.spec import check_settings, read_spec
+from np_lightning.stats.inputs.arrays import as_scores, require_given
+from np_lightning.stats.inputs.data_settings import read_noise_claim
 from np_lightning.stats.inputs.types import (
     Answers,
     HeadKeys,
@@ -28,18 +25,23 @@ from np_lightning.stats.inputs.types import (
     PerHead,
     SamplingRates,
 )
+from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.messages.diagnostic import warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import LabelMap
 from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.promise.choice import NoiseLevels
+from np_lightning.stats.records.audit_design import is_of_a_pool
 from np_lightning.stats.records.coding import Coding
 from np_lightning.stats.records.provenance import Provenance
+from np_lightning.stats.resolving.goals import check_settings, read_goals
+from np_lightning.stats.resolving.resolve import ResolvedSettings, resolve_typed
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
+from np_lightning.stats.rules import original
 from np_lightning.stats.rules.counting import require_items
-from np_lightning.stats.rules.interface import NoiseLevels, find_rule
 from np_lightning.stats.rules.umbrella import choose_on_splits
-from np_lightning.stats.settings import DEFAULT_PROTECTED, DEFAULT_RULE, MULTILABEL, RuleName, Settings
+from np_lightning.stats.settings import DEFAULT_PROTECTED, DEFAULT_RULE, MULTILABEL, GoalSettings, RuleName
 
 
 def calibrate(
@@ -100,7 +102,7 @@ def calibrate(
         >>> bool(calibration.predict(scores[true == 0]).mean() < 0.1)
         True
     """
-    settings = Settings(
+    settings = resolve_typed(
         alpha=alpha,
         delta=delta,
         m0=m0,
@@ -165,7 +167,7 @@ def calibrate_multilabel(
         >>> heads[2].delta, heads.predict(scores).shape
         (0.02, (4000, 3))
     """
-    settings = Settings(
+    settings = resolve_typed(
         alpha=alpha,
         delta=delta,
         m0=m0,
@@ -183,18 +185,19 @@ def calibrate_multilabel(
         joint=joint,
         task=MULTILABEL,
     )
-    if labels is None and not are_of_a_pool(audit):
-        raise CalibrationError("labels must have a row per item and a column per head, not be None.")
+    if labels is None and not is_of_a_pool(audit):
+        raise CalibrationError(
+            "labels must have a row per item and a column per head, not be None.", code="bad-labels"
+        )
     return cast(MultilabelCalibration, _calibrate_arrays(scores, labels, settings))
 
 
-def _calibrate_arrays(scores: Any, labels: Any, settings: Settings) -> AnyCalibration:
-    if scores is None:
-        raise CalibrationError("scores must be numbers, one per held-out item, not None.")
-    settings = Settings(**with_plans_settings(settings._asdict()))
+def _calibrate_arrays(scores: Any, labels: Any, settings: ResolvedSettings) -> AnyCalibration:
+    require_given(scores)
     check_settings(settings)
-    problem = Problem(scores, labels, settings)
-    calibration = replace(calibrate_problem(problem), provenance=Provenance.of_array(problem.given_scores()))
+    problem = pose(scores, labels, settings)
+    calibration = calibrate_problem(problem)
+    calibration = replace(calibration, provenance=Provenance.of_array(problem.given.all_scores()))
     warn(calibration.diagnostics, stacklevel=3)
     return calibration
 
@@ -210,7 +213,7 @@ def umbrella(
     m1: float = 0.0,
     epsilon: float = 0.0,
 ) -> Calibration:
-    """The paper's Algorithm 1 on given splits: scores `t` and `e0` labelled 0, and `e1` labelled 1.
+    """Apply the paper's Algorithm 1 to given splits: scores `t` and `e0` labelled 0, and `e1` labelled 1.
 
     With clean labels (`m0=1`) this is the original umbrella rule on `t`. Since it is the literal algorithm,
     scores that point the wrong way get a warning here, where `calibrate` refuses them.
@@ -226,22 +229,30 @@ def umbrella(
         >>> umbrella(zeros, zeros, ones, alpha=0.1, delta=0.1, m0=0.9, m1=0.1).threshold
         85.0
     """
-    target = read_spec(Settings(alpha, delta, m0, m1, epsilon), SINGLE, ())[0].calibrated()[None]
-    splits = {
-        name: as_scores(part, f"The scores of {name}") for name, part in (("t", t), ("e0", e0), ("e1", e1))
-    }
-    for name, part in splits.items():
-        if part.ndim != 1 or not len(part):
-            raise CalibrationError(
-                f"{name} must be a flat, non-empty list of scores, but has shape {part.shape}."
-            )
-    t, e0, e1 = map(np.sort, splits.values())
-    noise = NoiseLevels(target.m0, target.m1)
-    require_items(find_rule("original"), len(t), "scores in t", target, noise, less_epsilon=False)
-    labels = np.repeat([0, 1], [len(t) + len(e0), len(e1)])
-    sample = Sample(LabelMap(Coding((0,), (0, 1)), {0: True, 1: False}), labels, labels == 0)
+    target = read_goals(GoalSettings(alpha, delta, epsilon)).targets[None]
+    claim = read_noise_claim(m0, m1, subgroups=())
+    noise = NoiseLevels(claim.m0, claim.m1)
+    t = _sorted_split(t, "t")
+    e0 = _sorted_split(e0, "e0")
+    e1 = _sorted_split(e1, "e1")
+    # The threshold comes from all of t, so it needs as many items as the original rule does.
+    require_items(original.RULE, len(t), "scores in t", target, noise, less_epsilon=False)
     choice = choose_on_splits(t, e0, e1, noise, target)
-    calibration = replace(record_of(choice, sample, noise, target), seed=None)
-    calibration = calibration.with_diagnostics(check_choice(choice, find_rule(target.rule), noise, target))
+
+    labels = np.repeat([0, 1], [len(t) + len(e0), len(e1)])
+    label_map = LabelMap(Coding(protected=(0,), decisions=(0, 1)), sides={0: True, 1: False})
+    calibration = record_of(choice, Sample(label_map, labels, labels == 0), noise, target)
+    diagnostics = check_choice(choice, noise, calibration.guarantee)
+    calibration = replace(calibration, seed=None).with_diagnostics(diagnostics)
     calibration.raise_warnings()
     return calibration
+
+
+def _sorted_split(values: ArrayLike, name: str) -> Floats:
+    scores = as_scores(values, f"The scores of {name}")
+    if scores.ndim != 1 or not len(scores):
+        raise CalibrationError(
+            f"{name} must be a flat, non-empty list of scores, but has shape {scores.shape}.",
+            code="bad-scores",
+        )
+    return np.sort(scores)

@@ -1,151 +1,184 @@
 """Where a threshold is chosen: a `Problem` goes to its rule, then to the diagnostics, then into a record."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from np_lightning.stats.calibrating.choosing import Chooser, prepare
 from np_lightning.stats.calibrating.direction import (
     is_direction_open,
     require_decisions_as_labelled,
     require_direction,
     settle_direction,
 )
-from np_lightning.stats.calibrating.prepared import Prepared
+from np_lightning.stats.calibrating.problem import Problem
 from np_lightning.stats.calibrating.recording import record_of
-from np_lightning.stats.calibrating.subgroups import BySubgroup
-from np_lightning.stats.diagnostics.audits import drawn_by_label, fixed_ranks, unrelated_answers
-from np_lightning.stats.diagnostics.labels import check_labels, check_target
+from np_lightning.stats.diagnostics.audits import check_audit_labels, fixed_ranks
+from np_lightning.stats.diagnostics.goal import check_goal, unused_plan_rule
+from np_lightning.stats.diagnostics.labels import check_labels, default_protected
 from np_lightning.stats.diagnostics.rows import check_rows
 from np_lightning.stats.diagnostics.sampling import check_sampling, labelled_by_score
 from np_lightning.stats.diagnostics.slips import slipped_answers
-from np_lightning.stats.inputs.reader import Head, Problem
+from np_lightning.stats.inputs.held_out import HeldOutHead
 from np_lightning.stats.maths.binomial import Floats
-from np_lightning.stats.messages.diagnostic import Diagnostic
+from np_lightning.stats.maths.cut import Cut
+from np_lightning.stats.messages.diagnostic import Diagnostic, by_head
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
-from np_lightning.stats.problem.audit import OTHER
+from np_lightning.stats.problem.checked_items import OTHER
+from np_lightning.stats.problem.precision import precision_and_prevalence
 from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.problem.spec import HeadName, Spec, Target
-from np_lightning.stats.records.audit_design import UNIFORM
+from np_lightning.stats.promise.goal import Goal
 from np_lightning.stats.records.record import SecondLook
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.rules.precision import precision_and_prevalence
-from np_lightning.stats.rules.proof import design_of
-from np_lightning.stats.settings import PLANNED_RULE
+from np_lightning.stats.rules.proof import design_to_record
+from np_lightning.stats.settings import HeadName
 
 
 def calibrate_problem(problem: Problem) -> AnyCalibration:
-    """Its warnings are in the result, and are not raised."""
-    spec = problem.spec
-    found = problem.each_head(lambda name: _calibrate_head(problem.held_out(name), spec))
-    diagnostics = [*problem.diagnostics, *by_head({name: own.diagnostics for name, own in found.items()})]
-    if not spec.is_multilabel:
-        return found[None].with_diagnostics(diagnostics)
-    heads = []
-    for at, name in enumerate(spec.head_names):
-        shown = f"head {name}" if name == str(at) else name
-        heads.append(replace(found[name], class_names=(shown, f"not {shown}")) if name in found else None)
-    whole = MultilabelCalibration(tuple(heads), spec.head_names, spec.delta, spec.joint)
-    if problem.score_columns and all(isinstance(column, str) for column in problem.score_columns):
-        whole = whole.with_score_columns(problem.score_columns)
-    return whole.with_diagnostics(diagnostics)
+    """Find each head's threshold. The warnings are in the result, and are not raised."""
+    calibrations = problem.each_head(lambda name: _calibrate_head(problem, name))
+    about_heads = by_head({name: calibration.diagnostics for name, calibration in calibrations.items()})
+    whole = _join_heads(problem, calibrations) if problem.items.has_heads else calibrations[None]
+    return whole.with_diagnostics([*problem.items.diagnostics, *about_heads])
 
 
 def check_problem(problem: Problem) -> list[Diagnostic]:
-    """Raise now, before a long training, whatever does not depend on the scores; and give such warnings."""
-    found = problem.each_head(lambda name: _prepare(problem.held_out(name), problem.spec)[1])
-    return [*problem.diagnostics, *by_head(found)]
+    """Raise now, before a long training, whatever does not depend on the scores; and list such warnings."""
+
+    def check_head(name: HeadName) -> list[Diagnostic]:
+        head = problem.held_out(name)
+        _, about_labels = _accept_labels(problem, name, head.sample)
+        return [*head.diagnostics, *about_labels]
+
+    return [*problem.items.diagnostics, *by_head(problem.each_head(check_head))]
 
 
-def by_head(found: Mapping[HeadName, Sequence[Diagnostic]]) -> list[Diagnostic]:
-    """Each with its head's name, but for those that all of several heads have."""
-    shared = set.intersection(*map(set, found.values())) if len(found) > 1 else set()
-    return [own if own in shared else own.within(head=name) for name in found for own in found[name]]
+def _join_heads(problem: Problem, calibrations: dict[HeadName, Calibration]) -> MultilabelCalibration:
+    names = tuple(map(str, problem.items.names))
+    heads: list[Calibration | None] = []
+    for position, name in enumerate(names):
+        if name in calibrations:
+            shown = f"head {name}" if name == str(position) else name
+            heads.append(replace(calibrations[name], class_names=(shown, f"not {shown}")))
+        else:
+            heads.append(None)
+    whole = MultilabelCalibration(tuple(heads), names, problem.goals.delta, problem.goals.joint)
+    columns = problem.items.score_columns
+    if columns and all(isinstance(column, str) for column in columns):
+        return whole.with_score_columns(columns)
+    return whole
 
 
-def _prepare(head: Head, spec: Spec) -> tuple[Prepared | BySubgroup, list[Diagnostic]]:
-    sample, target, rule = head.sample, head.target, find_rule(head.target.rule)
-    if sample.design is not None and sample.design.kind != UNIFORM and not rule.uses_weights:
-        raise CalibrationError(
-            f"This audit was planned for {arg('rule', PLANNED_RULE)}. It is not uniform, so "
-            f"{arg('rule', target.rule)} cannot use it."
-        )
-    require_decisions_as_labelled(sample, spec)
-    prepared = Prepared.of(rule, sample, target) if sample.subgroup is None else BySubgroup(sample, target)
+def _accept_labels(problem: Problem, name: HeadName, sample: Sample) -> tuple[Chooser, list[Diagnostic]]:
+    """Have the head's rule accept its labels, and make the checks that need no scores."""
+    target = problem.goals.targets[name]
+    settings = problem.items.label_settings
+    require_decisions_as_labelled(sample, settings)
+    chooser = prepare(sample, target)
     diagnostics = [
-        *head.diagnostics,
-        *check_target(target),
-        *check_labels(sample, spec),
-        *check_sampling(sample, rule, target),
-        *unrelated_answers(sample.audit),
+        *check_goal(target.goal),
+        *unused_plan_rule(sample, target),
+        *check_labels(sample),
+        *default_protected(sample, settings.protected_by_default),
+        *check_sampling(sample, chooser.guarantee),
+        *check_audit_labels(sample, chooser.guarantee, target.seed),
     ]
-    if rule.holds_for_any_noise(sample.audit is not None):
-        diagnostics += drawn_by_label(sample, target)
-    return prepared, diagnostics
+    return chooser, diagnostics
 
 
-def _calibrate_head(head: Head, spec: Spec) -> Calibration:
-    prepared, about_input = _prepare(head, spec)
-    sample, guessed = head.sample, list[Diagnostic]()
-    if sample.design is not None:
-        sample.design.data.require_scores(sample.oriented(head.scores))
-    elif is_direction_open(sample, spec) or sample.subgroup is not None:  # else the rule's summary will tell
-        sample, guessed = settle_direction(sample, head.scores, spec)
-    scores, rule = sample.oriented(head.scores), find_rule(head.target.rule)
-    choice, about_choice = prepared.choose(scores, sample)
+def _calibrate_head(problem: Problem, name: HeadName) -> Calibration:
+    head = problem.held_out(name)
+    chooser, about_labels = _accept_labels(problem, name, head.sample)
+    head = _with_direction(problem, head)
+    sample = head.sample
+    scores = sample.oriented(head.scores)
+
+    choice, about_choice = chooser.choose(scores, sample)
     require_direction(choice.summary, sample)
-    if choice.threshold == head.never_flagged(sample):
-        raise _out_of_reach(scores == choice.threshold, sample, head.target)
+    if choice.threshold == head.never_flagged():
+        raise _out_of_reach(scores, choice.threshold, sample, chooser.target.goal)
+
+    noise = chooser.noise
+    calibration = record_of(choice, sample, noise, chooser.target)
     precision, prevalence = precision_and_prevalence(
-        scores, choice.threshold, sample, *prepared.noise.levels()
+        scores, Cut(choice.threshold), sample, noise.m0, noise.m1
     )
     calibration = replace(
-        record_of(choice, sample, prepared.noise, head.target),
-        sample_design=design_of(sample, rule),
+        calibration,
+        sample_design=design_to_record(sample, chooser.guarantee),
         precision=precision,
         prevalence=prevalence,
+        second_look=_second_look(chooser, scores, sample, calibration.type2),
     )
-    if sample.audit is not None:
-        calibration = replace(calibration, second_look=_second_look(calibration, prepared, scores, sample))
-        about_input += slipped_answers(scores, sample)
-    about_input += check_rows(scores, sample, rule, choice.summary)
-    about_input += fixed_ranks(scores, sample, head.target)
+    about_scores = [
+        *slipped_answers(scores, sample),
+        *check_rows(scores, sample, chooser.guarantee, choice.summary),
+        *fixed_ranks(scores, sample, chooser.target.seed),
+    ]
     if sample.n1:  # else the ignored label may well be the other class
-        about_input += labelled_by_score(head.scores, calibration.threshold, sample)
-    return calibration.with_diagnostics([*about_choice, *guessed, *about_input])
+        about_scores += labelled_by_score(head.scores, calibration.oriented_cut, sample)
+    return calibration.with_diagnostics([*about_choice, *head.diagnostics, *about_labels, *about_scores])
 
 
-def _second_look(
-    found: Calibration, prepared: Prepared | BySubgroup, scores: Floats, sample: Sample
-) -> SecondLook:
-    audit, lowest = sample.audit, None
-    assert audit is not None
+def _with_direction(problem: Problem, head: HeldOutHead) -> HeldOutHead:
+    """Settle which way the scores point, where the rule's own summary would show it too late."""
+    sample = head.sample
+    settings = problem.items.label_settings
+    if sample.design is not None:  # its plan settled it, for these very scores
+        sample.design.data.require_scores(sample.oriented(head.scores))
+        return head
+    if is_direction_open(sample, settings) or sample.subgroup is not None:
+        return settle_direction(head, settings)
+    return head
+
+
+def _second_look(chooser: Chooser, scores: Floats, sample: Sample, type2: float | None) -> SecondLook | None:
+    """Count the audit's disputed answers, and say what settling them could gain."""
+    checked = sample.checked
+    if checked is None:
+        return None
+    n_disputed = int(checked.is_disputed.sum())
+    n_unsettled = int(checked.is_unsettled.sum())
+    type2_if_settled = None
+    if type2 and chooser.guarantee.holds_for_any_noise:
+        best_case = _type2_if_settled(chooser, scores, sample)
+        if best_case is not None and best_case < type2:
+            type2_if_settled = best_case
+    return SecondLook(
+        items=n_disputed,
+        unsettled=n_unsettled,
+        done=n_disputed > 0 and n_unsettled == 0,
+        changed=int(np.count_nonzero(checked.answers != checked.first)),
+        type2_if_settled=type2_if_settled,
+    )
+
+
+def _type2_if_settled(chooser: Chooser, scores: Floats, sample: Sample) -> float | None:
+    """Calibrate as if a second look overturned every costly answer; None if there is nothing to gain."""
+    checked = sample.checked
+    assert checked is not None
     # An answer that clears an item labelled protected costs nothing, so the best case lets it stand.
-    costly = audit.is_unsettled & (audit.first != OTHER)
-    if costly.any() and found.type2 and prepared.rule.holds_for_any_noise(True):
-        settled = replace(
-            sample, audit=replace(audit, second=np.where(costly, audit.as_labelled, audit.second))
-        )
-        with suppress(CalibrationError):
-            choice = prepared.choose(scores, settled)[0]
-            type2 = record_of(choice, settled, prepared.noise, prepared.target).type2
-            lowest = type2 if type2 is not None and type2 < found.type2 else None
-    items, unsettled = int(audit.is_disputed.sum()), int(audit.is_unsettled.sum())
-    changed = int(np.count_nonzero(audit.answers != audit.first))
-    return SecondLook(items, unsettled, items > 0 == unsettled, changed, lowest)
+    is_costly = checked.is_unsettled & (checked.first != OTHER)
+    if not is_costly.any():
+        return None
+    second = np.where(is_costly, checked.as_labelled, checked.second)
+    settled = replace(sample, checked=replace(checked, second=second))
+    try:
+        choice, _ = chooser.choose(scores, settled)
+    except CalibrationError:
+        return None
+    return record_of(choice, settled, chooser.noise, chooser.target).type2
 
 
-def _out_of_reach(is_never_flagged: NDArray[np.bool_], sample: Sample, target: Target) -> CalibrationError:
-    count = np.count_nonzero(is_never_flagged & sample.is_protected)
+def _out_of_reach(scores: Floats, never_flagged: float, sample: Sample, goal: Goal) -> CalibrationError:
+    count = np.count_nonzero((scores == never_flagged) & sample.is_protected)
     where = "" if sample.subgroup is None else " in at least one subgroup"
     return CalibrationError(
-        f"{arg('alpha', target.alpha)} is out of reach{where}: {count:,} of the {sample.n0:,} items labelled "
+        f"{arg('alpha', goal.level)} is out of reach{where}: {count:,} of the {sample.n0:,} items labelled "
         f"protected ({count / sample.n0:.1%}) have an infinite score, which no threshold flags. That is more "
         "than alpha, or too near it to certify. Raise alpha, or have the model score more of them, as by "
-        "lowering a detector's own cut-off."
+        "lowering a detector's own cut-off.",
+        code="out-of-reach",
     )

@@ -1,4 +1,4 @@
-"""Labels and settings that may be meant as they are, but more often are a slip."""
+"""Labels that may be meant as they are, but more often are a slip."""
 
 import re
 from collections.abc import Collection, Container, Iterator, Mapping
@@ -10,7 +10,6 @@ from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.phrasing import first_few
 from np_lightning.stats.problem.label_map import LabelMap
 from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.problem.spec import Spec, Target
 from np_lightning.stats.records.coding import Label
 
 _NUMBER_CODES = (-1, -2, -9, -99, -100, -999, -9999, 99, 255, 999, 9999)
@@ -21,22 +20,22 @@ _RARE, _LARGE_MAJORITY = 0.005, 0.85
 _MOST_CLASSES_TO_COMPARE = 300
 
 
-def check_labels(sample: Sample, spec: Spec) -> Iterator[Diagnostic]:
+def check_labels(sample: Sample) -> Iterator[Diagnostic]:
+    """Warn of labels that look like codes for a missing value, or like misspellings."""
     yield from stray_labels(sample)
     if sample.coding.grouped:
         yield from near_spellings(sample.class_counts())
+
+
+def default_protected(sample: Sample, default: Label | None) -> Iterator[Diagnostic]:
+    """Warn if the label that is protected by `default` is a large majority. None means that it was chosen."""
+    if default is None or not sample.n1:
+        return
     share = sample.n0 / len(sample.labels)
     if sample.own_scales is not None:
         share = float(np.average(sample.is_protected, weights=sample.own_scales))
-    is_default = "protected" not in spec.given and not spec.is_multilabel
-    if is_default and share >= _LARGE_MAJORITY and sample.n1:
-        yield diagnose("default-protected", label=spec.protected[0], share=share)
-
-
-def check_target(target: Target) -> Iterator[Diagnostic]:
-    for code, given in (("alpha-like-recall", target.alpha), ("delta-like-confidence", target.delta)):
-        if given > 0.5:
-            yield diagnose(code, given=given, complement=1 - given)
+    if share >= _LARGE_MAJORITY:
+        yield diagnose("default-protected", label=default, share=share)
 
 
 def more_columns_than_classes(sample: Sample) -> Iterator[Diagnostic]:

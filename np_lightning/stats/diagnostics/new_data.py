@@ -11,22 +11,22 @@ from np_lightning.stats.diagnostics.audits import (
     unrelated_answers,
 )
 from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.maths.cut import Cut
 from np_lightning.stats.maths.summary import ScoreSummary, points_the_wrong_way, rank_test, summarise_sides
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.problem.spec import Target
 from np_lightning.stats.problem.spelling import matching
 from np_lightning.stats.records.record import Record
-from np_lightning.stats.settings import Settings
 
 _JUST_PAST, _STEP = 40, 3  # with so many items, such a step is over four standard errors
 
 
-def missing_arguments(record: Record, settings: Settings, sample: Sample | None) -> Iterator[Diagnostic]:
+def missing_arguments(
+    record: Record, sample: Sample | None, has_groups: bool, has_rates: bool
+) -> Iterator[Diagnostic]:
     """What was said of the held-out items and is not said of these, or the reverse."""
-    weighting = record.weighting
-    is_over_groups = bool(weighting and weighting.groups)
-    if is_over_groups and settings.groups is None:
+    is_over_groups = record.n_groups > 0
+    if is_over_groups and not has_groups:
         yield diagnose("groups-missing")
     if sample is None:
         return
@@ -35,16 +35,16 @@ def missing_arguments(record: Record, settings: Settings, sample: Sample | None)
     if record.subgroups and sample.subgroup is None:
         yield diagnose("subgroups-missing")
     # Rates by label do no harm while the labels are taken as right.
-    would_matter = record.rates_by == "item" or (record.rates_by and sample.audit is not None)
-    if would_matter and settings.sampling_rates is None and sample.design is None:
+    would_matter = record.rates_by == "item" or (record.rates_by and sample.checked is not None)
+    if would_matter and not has_rates and sample.design is None:
         yield diagnose("rates-missing")
 
 
-def check_new_items(record: Record, scores: Floats, sample: Sample, target: Target) -> Iterator[Diagnostic]:
+def check_new_items(record: Record, scores: Floats, sample: Sample) -> Iterator[Diagnostic]:
     """`scores` are low for the protected class."""
-    audit = sample.audit
+    audit = sample.checked
     if sample.n0 and sample.n1:
-        are_right = audit is None and target.m0 == 1 and not target.subgroup_levels
+        are_right = audit is None and sample.noise.m0 == 1 and not sample.noise.by_subgroup
         yield from _unlike_held_out(record, scores, sample, are_right)
     promised, given = [part.name for part in record.subgroups], sample.subgroup_names
     absent = [name for name in promised if not matching(name, given)]
@@ -58,13 +58,14 @@ def check_new_items(record: Record, scores: Floats, sample: Sample, target: Targ
             yield from picked_by_score(audit, scores, sample.is_protected)
     yield from unrelated_answers(audit)
     if sample.group is None and not sample.sampling.by_item:
-        yield from _thinned_at(record.coding.orient(record.threshold), scores, sample)
-    yield from fixed_ranks(scores, sample, target)
+        yield from _thinned_at(record.oriented_cut, scores, sample)
+    yield from fixed_ranks(scores, sample)
 
 
-def _thinned_at(threshold: float, scores: Floats, sample: Sample) -> Iterator[Diagnostic]:
+def _thinned_at(cut: Cut, scores: Floats, sample: Sample) -> Iterator[Diagnostic]:
     """A step in the scores' density just at the threshold, beyond the slope on either side of it."""
-    past = scores[scores > threshold] - threshold
+    distances = scores - cut.threshold
+    past = distances[cut.releases(scores)]
     if len(past) < 2 * _JUST_PAST or sample.positions is not None:  # ignored items show it more plainly
         return
     nearest = np.sort(np.partition(past, _JUST_PAST)[:_JUST_PAST])
@@ -74,8 +75,8 @@ def _thinned_at(threshold: float, scores: Floats, sample: Sample) -> Iterator[Di
         or not 0.25 * nearest[-1] < np.median(nearest) < 0.8 * nearest[-1]
     ):
         return
-    near = (threshold - 2 * nearest[-1] < scores) & (scores <= threshold + 2 * nearest[-1])
-    quarter, ratios = np.ceil((scores[near] - threshold) / nearest[-1]).clip(-1, 2).astype(int) + 1, []
+    near = (-2 * nearest[-1] < distances) & (distances <= 2 * nearest[-1])
+    quarter, ratios = np.ceil(distances[near] / nearest[-1]).clip(-1, 2).astype(int) + 1, []
     for weights in (None, sample.item_scales()[near]):  # rates by label may account for it
         far_kept, kept, released, far_released = np.bincount(quarter, weights, 4) + 1
         slopes = far_kept / kept, kept / far_kept, released / far_released

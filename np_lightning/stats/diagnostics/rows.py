@@ -9,7 +9,7 @@ from np_lightning.stats.maths.seeds import is_sorted
 from np_lightning.stats.maths.summary import ScoreSummary
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.rules.interface import Rule
+from np_lightning.stats.promise.guarantee import Guarantee
 
 _CLEARLY = 4.5  # standard errors
 _ENOUGH_ROWS = 20_000  # more would only take longer
@@ -19,11 +19,13 @@ _ONE_WAY = 0.25  # of the steps, net; as when each batch is sorted
 _NEAR, _AROUND = 10, 40  # distinct scores on each side of a cut
 
 
-def check_rows(scores: Floats, sample: Sample, rule: Rule, summary: ScoreSummary) -> Iterator[Diagnostic]:
+def check_rows(
+    scores: Floats, sample: Sample, guarantee: Guarantee, summary: ScoreSummary
+) -> Iterator[Diagnostic]:
     """`scores` are low for the protected class."""
     if sample.group is None:
         yield from list(_repeated_scores(scores)) or _alike_neighbours(_protected_scores(scores, sample))
-    if sample.sizes is None and not rule.holds_for_any_noise(sample.audit is not None):
+    if sample.sizes is None and not guarantee.holds_for_any_noise:
         yield from _labels_are_a_cut(scores, sample, summary)
 
 

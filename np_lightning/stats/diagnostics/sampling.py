@@ -1,4 +1,4 @@
-"""Signs that the items are not the kind of sample that the rule takes them for."""
+"""Signs that the items are not the kind of sample that the guarantee takes them for."""
 
 from collections.abc import Iterator
 
@@ -6,72 +6,101 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.cut import Cut
 from np_lightning.stats.messages.about_data import LEVELS_BY_SITE
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.label_map import is_among
 from np_lightning.stats.problem.rates import Rates, are_even
 from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.problem.spec import Target
+from np_lightning.stats.promise.guarantee import Assumption, Guarantee
 from np_lightning.stats.records.coding import Label
-from np_lightning.stats.rules.interface import Rule
 
 _CLEARLY = 4.0  # standard errors
 _MATERIAL_RATIO = 1.5  # a third of the misses could be hidden; a class that is left out seldom does as much
 _UNEQUAL = 1.15  # whole groups miss equal shares by less
+_FEW_MIXED_GROUPS = 0.02
+_NEARLY_ALL_ALONE = 0.99  # groups per item
 _PADDING = {-100, 255}  # by convention, these mark the places in a text or a mask that are no item
 
 
-def check_sampling(sample: Sample, rule: Rule, target: Target) -> Iterator[Diagnostic]:
-    group, own_rates = sample.group, sample.sampling.own
-    if not rule.uses_weights and group is not None and group.max() + 1 < 0.99 * len(group):
-        yield diagnose("groups-ignored", items=len(group), groups=group.max() + 1, rule=target.rule)
-    if not rule.uses_weights and own_rates and not are_even(own_rates):
-        yield diagnose("rates-ignored", rule=target.rule)
+def check_sampling(sample: Sample, guarantee: Guarantee) -> Iterator[Diagnostic]:
+    """Warn of groups, rates and noise levels that were given, but that the guarantee does not allow for."""
+    if not guarantee.allows_for_design:
+        yield from _ignored_design(sample, guarantee.rule)
+
     sampling = sample.sampling
-    if sampling.fixed_counts and group is not None and sampling.rates:
-        of_split = {label: rate / (own_rates or {}).get(label, 1) for label, rate in sampling.rates.items()}
-        yield from biased_group_split(sample.labels, sample.label_map.protected, group, of_split)
-    if rule.corrects_noise and sample.subgroup is not None and target.m0 < 1 and sample.audit is None:
+    if sampling.fixed_counts and sampling.rates and sample.group is not None:
+        users_rates = sampling.own or {}
+        split_rates = {label: rate / users_rates.get(label, 1) for label, rate in sampling.rates.items()}
+        yield from biased_group_split(sample.labels, sample.label_map.protected, sample.group, split_rates)
+
+    claim = sample.noise
+    if (
+        guarantee.uses_noise_levels
+        and sample.subgroup is not None
+        and claim.m0 < 1
+        and sample.checked is None
+    ):
         yield diagnose("pooled-levels-unused", example=LEVELS_BY_SITE)
-    m0 = min((m0 for m0, _ in (target.subgroup_levels or {}).values()), default=target.m0)
-    if rule.uses_weights and group is not None and m0 < 1 and sample.audit is None:
-        yield diagnose("noise-with-groups", m0=m0)
+    lowest_m0 = min((m0 for m0, _ in (claim.by_subgroup or {}).values()), default=claim.m0)
+    if guarantee.assumption is Assumption.RIGHT_LABELS and lowest_m0 < 1:
+        yield diagnose("noise-with-groups", m0=lowest_m0)
+
+
+def _ignored_design(sample: Sample, rule: str) -> Iterator[Diagnostic]:
+    if sample.group is not None:
+        n_groups = sample.group.max() + 1
+        if n_groups < _NEARLY_ALL_ALONE * len(sample.group):
+            yield diagnose("groups-ignored", items=len(sample.group), groups=n_groups, rule=rule)
+    if sample.sampling.own and not are_even(sample.sampling.own):
+        yield diagnose("rates-ignored", rule=rule)
 
 
 def biased_group_split(
     labels: NDArray, protected: tuple[Label, ...], group: Ints, rates: Rates
 ) -> Iterator[Diagnostic]:
-    """To reach unequal `rates`, a stratified split must prefer some of the groups that have both labels."""
-    sides = [
-        [rate for label, rate in rates.items() if (label in protected) == side] for side in (True, False)
-    ]
-    if not all(sides):
+    """Warn of a stratified split that reached unequal `rates` by preferring some groups with both labels."""
+    protected_rates = [rate for label, rate in rates.items() if label in protected]
+    other_rates = [rate for label, rate in rates.items() if label not in protected]
+    if not protected_rates or not other_rates:
         return
-    own, other = map(np.median, sides)
-    share = np.bincount(group, is_among(labels, protected)) / np.bincount(group).clip(1)
-    if max(own, other) > _UNEQUAL * min(own, other) and np.mean((share > 0) & (share < 1)) > 0.02:
-        yield diagnose("biased-group-split", own=own, other=other)
+    protected_rate = np.median(protected_rates)
+    other_rate = np.median(other_rates)
+    if max(protected_rate, other_rate) <= _UNEQUAL * min(protected_rate, other_rate):
+        return
+    protected_share = np.bincount(group, is_among(labels, protected)) / np.bincount(group).clip(1)
+    is_mixed = (protected_share > 0) & (protected_share < 1)
+    if np.mean(is_mixed) > _FEW_MIXED_GROUPS:
+        yield diagnose("biased-group-split", own=protected_rate, other=other_rate)
 
 
-def labelled_by_score(scores: Floats, threshold: float, sample: Sample) -> Iterator[Diagnostic]:
-    """`scores` are those of all items, ignored ones too. They and `threshold` are on the user's scale.
+def labelled_by_score(given_scores: Floats, oriented_cut: Cut, sample: Sample) -> Iterator[Diagnostic]:
+    """Warn if flagged items have a known label far more often than those just past the threshold.
 
-    Misses lie mostly just past the threshold, so it is there that a lack of labels hides them.
+    Misses lie mostly there, so it is there that a lack of labels hides them. `given_scores` are those of all
+    items, ignored ones too, on the user's scale.
     """
-    if sample.positions is None or (sample.group is not None and _PADDING & set(sample.label_map.ignore)):
+    if sample.positions is None:
         return
-    scores, threshold = sample.coding.orient(scores), sample.coding.orient(threshold)
+    if sample.group is not None and _PADDING & set(sample.label_map.ignore):
+        return
+    scores = sample.coding.orient(given_scores)
     is_known = np.zeros(len(scores), dtype=bool)
     is_known[sample.positions] = True
-    released = scores[scores > threshold]
-    count = min(len(released), len(scores) - len(released)) // 2
-    if not count:
+    is_released = oriented_cut.releases(scores)
+    released_scores = scores[is_released]
+    n_near = min(len(released_scores), len(scores) - len(released_scores)) // 2
+    if not n_near:
         return
-    flagged = is_known[scores <= threshold]
-    near = is_known[(scores > threshold) & (scores <= np.partition(released, count)[count])]
-    pooled = np.append(flagged, near).mean()
+    farthest_near = np.partition(released_scores, n_near)[n_near]
+    known_if_flagged = is_known[~is_released]
+    known_if_near = is_known[is_released & (scores <= farthest_near)]
+
+    pooled = np.append(known_if_flagged, known_if_near).mean()
     # At worst, a group's items are labelled or left out together.
-    alike = 1 if sample.group is None else np.bincount(sample.group)[sample.group].mean()
-    error = np.sqrt(alike * pooled * (1 - pooled) * (1 / len(flagged) + 1 / len(near)))
-    if flagged.mean() > max(_MATERIAL_RATIO * near.mean(), near.mean() + _CLEARLY * error):
-        yield diagnose("labelled-by-score", flagged=flagged.mean(), near=near.mean())
+    items_together = 1 if sample.group is None else np.bincount(sample.group)[sample.group].mean()
+    variance = items_together * pooled * (1 - pooled) * (1 / len(known_if_flagged) + 1 / len(known_if_near))
+    flagged_share = known_if_flagged.mean()
+    near_share = known_if_near.mean()
+    if flagged_share > max(_MATERIAL_RATIO * near_share, near_share + _CLEARLY * np.sqrt(variance)):
+        yield diagnose("labelled-by-score", flagged=flagged_share, near=near_share)

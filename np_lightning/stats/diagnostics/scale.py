@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from np_lightning.stats.maths.binomial import Floats, at_least
+from np_lightning.stats.maths.cut import count_released
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.records.scoring import score_in_words
@@ -53,9 +54,7 @@ class ScaleWatch:
             if least < self.limits[0] or most > self.limits[1]:
                 self.outside += int(self.are_outside(scores).sum())
             if self.reduced:
-                self.above += scores.size - np.searchsorted(
-                    np.sort(self.sign * scores.ravel()), self.cutoffs, "right"
-                )
+                self.above += count_released(np.sort(self.sign * scores.ravel()), self.cutoffs)
         return self
 
     def diagnostics(self) -> list[Diagnostic]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from np_lightning.stats.maths.binomial import Floats, Ints
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
-from np_lightning.stats.problem.audit import BLANK, PROTECTED
+from np_lightning.stats.problem.checked_items import BLANK, PROTECTED
 from np_lightning.stats.problem.sample import Sample
 
 _SHIFTS = (1, -1, 2, -2, 3, -3)
@@ -21,7 +21,7 @@ def slipped_answers(scores: Floats, sample: Sample) -> Iterator[Diagnostic]:
 
     The likelihood ratio of a run that has not slipped is a martingale, which bounds the false alarms.
     """
-    audit = sample.audit
+    audit = sample.checked
     if audit is None or np.count_nonzero(audit.first != BLANK) < _FEWEST_ANSWERS:
         return
     own, is_answered, said = scores[audit.rows], audit.first != BLANK, audit.first == PROTECTED

@@ -8,9 +8,8 @@ from np_lightning.stats.maths.binomial import at_most
 from np_lightning.stats.maths.summary import ScoreSummary, points_the_wrong_way, rank_test
 from np_lightning.stats.messages.about_data import TIES_ADVICE
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
-from np_lightning.stats.problem.spec import Target
-from np_lightning.stats.rules.counting import remaining
-from np_lightning.stats.rules.interface import Choice, NoiseLevels, Rule
+from np_lightning.stats.promise.choice import Choice, NoiseLevels
+from np_lightning.stats.promise.guarantee import Guarantee
 
 _FALSE_ALARM = 0.02
 _TOLERATED_EXCESS = 1.3  # times delta
@@ -18,15 +17,19 @@ BETTER_THAN_CHANCE = 2.33  # standard errors
 _TAIL_SHARES = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9])
 
 
-def check_choice(choice: Choice, rule: Rule, noise: NoiseLevels, target: Target) -> Iterator[Diagnostic]:
-    summary, (alpha, delta), (tied0, tied1) = choice.summary, remaining(target, noise), choice.tied
+def check_choice(choice: Choice, noise: NoiseLevels, guarantee: Guarantee) -> Iterator[Diagnostic]:
+    """Warn of ties at the threshold, of a model at chance level, and of noise that the scores belie."""
+    summary = choice.summary
+    alpha = guarantee.goal.level - guarantee.epsilon
+    delta = guarantee.goal.delta - noise.audit_delta
+    tied0, tied1 = choice.tied
     # Ties cost only the other items that they keep. With none of those in sight, many ties are the one sign.
     are_costly = tied1 > 0.02 * summary.n1 if summary.n1 else tied0 > alpha / 5 * summary.n0
     if are_costly and tied0 + tied1 >= 5:
         yield diagnose("ties", tied=tied0 + tied1, advice=TIES_ADVICE[_cause_of_ties(choice)])
     if summary.n1:
         yield from _chance_level(summary, choice.threshold)
-    if rule.corrects_noise and noise.m0 < 1 and is_noise_overstated(summary, noise.m0, noise.m1):
+    if guarantee.takes_credit_for_noise and is_noise_overstated(summary, noise.m0, noise.m1):
         yield diagnose("overstated-noise", m0=noise.m0, m1=noise.m1)
     if choice.violation_rate > _TOLERATED_EXCESS * delta:
         yield diagnose("umbrella-unreliable", rate=choice.violation_rate, delta=delta)

@@ -1,1 +1,4 @@
-"""The one reader, from users' arrays, frames and settings to a `Spec` and its `Sample`s."""
+"""The one reader, from users' arrays, frames and `DataSettings` to a `Sample` for each head.
+
+It knows no alpha, delta or rule.
+"""

@@ -28,7 +28,9 @@ def as_scores(values: Any, name: str = "scores", may_be_infinite: bool = False) 
     try:
         scores = to_numpy(values).astype(np.float64, copy=False, casting="unsafe")
     except (TypeError, ValueError) as error:
-        raise CalibrationError(f"{name} must be numbers, with none missing: {error}") from None
+        raise CalibrationError(
+            f"{name} must be numbers, with none missing: {error}", code="bad-scores"
+        ) from None
     if scores.ndim == 2 and scores.shape[1] == 1:
         scores = scores[:, 0]
     finite = np.isfinite(scores)
@@ -36,9 +38,16 @@ def as_scores(values: Any, name: str = "scores", may_be_infinite: bool = False) 
         raise CalibrationError(
             f"{name} hold {np.isnan(scores).sum()} NaN and {np.isinf(scores).sum()} infinite values, the "
             f"first at position {np.argwhere(~np.atleast_1d(finite))[0, 0]}. Check whether the model "
-            "diverged or overflowed; dropping those items would bias the threshold."
+            "diverged or overflowed; dropping those items would bias the threshold.",
+            code="bad-scores",
         )
     return scores
+
+
+def require_given(scores: Any) -> None:
+    """Refuse None from a user. Our own ways in pass it, to check the labels before training."""
+    if scores is None:
+        raise CalibrationError("scores must be numbers, one per held-out item, not None.", code="bad-scores")
 
 
 def votes_advice() -> str:
@@ -54,7 +63,8 @@ def require_flat(labels: NDArray) -> None:
         raise CalibrationError(
             f"Labels must be one class per item, but have shape {labels.shape}. Turn one-hot labels into "
             "class indices; soft labels cannot be used. For a label per finding, use "
-            f"{function('calibrate_multilabel')}. {votes_advice()}"
+            f"{function('calibrate_multilabel')}. {votes_advice()}",
+            code="bad-labels",
         )
 
 
@@ -73,13 +83,16 @@ def as_labels(values: Any) -> NDArray:
             raise CalibrationError(
                 f"The label at position {position} is {labels[position]}. Labels must be hard classes: soft "
                 f"labels cannot be used, and missing ones need {arg('ignore', [None])}. Are scores and "
-                f"labels swapped? {_NONE_YET if np.isnan(labels).all() else votes_advice()}"
+                f"labels swapped? {_NONE_YET if np.isnan(labels).all() else votes_advice()}",
+                code="bad-labels",
             )
         return labels.astype(np.int64)
     if labels.dtype.kind == "S":
         return labels.astype(str)
     if labels.dtype.kind not in "biuU":
-        raise CalibrationError(f"Labels must be integers, booleans or text, not {labels.dtype}.")
+        raise CalibrationError(
+            f"Labels must be integers, booleans or text, not {labels.dtype}.", code="bad-labels"
+        )
     return labels
 
 
@@ -90,7 +103,8 @@ def _from_objects(items: list[Any]) -> NDArray:
             raise CalibrationError(
                 f"The label at position {position} is {item!r}. Every item needs a label, and labels must be "
                 f"all numbers or all text. Leave out those that mean unknown with {arg('ignore')}, and "
-                f"missing ones with {arg('ignore', [None])}."
+                f"missing ones with {arg('ignore', [None])}.",
+                code="bad-labels",
             )
     return np.array(items)
 
@@ -102,7 +116,9 @@ def label_set(given: Any, name: str) -> tuple[Label, ...]:
     except CalibrationError:
         labels = []
     if not labels:
-        raise CalibrationError(f"{named(name)} must be a label or a list of labels, not {given!r}.")
+        raise CalibrationError(
+            f"{named(name)} must be a label or a list of labels, not {given!r}.", code="bad-setting"
+        )
     return tuple(sorted(set(labels)))
 
 
@@ -112,7 +128,7 @@ def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
     values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.shape != (n_items,):
         raise CalibrationError(
-            f"{named(name)} must have one key per item: {n_items}, not shape {values.shape}."
+            f"{named(name)} must have one key per item: {n_items}, not shape {values.shape}.", code="bad-keys"
         )
     if values.dtype == object:
         missing = np.array([is_missing(key) for key in values.tolist()], dtype=bool)
@@ -120,7 +136,7 @@ def key_indices(keys: Any, n_items: int, name: str) -> tuple[Ints, list[Any]]:
         missing = values != values
     if missing.any():
         raise CalibrationError(
-            f"{named(name)} has no key at position {missing.argmax()}. Give every item one."
+            f"{named(name)} has no key at position {missing.argmax()}. Give every item one.", code="bad-keys"
         )
     return numbered(sortable(values))
 
@@ -142,7 +158,8 @@ def as_columns(values: Any, name: str) -> NDArray:
         columns = as_cells(values)  # numbers beside a text that means unknown
     if columns.ndim != 2 or not columns.size:
         raise CalibrationError(
-            f"{name} must have a row per item and a column per head, not shape {columns.shape}."
+            f"{name} must have a row per item and a column per head, not shape {columns.shape}.",
+            code="bad-columns",
         )
     return columns
 
@@ -156,11 +173,13 @@ def scores_for(record: Record, values: Any) -> Floats:
         return record.coding.reduce(scores, path is not None and path.output == "probabilities")
     if columns and scores.ndim > map_axes and scores.shape[path.class_axis or 1] == columns:
         raise CalibrationError(
-            "Expected one score per pixel or token, not one per class. Use NPClassifier.score."
+            "Expected one score per pixel or token, not one per class. Use NPClassifier.score.",
+            code="bad-scores",
         )
     if scores.shape[1:] == (columns,):
         raise CalibrationError(
             f"Scores of shape {list(scores.shape)} may be one per token, or one per class. Flatten those "
-            "that NPClassifier.score gives."
+            "that NPClassifier.score gives.",
+            code="bad-scores",
         )
     return scores

@@ -79,7 +79,8 @@ def in_order(
     if len(sets) > 1 and kind not in sets:
         options = " or ".join(str([*own.values()][:3]) for own in sets.values())
         raise CalibrationError(
-            f"Several sets of columns could be the {kind}s: {options}. Pass one, or name it {kind}_NAME."
+            f"Several sets of columns could be the {kind}s: {options}. Pass one, or name it {kind}_NAME.",
+            code="ambiguous-columns",
         )
     mark = kind if kind in sets else next(iter(sets))
     chosen = sets[mark]
@@ -138,7 +139,8 @@ def _require_in_place(columns: list[Any], names: Sequence[str], were_named: bool
     if not in_place:
         raise CalibrationError(
             f"The columns {columns[:20]} seem to be in another order than the heads, {list(names)[:20]}, or "
-            "to be for others. Name each column after its head, or pass .to_numpy() to go by position."
+            "to be for others. Name each column after its head, or pass .to_numpy() to go by position.",
+            code="ambiguous-columns",
         )
 
 
@@ -167,6 +169,7 @@ def one_per_head(values: Any, names: Sequence[str], kind: str) -> NDArray:
     if columns.shape[1] != len(names):
         raise CalibrationError(
             f"There are {len(names)} heads, but the {kind}s have {columns.shape[1]} columns. Pass one per "
-            f"head, or a data frame with a column {kind}_NAME for each; head_names names each head once."
+            f"head, or a data frame with a column {kind}_NAME for each; head_names names each head once.",
+            code="bad-columns",
         )
     return np.asfortranarray(columns)  # each in one piece of memory

@@ -1,7 +1,7 @@
 """Where a label is read: from the user's labels, `protected`, `higher` and `ignore` to a `LabelMap`."""
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,36 @@ from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError, TooFewItems
 from np_lightning.stats.messages.phrasing import arg, first_few, named
 from np_lightning.stats.problem.label_map import LabelMap, ignored_among, ignores_missing
-from np_lightning.stats.problem.spec import Spec
 from np_lightning.stats.problem.spelling import is_missing, label_key, matching
 from np_lightning.stats.records.coding import Coding, Label
 from np_lightning.stats.records.record import Record
 
 MISSING = "nan"  # how `ignore` is stored for None, NaN and pandas' NA
+
+
+@dataclass(frozen=True)
+class LabelSettings:
+    """The labels that a user named, as they were typed. A `LabelMap` matches them to the classes.
+
+    Attributes:
+        higher: The label that higher scores point to, if it was named.
+        ignore: Those that mean "unknown".
+        is_protected_stated: Whether anyone chose the protected class, or it is only the default.
+        has_heads: Whether each item has a label for each of several heads.
+    """
+
+    protected: tuple[Label, ...]
+    higher: Label | None = None
+    ignore: tuple[Label, ...] = ()
+    is_protected_stated: bool = True
+    has_heads: bool = False
+
+    @property
+    def protected_by_default(self) -> Label | None:
+        """The protected label, if nobody chose it and it could have been another."""
+        if self.is_protected_stated or self.has_heads:
+            return None
+        return self.protected[0]
 
 
 def protected_labels(protected: Any) -> tuple[Label, ...]:
@@ -66,7 +90,7 @@ def known_labels(
     if known.all():
         return as_labels(raw), None
     if not known.any():
-        raise CalibrationError(f"Every label is among those to ignore, {list(ignore)}.")
+        raise CalibrationError(f"Every label is among those to ignore, {list(ignore)}.", code="bad-labels")
     filled = raw.copy()
     filled[~known] = raw[known.argmax()]
     return as_labels(filled), known
@@ -92,29 +116,34 @@ def protected_among(
             raise TooFewItems(
                 f"No item has the protected label {label!r}; the labels found are {shown}. Set "
                 f"{named('protected')} to the class whose misses must be bounded, and include items of that "
-                "class."
+                "class.",
+                code="protected-class-missing",
             )
         found.update(matching(label, classes))
     if needs_others and len(classes) == len(found):
         raise CalibrationError(
             f"The other class is missing: every item has a protected label ({shown}). Include items of both. "
             f"With protected items alone, as for an anomaly detector, {arg('rule', 'original')} gives a "
-            f"threshold, and so does {arg('rule', 'weighted')} with {arg('groups')}."
+            f"threshold, and so does {arg('rule', 'weighted')} with {arg('groups')}.",
+            code="other-class-missing",
         )
     return tuple(sorted(found))
 
 
-def held_out_label_map(classes: list[Label], spec: Spec, columns: int | None, needs_others: bool) -> LabelMap:
+def held_out_label_map(
+    classes: list[Label], settings: LabelSettings, columns: int | None, needs_others: bool
+) -> LabelMap:
     """`columns` is the width of the model's output, where it has one logit per class."""
-    strays = [label for label in classes if label not in (0, 1)] if spec.is_multilabel else []
+    strays = [label for label in classes if label not in (0, 1)] if settings.has_heads else []
     if strays:
         raise CalibrationError(
             f"Labels must be 0 or 1, but {strays[:5]} occur. If those mean uncertain, pass "
-            f"{arg('ignore', strays[:5])}. If they are in a row of totals, remove it."
+            f"{arg('ignore', strays[:5])}. If they are in a row of totals, remove it.",
+            code="bad-labels",
         )
-    protected = protected_among(classes, spec.protected, needs_others)
-    coding = _coding(classes, protected, spec.higher, columns)
-    return LabelMap(coding, {label: label in protected for label in classes}, spec.ignore)
+    protected = protected_among(classes, settings.protected, needs_others)
+    coding = _coding(classes, protected, settings.higher, columns)
+    return LabelMap(coding, {label: label in protected for label in classes}, settings.ignore)
 
 
 def _coding(
@@ -134,17 +163,21 @@ def _coding(
                 "with a logit for each step between two grades. Give the one for the step at which the "
                 "protected grades begin: as the scores, or as in scores_from=lambda module, batch: "
                 "module(batch[0])[:, step]. If its high values point to them, name one of them in "
-                f"{arg('higher')}."
+                f"{arg('higher')}.",
+                code="bad-labels",
             )
         if strays:
             raise CalibrationError(
                 f"The model gives {columns} outputs per item, so labels must be 0 to {columns - 1}, but "
                 f"{strays[:5]} occur. Leave out unlabelled items with {arg('ignore', strays[:5])}, or map "
-                "the labels to output columns."
+                "the labels to output columns.",
+                code="bad-labels",
             )
     high = [] if higher is None else matching(higher, classes)
     if higher is not None and len(high) != 1:
-        raise CalibrationError(f"{arg('higher', higher)} is not one of the labels, {classes[:12]}.")
+        raise CalibrationError(
+            f"{arg('higher', higher)} is not one of the labels, {classes[:12]}.", code="bad-setting"
+        )
     if len(classes) > 2 or (columns or 0) > 2:
         return Coding(protected, (0, 1), bool(high) and high[0] in protected, True, columns)
     own, other = classes if classes[0] in protected else classes[::-1]
@@ -175,6 +208,7 @@ def new_label_map(
         whose = "the model's classes" if known.are_names else "the calibration's"
         raise CalibrationError(
             f"The labels {unseen[:5]} are not among {whose}, {list(known.sides)[:20]}, which protects "
-            f"{list(known.protected)}. Code them alike, or leave them out with {arg('ignore', unseen[:5])}."
+            f"{list(known.protected)}. Code them alike, or leave them out with {arg('ignore', unseen[:5])}.",
+            code="labels-recoded",
         )
     return known.including(found), list(unseen_labels(known, found))

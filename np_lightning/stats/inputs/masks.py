@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.diagnostics.labels import missing_codes
 from np_lightning.stats.inputs.arrays import as_scores
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.cut import Cut
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.sample import Sample, numbered
@@ -57,7 +58,8 @@ def as_pixels(masks: MaskScores, images: Sample) -> tuple[Floats, Sample]:
     if void:
         raise CalibrationError(
             f"The label {void[0]} is a usual code for pixels or tokens without one. Leave them "
-            f"out with {arg('ignore', void)}; or if it is a class, give it another number."
+            f"out with {arg('ignore', void)}; or if it is a class, give it another number.",
+            code="stray-labels",
         )
     scores, image, is_protected, sizes = masks.rows(label_map.coding.mirrored)
     other = next(label for label, is_own in label_map.sides.items() if not is_own)
@@ -71,10 +73,11 @@ def as_pixels(masks: MaskScores, images: Sample) -> tuple[Floats, Sample]:
     )
 
 
-def mask_errors(masks: MaskScores, threshold: float, mirrored: bool) -> dict[str, float]:
-    """Both errors, as means over the images that have such pixels."""
-    scores, image, is_protected, sizes = masks.rows(mirrored)
-    released, errors = scores < threshold if mirrored else scores > threshold, {}
+def mask_errors(masks: MaskScores, cut: Cut) -> dict[str, float]:
+    """Return both errors, as means over the images that have such pixels."""
+    scores, image, is_protected, sizes = masks.rows(mirrored=cut.flags_high)
+    released = cut.releases(scores)
+    errors = {}
     for name, own, wrong in (("type1", is_protected, released), ("type2", ~is_protected, ~released)):
         missed, total = (np.bincount(image, sizes * own * counted) for counted in (wrong, True))
         errors[name] = float(np.mean(missed[total > 0] / total[total > 0])) if total.any() else np.nan

@@ -13,7 +13,7 @@ from np_lightning.stats.inputs.arrays import as_cells
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import is_missing, label_key
-from np_lightning.stats.settings import PER_ITEM_KEYS, Settings
+from np_lightning.stats.settings import PER_ITEM_KEYS, DataSettings
 
 _CLEARLY = 4.0  # standard errors
 _FEWEST_TO_JUDGE = 30
@@ -37,13 +37,14 @@ def on_another_index(rows: Sequence[Any], **others: Any) -> list[str]:
     ]
 
 
-def check_row_order(scores: Any, labels: Any, settings: Settings) -> list[Diagnostic]:
+def check_row_order(scores: Any, labels: Any, settings: DataSettings) -> list[Diagnostic]:
     """Scores in the wrong order would show it, by being no better than chance. Keys would not."""
     by_item = {name: getattr(settings, name) for name in (*PER_ITEM_KEYS, "sampling_rates")}
     for name in on_another_index([labels, scores], **by_item):
         raise CalibrationError(
             f"{name} has another index than the labels, so it cannot be told which entry is whose. "
-            f"Pass {name}.loc[labels.index] to go by the index, or {name}.to_numpy() for positions."
+            f"Pass {name}.loc[labels.index] to go by the index, or {name}.to_numpy() for positions.",
+            code="ambiguous-index",
         )
     could_align = on_another_index([labels], scores=scores) and scores.index.isin(labels.index).all()
     return [diagnose("guessed-row-order", name="scores")] if could_align else []
@@ -55,7 +56,7 @@ def audit_by_position(audit: Any, labels: Any) -> tuple[Any, list[Diagnostic]]:
         return audit, []
     if audit.ndim != 1 or not audit.index.is_unique:
         raise CalibrationError(
-            "An audit must be one true label per item, each item once: a Series or a dict."
+            "An audit must be one true label per item, each item once: a Series or a dict.", code="bad-audit"
         )
     keys, answers, index = audit.index.tolist(), audit.tolist(), _index(labels)
     readings = {}
@@ -76,7 +77,8 @@ def audit_by_position(audit: Any, labels: Any) -> tuple[Any, list[Diagnostic]]:
     if len(readings) != 1 or ("positions" in given and _are_unrelated(given["positions"], answered)):
         raise CalibrationError(
             "The audit is a Series, and it cannot be told which items its index means: it is neither plainly "
-            f"the labels' index, nor positions at which its answers agree with them. {_BY_POSITION}"
+            f"the labels' index, nor positions at which its answers agree with them. {_BY_POSITION}",
+            code="ambiguous-index",
         )
     return dict(zip(*readings.values(), answers, strict=True)), []
 

@@ -20,5 +20,7 @@ def to_numpy(values: Any) -> NDArray:
     if holds_tensors(values):
         return np.asarray([to_numpy(own) for own in values])
     if np.ma.is_masked(values):
-        raise CalibrationError("The array has masked entries. Fill them in, or remove those items.")
+        raise CalibrationError(
+            "The array has masked entries. Fill them in, or remove those items.", code="masked-array"
+        )
     return np.asarray(values)

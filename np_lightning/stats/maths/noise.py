@@ -15,6 +15,8 @@ from np_lightning.stats.maths.seeds import generator
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg, function, named
 
+CLEAN = (1.0, 0.0)  # m0 and m1 of labels that are all right
+
 
 def check_share(name: str, value: Any, *, ends_allowed: bool) -> float:
     if isinstance(value, Real) and not isinstance(value, bool):
@@ -23,7 +25,9 @@ def check_share(name: str, value: Any, *, ends_allowed: bool) -> float:
             return share
     hint = " Write a share, such as 0.1 for 10%." if isinstance(value, Real) and float(value) > 1 else ""
     interval = "from 0 to 1" if ends_allowed else "strictly between 0 and 1"
-    raise CalibrationError(f"{named(name)} must be a number {interval}, not {value!r}.{hint}")
+    raise CalibrationError(
+        f"{named(name)} must be a number {interval}, not {value!r}.{hint}", code="bad-setting"
+    )
 
 
 def check_levels(m0: Any, m1: Any) -> tuple[float, float]:
@@ -33,7 +37,8 @@ def check_levels(m0: Any, m1: Any) -> tuple[float, float]:
             f"m0 must be greater than m1, but {arg('m0', m0)} and {arg('m1', m1)}. m0 is the share of truly "
             "protected items among those labelled protected (1 for clean labels), and m1 their share among "
             "the rest (0 for clean labels). If these are flip rates, or a sensitivity and a specificity, "
-            f"convert them with {function('noise_levels')}."
+            f"convert them with {function('noise_levels')}.",
+            code="bad-noise-levels",
         )
     return m0, m1
 
@@ -45,7 +50,8 @@ def check_claimed_levels(m0: Any, m1: Any) -> tuple[float, float]:
         raise CalibrationError(
             f"{arg('m0', m0)} and {arg('m1', m1)} look like flip rates: they say that most items labelled "
             f"protected are not. Convert flip rates with {function('noise_levels')}. If the labels really "
-            f"are this noisy, pass {arg('m0', 0.5)} (understating the noise is safe) or an audit."
+            f"are this noisy, pass {arg('m0', 0.5)} (understating the noise is safe) or an audit.",
+            code="bad-noise-levels",
         )
     return m0, m1
 
@@ -62,7 +68,9 @@ def type2_weight(m0: float, m1: float) -> float:
 
 def _require_one(**either: float | None) -> None:
     if sum(value is not None for value in either.values()) != 1:
-        raise CalibrationError(f"noise_levels needs either {' or '.join(either)}, and not both.")
+        raise CalibrationError(
+            f"noise_levels needs either {' or '.join(either)}, and not both.", code="conflicting-settings"
+        )
 
 
 def noise_levels(
@@ -102,13 +110,16 @@ def noise_levels(
         r1 = 1 - check_share("specificity", specificity, ends_allowed=True)
     r0, r1 = check_share("r0", r0, ends_allowed=True), check_share("r1", r1, ends_allowed=True)
     if r0 + r1 >= 1:
-        raise CalibrationError(f"Flip rates must add up to less than 1, but r0={r0:g} and r1={r1:g}.")
+        raise CalibrationError(
+            f"Flip rates must add up to less than 1, but r0={r0:g} and r1={r1:g}.", code="bad-noise-levels"
+        )
     if labelled_share is not None:
         share = (check_share("labelled_share", labelled_share, ends_allowed=False) - r1) / (1 - r0 - r1)
         if not 0 < share < 1:
             raise CalibrationError(
                 f"Such a labeller calls between {r1:g} and {1 - r0:g} of any items protected, not "
-                f"labelled_share={labelled_share:g}. Check that its figures are for the protected class."
+                f"labelled_share={labelled_share:g}. Check that its figures are for the protected class.",
+                code="bad-noise-levels",
             )
     share = check_share("share", share, ends_allowed=False)
     kept, lost = share * (1 - r0), share * r0
@@ -133,7 +144,8 @@ def flip_rates(m0: float, m1: float, share: float) -> tuple[float, float]:
     if not m1 < share < m0:
         raise CalibrationError(
             f"No flip rates give m0={m0:g} and m1={m1:g} when the protected class's share is {share:g}: "
-            "the share must lie strictly between m1 and m0."
+            "the share must lie strictly between m1 and m0.",
+            code="bad-noise-levels",
         )
     labelled_protected = (share - m1) / (m0 - m1)
     return m1 * (1 - labelled_protected) / share, (1 - m0) * labelled_protected / (1 - share)
@@ -159,7 +171,8 @@ def corrupt_labels(labels: ArrayLike, m0: float, m1: float, *, protected: Any = 
     if clean.ndim != 1 or len(classes) != 2 or protected not in classes:
         raise CalibrationError(
             f"corrupt_labels needs a flat list of two classes, one of them {protected!r}, but found "
-            f"{classes[:10]}. Merge the classes into protected and other first."
+            f"{classes[:10]}. Merge the classes into protected and other first.",
+            code="bad-labels",
         )
     is_protected = clean == protected
     r0, r1 = flip_rates(m0, m1, float(is_protected.mean()))

@@ -15,7 +15,9 @@ MIXED_SEEDS = 2**48  # those from here on were mixed with the data
 
 def check_seed(seed: Any) -> int:
     if not isinstance(seed, Integral) or int(seed) < 0:
-        raise CalibrationError(f"{named('seed')} must be a whole number, 0 or more, not {seed!r}.")
+        raise CalibrationError(
+            f"{named('seed')} must be a whole number, 0 or more, not {seed!r}.", code="bad-setting"
+        )
     return int(seed)
 
 

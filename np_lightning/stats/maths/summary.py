@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.cut import count_released, sizes_released
 
 # Quantile levels crowd towards the tails, where thresholds are.
 _LEVELS = np.sin(np.linspace(0, np.pi / 2, 97)) ** 2
@@ -40,14 +41,11 @@ def summarise(
     parts = [part for part in (*protected_parts, other) if len(part)]
     picks = [part[np.round(_LEVELS * (len(part) - 1)).astype(np.int64)] for part in parts]
     cutoffs = np.unique(np.concatenate([*picks, [] if threshold is None else [threshold]]))
-
-    def above(part: Floats) -> Ints:
-        return len(part) - np.searchsorted(part, cutoffs, side="right")
-
+    above0 = np.sum([count_released(part, cutoffs) for part in protected_parts], axis=0)
     return ScoreSummary(
         cutoffs=tuple(cutoffs.tolist()),
-        above0=tuple(np.sum([above(part) for part in protected_parts], axis=0).tolist()),
-        above1=tuple(above(other).tolist()),
+        above0=tuple(above0.tolist()),
+        above1=tuple(count_released(other, cutoffs).tolist()),
         n0=sum(map(len, protected_parts)),
         n1=len(other),
     )
@@ -56,20 +54,23 @@ def summarise(
 def summarise_sides(
     scores: Floats, is_protected: NDArray[np.bool_], threshold: float | None = None
 ) -> ScoreSummary:
-    """As `summarise`, for scores in any order."""
+    """Summarise scores in any order, by whether each is labelled protected."""
     return summarise([np.sort(scores[is_protected])], np.sort(scores[~is_protected]), threshold)
 
 
 def summarise_sized(
     scores: Floats, is_protected: NDArray[np.bool_], sizes: Floats, threshold: float
 ) -> ScoreSummary:
-    """As `summarise_sides`, for scores that each stand for `sizes` items."""
-    cutoffs = np.array(summarise_sides(scores, is_protected, threshold).cutoffs)
-    place, found = np.searchsorted(cutoffs, scores), []
-    for side in (is_protected, ~is_protected):
-        counts = np.bincount(place, sizes * side, len(cutoffs) + 1).astype(np.int64)
-        found.append((tuple((counts.sum() - np.cumsum(counts)[:-1]).tolist()), int(counts.sum())))
-    return ScoreSummary(tuple(cutoffs.tolist()), found[0][0], found[1][0], found[0][1], found[1][1])
+    """Summarise scores in any order, each of which stands for as many items as its size."""
+    cutoffs = summarise_sides(scores, is_protected, threshold).cutoffs
+
+    def above(is_on_side: NDArray[np.bool_]) -> tuple[int, ...]:
+        released = sizes_released(scores[is_on_side], sizes[is_on_side], cutoffs)
+        return tuple(released.astype(np.int64).tolist())
+
+    n0 = int(sizes[is_protected].sum())
+    n1 = int(sizes[~is_protected].sum())
+    return ScoreSummary(cutoffs, above(is_protected), above(~is_protected), n0, n1)
 
 
 def rank_test(summary: ScoreSummary) -> tuple[float, float]:

@@ -135,6 +135,12 @@ TEMPLATES = {
         "This audit may well find too few protected items to certify a threshold, and more checks cannot be "
         "added once the answers are in. Plan again now, with a {budget=} of about {needed:,}."
     ),
+    "plan-rule-unused": (
+        "The audit was planned for {rule=weighted}, whose promise holds whatever the noise. But this "
+        "calibration states its own alpha and names no rule, so it takes the default, {rule=$rule}, which "
+        "assumes that wrong labels depend only on the true class. Pass {rule=weighted}; or {rule=$rule}, to "
+        "confirm it."
+    ),
     "audit-slipped": (
         "The answers from about number {first} to {last}, in the order given, fit the item in the {where} "
         "far better than their own, as after a skipped or a repeated item. That raises the type II error, "

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -10,11 +10,10 @@ from string import Formatter
 from typing import Any, TypeVar
 
 from np_lightning.stats.messages import about_data, about_models, about_new_data
-from np_lightning.stats.messages.errors import CalibrationError, CalibrationWarning
+from np_lightning.stats.messages.errors import UNCODED, CalibrationError, CalibrationWarning
 from np_lightning.stats.messages.phrasing import PYTHON, arg, function, phrased_by
 
 TEMPLATES = about_data.TEMPLATES | about_new_data.TEMPLATES | about_models.TEMPLATES
-UNCODED = CalibrationWarning.code  # of a sentence that an earlier release stored
 _accepted = ContextVar[frozenset[str]]("accepted", default=frozenset())
 
 
@@ -70,6 +69,10 @@ class Diagnostic:
             text = f"Head {self.head!r}: {text}"
         return f"{text} [{self.code}]"
 
+    def sentences(self) -> str:
+        """Return the message in the current phrasing, without its code."""
+        return str(self).removesuffix(f" [{self.code}]")
+
     def within(self, **part: Any) -> "Diagnostic":
         """The same, about the given `head` or `subgroup`."""
         placed = replace(self, **part)
@@ -82,6 +85,18 @@ def diagnose(code: str, **figures: Any) -> Diagnostic:
     with phrased_by(PYTHON):
         text = _Template().vformat(TEMPLATES[code], (), plain)
     return Diagnostic(code, f"{text} [{code}]", figures=plain)
+
+
+def by_head(diagnostics: Mapping[str | None, Sequence[Diagnostic]]) -> list[Diagnostic]:
+    """Join the heads' diagnostics. Each gets its head's name, unless all of several heads have it."""
+    shared: set[Diagnostic] = set()
+    if len(diagnostics) > 1:
+        shared = set.intersection(*map(set, diagnostics.values()))
+    return [
+        diagnostic if diagnostic in shared else diagnostic.within(head=name)
+        for name, of_head in diagnostics.items()
+        for diagnostic in of_head
+    ]
 
 
 def warn(diagnostics: Iterable[Diagnostic], stacklevel: int = 2) -> None:
@@ -112,7 +127,9 @@ def accept_warnings(*codes: str) -> Iterator[None]:
     """
     unknown = [code for code in codes if code not in (*TEMPLATES, UNCODED)]
     if unknown:
-        raise CalibrationError(f"There are no warnings with the codes {unknown}. The docs list them.")
+        raise CalibrationError(
+            f"There are no warnings with the codes {unknown}. The docs list them.", code="bad-setting"
+        )
     token = _accepted.set(_accepted.get() | set(codes))
     try:
         yield

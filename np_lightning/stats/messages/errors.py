@@ -30,8 +30,9 @@ class CalibrationError(ValueError):
 
     code: str = UNCODED
 
-    def __init__(self, *args: object, code: str | None = None) -> None:
-        super().__init__(*args)
+    def __init__(self, *args: object, code: str | None = None, message: str | None = None) -> None:
+        # torch rebuilds the error of a DataLoader's worker from the keyword `message`.
+        super().__init__(*(args if message is None else (message,)))
         if code is not None:
             self.code = code
 

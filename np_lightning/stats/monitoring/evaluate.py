@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from np_lightning.stats.calibrating.pipeline import by_head
 from np_lightning.stats.diagnostics.new_data import check_new_items, missing_arguments
 from np_lightning.stats.diagnostics.sampling import labelled_by_score
-from np_lightning.stats.inputs.reader import Problem, read_new_items
+from np_lightning.stats.inputs.given_items import GivenItems
+from np_lightning.stats.inputs.new_items import gather_new_items, read_new_head
 from np_lightning.stats.inputs.types import (
     Answers,
     IgnoredLabels,
@@ -24,19 +24,21 @@ from np_lightning.stats.inputs.types import (
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.maths.noise import check_share
 from np_lightning.stats.messages.about_data import LEVELS_BY_SITE
+from np_lightning.stats.messages.diagnostic import by_head
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg, function
 from np_lightning.stats.monitoring.drift import has_drifted
 from np_lightning.stats.monitoring.verdict import with_errors, with_verdict
-from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.problem.spec import HeadName, Target
+from np_lightning.stats.problem.draws import require_uniform
+from np_lightning.stats.problem.sample import NoiseClaim, Sample
 from np_lightning.stats.problem.spelling import matching
+from np_lightning.stats.problem.subgroups import natural_order
+from np_lightning.stats.promise.estimates import Estimates
 from np_lightning.stats.records.audit_design import AIMED, UNIFORM
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.evaluation import Evaluation
 from np_lightning.stats.results.multilabel import AnyCalibration, records_of
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.rules.uniform_audit import require_uniform
+from np_lightning.stats.settings import DataSettings, HeadName
 
 
 def evaluate(
@@ -89,17 +91,15 @@ def evaluate(
     risk = check_share("risk", risk, ends_allowed=False)
     if labels is None and audit is not None:
         raise CalibrationError(
-            "An audit corrects labels, so pass those too. If only some items have one, pass just those."
+            "An audit corrects labels, so pass those too. If only some items have one, pass just those.",
+            code="conflicting-settings",
         )
     if isinstance(m0, Real) and float(m0) < 0.5:
         raise CalibrationError(
-            "m0 is under .5, like a flip rate. If the labels are that noisy, pass an audit."
+            "m0 is under .5, like a flip rate. If the labels are that noisy, pass an audit.",
+            code="bad-noise-levels",
         )
-    problem = read_new_items(
-        calibration.by_head(),
-        scores,
-        labels,
-        risk,
+    settings = DataSettings(
         audit=audit,
         m0=m0,
         m1=m1,
@@ -108,121 +108,171 @@ def evaluate(
         subgroups=subgroups,
         sampling_rates=sampling_rates,
     )
-    records = records_of(calibration)
-    heads = problem.each_head(lambda name: _evaluate_head(problem, name, records[name]))
-    found = _of_all_heads(heads, risk) if problem.spec.is_multilabel else heads[None]
-    found = found.with_diagnostics(problem.diagnostics)
-    found.raise_warnings()
-    return found
+    items = gather_new_items(calibration.by_head(), scores, labels, settings)
+    stored = records_of(calibration)
+    risk_each = risk / len(stored)
+    heads = items.each_head(lambda name: _evaluate_head(items, name, stored[name], risk_each))
+    evaluation = _of_all_heads(heads, risk) if items.has_heads else heads[None]
+    evaluation = evaluation.with_diagnostics(items.diagnostics)
+    evaluation.raise_warnings()
+    return evaluation
 
 
 def _of_all_heads(heads: Mapping[Any, Evaluation], risk: float) -> Evaluation:
+    bases = dict.fromkeys(head.basis for head in heads.values() if head.basis)
     whole = Evaluation(
-        max(head.n for head in heads.values()),
-        risk,
+        n=max(head.n for head in heads.values()),
+        risk=risk,
         moved=any(head.moved for head in heads.values()),
-        basis=" ".join(dict.fromkeys(head.basis for head in heads.values() if head.basis)),
-    ).with_diagnostics(by_head({name: head.diagnostics for name, head in heads.items()}))
+        basis=" ".join(bases),
+    )
+    whole = whole.with_diagnostics(by_head({name: head.diagnostics for name, head in heads.items()}))
     return _with_parts(whole, dict(heads), heads.values())
 
 
 def _with_parts(whole: Evaluation, parts: dict[str, Evaluation], tests: Iterable[Evaluation]) -> Evaluation:
-    """Each of the `tests` had a share of the risk."""
-    scaled = [test.p_value * whole.risk / test.risk for test in tests if test.p_value is not None]
-    p_value = min(1.0, *scaled) if scaled else None
-    return replace(whole, parts=parts, p_value=p_value, broken=p_value is not None and p_value <= whole.risk)
+    """Give `whole` its parts, and the verdict of any of the `tests`, which each had a share of its risk."""
+    p_values = [test.p_value * whole.risk / test.risk for test in tests if test.p_value is not None]
+    if not p_values:
+        return replace(whole, parts=parts)
+    p_value = min(1.0, *p_values)
+    return replace(whole, parts=parts, p_value=p_value, broken=p_value <= whole.risk)
 
 
-def _evaluate_head(problem: Problem, name: HeadName, c: Calibration) -> Evaluation:
-    reduced, sample, diagnostics = problem.new_items(name, c)
-    target, n = problem.spec.calibrated()[name], len(reduced)
-    whole = Evaluation(
-        n,
-        target.delta,
-        c.alpha,
-        moved=has_drifted(
-            c, c.coding.orient(reduced), problem.item_scales, problem.unit_sizes(n), target.delta
-        ),
-        flagged=float(np.average(c.keeps_protected(reduced), weights=problem.item_scales)),
-        flagged_before=_flagged_before(c),
-    ).with_diagnostics([*diagnostics, *missing_arguments(c, problem.settings, sample)])
+def _evaluate_head(items: GivenItems, name: HeadName, calibration: Calibration, risk: float) -> Evaluation:
+    given_scores, sample, about_input = read_new_head(items, name, calibration)
+    scales = items.item_scales
+    evaluation = Evaluation(
+        n=len(given_scores),
+        risk=risk,
+        alpha=calibration.alpha,
+        moved=has_drifted(calibration, calibration.coding.orient(given_scores), scales, items.group, risk),
+        flagged=float(np.average(calibration.cut.flags(given_scores), weights=scales)),
+        flagged_before=_flagged_before(calibration),
+    )
+    about_input += missing_arguments(
+        calibration, sample, has_groups=items.group is not None, has_rates=items.has_rates
+    )
+    evaluation = evaluation.with_diagnostics(about_input)
     if sample is None:
-        return whole
-    if sample.audit is not None:  # it takes the place of the noise levels
-        target = replace(target, m0=1.0, m1=0.0, subgroup_levels=None)
-    scores = sample.oriented(reduced)
-    _require_same_promise(c, scores, sample, target)
-    whole = replace(whole, n_ignored=sample.n_ignored).with_diagnostics(
-        [*labelled_by_score(reduced, c.threshold, sample), *check_new_items(c, scores, sample, target)]
-    )
+        return evaluation
+
+    if sample.checked is not None:  # an audit takes the place of the noise levels
+        sample = replace(sample, noise=NoiseClaim())
+    scores = sample.oriented(given_scores)
+    _require_fit_audit(calibration, scores, sample)
+    _require_fit_noise_claim(sample)
+    cut = calibration.oriented_cut
+    about_labels = [
+        *labelled_by_score(given_scores, cut, sample),
+        *check_new_items(calibration, scores, sample),
+    ]
+    evaluation = replace(evaluation, n_ignored=sample.n_ignored).with_diagnostics(about_labels)
     if sample.subgroup is not None:
-        return _by_subgroup(whole, c, scores, sample, target)
-    return with_verdict(
-        with_errors(whole, c, scores, sample, target.m0, target.m1), c, scores, sample, target.m0
-    )
+        return _by_subgroup(evaluation, calibration, scores, sample)
+    evaluation = with_errors(evaluation, cut, scores, sample, sample.noise.m0, sample.noise.m1)
+    return with_verdict(evaluation, calibration, scores, sample, sample.noise.m0)
 
 
-def _flagged_before(c: Calibration) -> float:
-    if c.rates_by == "item" and c.precision and c.prevalence:  # the summary's plain counts would mislead
-        return (1 - find_rule(c.rule).assumed_type1(c)) * c.prevalence / c.precision
-    return 1 - sum(c.counts_at_threshold()) / (c.summary.n0 + c.summary.n1)
+def _flagged_before(calibration: Calibration) -> float:
+    """Return the share of the held-out items that the threshold flags."""
+    if calibration.rates_by == "item" and calibration.precision and calibration.prevalence:
+        # The summary's plain counts would mislead.
+        recall = 1 - Estimates(calibration, calibration.guarantee).assumed_type1()
+        return recall * calibration.prevalence / calibration.precision
+    summary = calibration.summary
+    return 1 - sum(calibration.counts_at_threshold()) / (summary.n0 + summary.n1)
 
 
-def _require_same_promise(c: Calibration, scores: Floats, sample: Sample, target: Target) -> None:
-    """Refuse what would test another quantity than the one that was promised."""
-    if sample.audit is not None and sample.audit.unanswered:
+def _require_fit_audit(calibration: Calibration, scores: Floats, sample: Sample) -> None:
+    """Refuse an audit that would test another quantity than the one that was promised."""
+    if sample.checked is None:
+        return
+    if sample.checked.unanswered:
         raise CalibrationError(
-            f"{len(sample.audit.unanswered)} of the audit's items were left blank, which could sway the "
-            "verdict either way. Answer every one."
+            f"{len(sample.checked.unanswered)} of the audit's items were left blank, which could sway the "
+            "verdict either way. Answer every one.",
+            code="audit-unfinished",
         )
-    require_uniform(sample, target)
+    require_uniform(sample, seed=0, needed_by="An evaluation")
     if sample.design is not None:
         sample.design.data.require_scores(scores)
-    whole_groups = f"Re-check whole groups: {function('plan_audit')}, with {arg('groups')}."
-    if (target.m0 < 1 or target.subgroup_levels is not None) and sample.group is not None:
-        raise CalibrationError(f"m0 counts items, so it does not bound the noise over groups. {whole_groups}")
-    if target.m0 < 1 and sample.subgroup is not None:
-        raise CalibrationError(
-            "m0 and m1 move with a subgroup's prevalence. Give each subgroup its own, as in "
-            f"{arg('m0', LEVELS_BY_SITE)}, or an audit."
-        )
-    is_over_groups = c.weighting and c.weighting.groups and c.weighting.audit not in (AIMED, UNIFORM)
-    if is_over_groups and sample.group is not None and sample.audit and not sample.is_audited_by_group:
+    weighting = calibration.weighting
+    counts_groups_equally = weighting and weighting.groups and weighting.audit not in (AIMED, UNIFORM)
+    if counts_groups_equally and sample.group is not None and not sample.is_audited_by_group:
         raise CalibrationError(
             "The promise is an average over groups, which an audit of single items cannot estimate. "
-            f"{whole_groups}"
+            f"{_whole_groups_advice()}",
+            code="audit-needs-groups",
         )
 
 
-def _by_subgroup(
-    whole: Evaluation, c: Calibration, scores: Floats, sample: Sample, target: Target
-) -> Evaluation:
-    """Only subgroups that were promised something get a verdict.
+def _require_fit_noise_claim(sample: Sample) -> None:
+    """Refuse noise levels that do not bound the noise where the promise applies."""
+    claim = sample.noise
+    if sample.group is not None and (claim.m0 < 1 or claim.by_subgroup is not None):
+        raise CalibrationError(
+            f"m0 counts items, so it does not bound the noise over groups. {_whole_groups_advice()}",
+            code="bad-noise-levels",
+        )
+    if sample.subgroup is not None and claim.m0 < 1:
+        raise CalibrationError(
+            "m0 and m1 move with a subgroup's prevalence. Give each subgroup its own, as in "
+            f"{arg('m0', LEVELS_BY_SITE)}, or an audit.",
+            code="bad-noise-levels",
+        )
 
-    They share half the risk; their items together have the rest.
+
+def _whole_groups_advice() -> str:
+    return f"Re-check whole groups: {function('plan_audit')}, with {arg('groups')}."
+
+
+def _by_subgroup(whole: Evaluation, calibration: Calibration, scores: Floats, sample: Sample) -> Evaluation:
+    """Estimate the errors in each subgroup, and test those that were promised something.
+
+    Those share half of the risk, and their items together have the other half. If none was promised anything,
+    all items together have it all.
     """
-    promised, parts, levels, counts = [part.name for part in c.subgroups], {}, [], []
-    covered = np.full(len(scores), not promised)
+    cut = calibration.oriented_cut
+    promised = [subgroup.name for subgroup in calibration.subgroups]
     risk_each = whole.risk / (2 * max(len(promised), 1))
-    for index, name in sorted(enumerate(sample.subgroup_names), key=lambda pair: pair[1].rjust(20)):
-        chosen, noise = sample.in_subgroup(index), target.in_subgroup(name)
-        if not chosen.any():
+    risk_together = whole.risk / 2 if promised else whole.risk
+
+    parts = {}
+    levels = []
+    label_counts = []
+    is_tested = np.full(len(scores), not promised)
+    for index, name in sorted(enumerate(sample.subgroup_names), key=lambda pair: natural_order(pair[1])):
+        is_member = sample.in_subgroup(index)
+        if not is_member.any():
             continue
-        own = c, scores[chosen], sample.of_subgroup(index)
-        alpha = c.alpha if matching(name, promised) else None
-        part = with_errors(Evaluation(int(chosen.sum()), risk_each, alpha), *own, noise.m0, noise.m1)
-        parts[name] = with_verdict(part, *own, noise.m0) if alpha else part
-        covered |= chosen & bool(alpha)
-        levels.append((noise.m0, noise.m1))
-        counts.append((own[2].n0 + 1e-9, own[2].n1 + 1e-9))
-    absent = [name for name in promised if not matching(name, parts)]
-    parts |= dict.fromkeys(absent, Evaluation(0, risk_each, c.alpha))
-    pooled = with_errors(
-        whole, c, scores, sample, *np.average(levels, axis=0, weights=counts).round(6).tolist()
+        members = sample.of_subgroup(index)
+        m0, m1 = members.noise.m0, members.noise.m1
+        is_promised = bool(matching(name, promised))
+        part = Evaluation(int(is_member.sum()), risk_each, calibration.alpha if is_promised else None)
+        part = with_errors(part, cut, scores[is_member], members, m0, m1)
+        if is_promised:
+            part = with_verdict(part, calibration, scores[is_member], members, m0)
+            is_tested |= is_member
+        parts[name] = part
+        levels.append((m0, m1))
+        label_counts.append((members.n0 + 1e-9, members.n1 + 1e-9))  # a label may be absent from all
+    for name in promised:
+        if not matching(name, parts):
+            parts[name] = Evaluation(0, risk_each, calibration.alpha)
+
+    mean_m0, mean_m1 = np.average(levels, axis=0, weights=label_counts).round(6).tolist()
+    pooled = with_errors(whole, cut, scores, sample, mean_m0, mean_m1)
+    lowest_m0 = min(m0 for m0, _ in levels)
+    together = with_verdict(
+        replace(pooled, risk=risk_together),
+        calibration,
+        scores[is_tested],
+        sample.among(is_tested),
+        lowest_m0,
     )
-    share = replace(pooled, risk=whole.risk / (1 + bool(promised)))
-    together = with_verdict(share, c, scores[covered], sample.among(covered), min(m0 for m0, _ in levels))
-    in_parts = [own.within(subgroup=name) for name, part in parts.items() for own in part.diagnostics]
-    return _with_parts(
-        pooled.with_diagnostics([*together.diagnostics, *in_parts]), parts, [together, *parts.values()]
-    )
+    about_parts = [
+        diagnostic.within(subgroup=name) for name, part in parts.items() for diagnostic in part.diagnostics
+    ]
+    pooled = pooled.with_diagnostics([*together.diagnostics, *about_parts])
+    return _with_parts(pooled, parts, [together, *parts.values()])

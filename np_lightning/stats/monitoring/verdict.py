@@ -1,4 +1,7 @@
-"""Both errors of a stored threshold on new items, and the test of whether the first exceeds alpha."""
+"""Both errors of a stored threshold on new items, and the test of whether its promise is broken.
+
+Scores are low for the protected class.
+"""
 
 from dataclasses import replace
 
@@ -6,109 +9,132 @@ import numpy as np
 
 from np_lightning.stats.diagnostics.threshold import is_noise_overstated
 from np_lightning.stats.maths.binomial import Floats
+from np_lightning.stats.maths.cut import Cut
 from np_lightning.stats.maths.estimates import Estimate, share, unmix, weighted_share
-from np_lightning.stats.maths.noise import type1_weight, type2_weight
+from np_lightning.stats.maths.noise import CLEAN, type1_weight, type2_weight
 from np_lightning.stats.maths.sequential import anytime_p_value
 from np_lightning.stats.maths.summary import summarise_sides
 from np_lightning.stats.messages.diagnostic import diagnose
+from np_lightning.stats.problem.precision import precision_and_prevalence
 from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.records.record import Record
+from np_lightning.stats.promise.estimates import TAIL_OF_95, Estimates
+from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.evaluation import Evaluation
-from np_lightning.stats.rules.interface import find_rule
-from np_lightning.stats.rules.precision import precision_and_prevalence
-from np_lightning.stats.rules.weighted.weights import find_weights, lowest_value
-
-_TAIL = 0.025
+from np_lightning.stats.rules.weighted.rule import weigh
 
 
 def with_errors(
-    start: Evaluation, c: Record, scores: Floats, sample: Sample, m0: float, m1: float
+    evaluation: Evaluation, cut: Cut, scores: Floats, sample: Sample, m0: float, m1: float
 ) -> Evaluation:
-    """`scores` are low for the protected class."""
-    if sample.audit is not None and not len(sample.audit.positions):
-        return start
-    threshold = c.coding.orient(c.threshold)
-    (type1, interval1), (type2, interval2) = _errors(scores, threshold, sample, m0, m1)
-    basis, diagnostics = "The labels are right.", []
-    if sample.audit is not None:
-        drawn = (
-            "at the given sampling rates"
-            if sample.sampling.is_uneven or sample.sampling.rates
-            else "without regard to their labels"
-        )
+    """Add the estimated errors and precision, for labels with the noise `m0` and `m1`, and their basis."""
+    if sample.checked is not None and not len(sample.checked.positions):
+        return evaluation
+    type1, type2 = _errors(cut, scores, sample, m0, m1)
+    precision, prevalence = precision_and_prevalence(scores, cut, sample, m0, m1)
+    evaluation = replace(evaluation, precision=precision, prevalence=prevalence)
+    if type1 is not None:
+        evaluation = replace(evaluation, type1=float(type1.value), type1_interval=_interval(type1))
+    if type2 is not None:
+        evaluation = replace(evaluation, type2=float(type2.value), type2_interval=_interval(type2))
+
+    basis = "The labels are right."
+    if sample.checked is not None:
+        has_rates = sample.sampling.is_uneven or sample.sampling.rates
+        drawn = "at the given sampling rates" if has_rates else "without regard to their labels"
         basis = f"The re-checked labels are right, and the items were drawn {drawn}."
     elif m0 < 1 and type1 is not None:
-        raw = np.mean(scores[sample.is_protected] > threshold)
+        by_labels = np.mean(cut.releases(scores[sample.is_protected]))
         basis = (
             f"The verdict: that the noise is no heavier than m0={m0:.4g}. The estimates: that it is exactly "
             f"m0={m0:.4g}, m1={m1:.4g}, by class alone. With less noise the type I error is higher, up to "
-            f"{raw:.1%}."
+            f"{by_labels:.1%}."
         )
         if is_noise_overstated(summarise_sides(scores, sample.is_protected), m0, m1):
-            diagnostics.append(diagnose("noise-hides-misses", m0=m0, m1=m1, raw=raw))
-    if sample.sampling.by_item and sample.audit is None:
+            warning = diagnose("noise-hides-misses", m0=m0, m1=m1, raw=by_labels)
+            evaluation = evaluation.with_diagnostics([warning])
+    if sample.sampling.by_item and sample.checked is None:
         basis += " Each item was drawn by lot, at its given rate."
     if sample.group is not None:
         basis += " Each group is complete: none gains items between runs."
-    precision, prevalence = precision_and_prevalence(scores, threshold, sample, m0, m1)
-    start = replace(start, precision=precision, prevalence=prevalence)
-    found = replace(
-        start, type1=type1, type1_interval=interval1, type2=type2, type2_interval=interval2, basis=basis
-    )
-    return found.with_diagnostics(diagnostics)
+    return replace(evaluation, basis=basis)
 
 
-def with_verdict(start: Evaluation, c: Record, scores: Floats, sample: Sample, m0: float) -> Evaluation:
-    if not (sample.is_protected if sample.audit is None else sample.audit.truly).any():
-        return start
-    threshold = c.coding.orient(c.threshold)
-
-    def p_value(m0: float) -> float:
-        bound = 1 - m0 * (1 - c.alpha)  # at worst, every wrongly labelled item counts as a miss
-        weights = find_weights(scores, sample, bound)
-        values = weights.units.sums(weights.kept, weights.released, np.full(len(weights.kept), threshold))
-        return anytime_p_value(*values, lowest_value(sample, bound))
-
-    found, diagnostics = p_value(m0), []
-    known = _purity_at_calibration(c)
-    if found <= start.risk and not sample.audit and m0 == 1 > known > 0 and p_value(known) > start.risk:
-        diagnostics.append(
-            diagnose("noise-may-explain-verdict", m0=c.m0) if c.m0 < 1 else diagnose("unaudited-verdict")
-        )
-    return replace(start, broken=found <= start.risk, p_value=found).with_diagnostics(diagnostics)
-
-
-def _purity_at_calibration(c: Record) -> float:
-    """The m0 that accounts for the wrong labels which the calibration knew of."""
-    if c.audit and c.weighting:  # an aimed audit's plain counts are no sample of the labels
-        return find_rule(c.rule).summary_noise(c).levels()[0]
-    return min(c.m0, c.audit.levels()[0] if c.audit and c.audit.checked0 else 1)
+def _interval(estimate: Estimate) -> tuple[float, float]:
+    return float(estimate.low), float(estimate.high)
 
 
 def _errors(
-    scores: Floats, threshold: float, sample: Sample, m0: float, m1: float
-) -> list[tuple[float | None, tuple[float, float]]]:
-    audit = sample.audit
-    truly = sample.is_protected if audit is None else audit.truly
-    if (
-        sample.group is None
-        and not sample.sampling.rates
-        and not sample.sampling.by_item
-        and (audit is None or audit.design is None)
-    ):
-        released = (scores if audit is None else scores[audit.positions]) > threshold
-        above = [share(released[side].sum(), max(side.sum(), 1), _TAIL) for side in (truly, ~truly)]
-    else:
-        shares = find_weights(scores, sample, 0.5).released_shares(np.array([threshold]))
-        above = [weighted_share(rate[0], size[0], _TAIL) for rate, size in shares]
-    below = [Estimate(1 - part.value, 1 - part.high, 1 - part.low) for part in above]
-    estimates = (
-        unmix(above[0], above[1], type1_weight(m0, m1)),
-        unmix(below[1], below[0], type2_weight(m0, m1)),
-    )
-    seen = [truly.any(), not truly.all()]
-    known = [own and (all(seen) or (m0, m1) == (1, 0)) for own in seen]
+    cut: Cut, scores: Floats, sample: Sample, m0: float, m1: float
+) -> tuple[Estimate | None, Estimate | None]:
+    """Estimate the type I and the type II error; None for one that lacks the items that it needs."""
+    released0, released1 = _released_shares(cut, scores, sample)
+    type1 = unmix(released0, released1, type1_weight(m0, m1))
+    type2 = unmix(_complement(released1), _complement(released0), type2_weight(m0, m1))
+    is_protected = sample.is_protected if sample.checked is None else sample.checked.truly
+    has_protected = is_protected.any()
+    has_others = not is_protected.all()
+    if (m0, m1) != CLEAN and not (has_protected and has_others):  # undoing the noise takes both labels
+        return None, None
+    return type1 if has_protected else None, type2 if has_others else None
+
+
+def _released_shares(cut: Cut, scores: Floats, sample: Sample) -> list[Estimate]:
+    """Estimate the share released, of the protected items and of the others: by the audit, or by label."""
+    sampling = sample.sampling
+    if sample.group is not None or sampling.rates or sampling.by_item or sample.design is not None:
+        by_class = weigh(scores, sample).released_shares(np.array([cut.threshold]))
+        return [weighted_share(released[0], size[0], TAIL_OF_95) for released, size in by_class]
+    is_protected = sample.is_protected
+    if sample.checked is not None:
+        scores = scores[sample.checked.positions]
+        is_protected = sample.checked.truly
+    is_released = cut.releases(scores)
     return [
-        (float(e.value), (float(e.low), float(e.high))) if own else (None, (0.0, 1.0))
-        for e, own in zip(estimates, known, strict=True)
+        share(is_released[in_class].sum(), max(in_class.sum(), 1), TAIL_OF_95)
+        for in_class in (is_protected, ~is_protected)
     ]
+
+
+def _complement(estimate: Estimate) -> Estimate:
+    return Estimate(1 - estimate.value, 1 - estimate.high, 1 - estimate.low)
+
+
+def with_verdict(
+    evaluation: Evaluation, calibration: Calibration, scores: Floats, sample: Sample, m0: float
+) -> Evaluation:
+    """Add the test of the promise, at the evaluation's `risk`, for labels with noise no heavier than `m0`."""
+    goal = calibration.guarantee.goal
+    is_protected = sample.is_protected if sample.checked is None else sample.checked.truly
+    if not goal.risk.concerns(is_protected).any():
+        return evaluation
+    weights = weigh(scores, sample)
+
+    def p_value_at(m0: float) -> float:
+        level = 1 - m0 * (1 - goal.level)  # at worst, every wrongly labelled item counts as an error
+        terms = weights.terms(goal.risk, level)
+        values, counts = terms.at(calibration.oriented_cut.threshold)
+        return anytime_p_value(values, counts, terms.lowest)
+
+    p_value = p_value_at(m0)
+    evaluation = replace(evaluation, broken=p_value <= evaluation.risk, p_value=p_value)
+    labels_taken_as_right = sample.checked is None and m0 == 1
+    if not (evaluation.broken and labels_taken_as_right):
+        return evaluation
+    held_out_m0 = _m0_at_calibration(calibration)
+    if not 0 < held_out_m0 < 1 or p_value_at(held_out_m0) <= evaluation.risk:
+        return evaluation
+    if calibration.m0 < 1:
+        return evaluation.with_diagnostics([diagnose("noise-may-explain-verdict", m0=calibration.m0)])
+    return evaluation.with_diagnostics([diagnose("unaudited-verdict")])
+
+
+def _m0_at_calibration(calibration: Calibration) -> float:
+    """Return the m0 that accounts for the wrong labels which the calibration knew of."""
+    audit = calibration.audit
+    if audit and calibration.weighting:  # an aimed audit's plain counts are no sample of the labels
+        m0, _ = Estimates(calibration, calibration.guarantee).noise_levels()
+        return m0
+    if audit and audit.checked0:
+        audited_m0, _ = audit.levels()
+        return min(calibration.m0, audited_m0)
+    return calibration.m0

@@ -1,1 +1,1 @@
-"""A problem once it has been read: its `Spec`, and each head's `Sample` and `LabelMap`."""
+"""The data once it has been read: each head's `Sample`, with its classes, its audit and its sampling."""

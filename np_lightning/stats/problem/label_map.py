@@ -35,7 +35,7 @@ class LabelMap:
         """That of a stored calibration, for reading the distinct `labels` of new items."""
         coding, names = record.coding, class_sides(record)
         if names and _are_names(labels, names, record):
-            # Format 1 named the protected classes alone.
+            # If the other side is only "not" the protected one, any further name belongs to it.
             is_open = not record.class_codes and f"not {next(iter(names))}" in names
             return cls(coding, names, record.ignore, not is_open, True)
         counts = dict(record.classes)
@@ -72,20 +72,13 @@ class LabelMap:
         )
 
 
-def merged_classes(record: Record) -> list[Label]:
-    """The named classes that a data module merged into the protected label."""
-    if record.class_names and record.scoring and not record.scoring.path:  # format 1 joined their names
-        return list(map(label_key, record.class_names[0].split(" or ")))
-    return [name for name, code in record.class_codes if code in record.coding.protected]
-
-
 def class_sides(record: Record) -> dict[Label, bool]:
     """For a model that knows its classes as 0 and 1: their names, and whether each is protected."""
     if record.class_names is None or isinstance(record.coding.protected[0], str):
         return {}
     own, other = map(label_key, record.class_names)
     merged = {name: code in record.coding.protected for name, code in record.class_codes}
-    return {own: True, other: False} | dict.fromkeys(merged_classes(record), True) | merged
+    return {own: True, other: False} | dict.fromkeys(record.merged_classes, True) | merged
 
 
 def _are_names(labels: Collection[Label], names: Collection[Label], record: Record) -> bool:
@@ -94,13 +87,6 @@ def _are_names(labels: Collection[Label], names: Collection[Label], record: Reco
     if any(isinstance(label, str) for label in labels):
         return not set(map(label_key, labels)) <= codes or bool(codes & set(names))
     return bool(record.class_codes) and not set(labels) <= codes
-
-
-def decisions_of(record: Record) -> tuple[Label, Label]:
-    """As the user spells them. The commands of 0.1.0 stored them in lower case, beside their spelling."""
-    stored, names = record.coding.decisions, record.class_names
-    is_spelling = names and isinstance(stored[0], str) and tuple(map(label_key, names)) == stored
-    return names if names and is_spelling else stored
 
 
 def ignored_among(

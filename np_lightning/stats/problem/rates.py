@@ -38,12 +38,15 @@ class Sampling:
         rates: The user's `own`, times those of our split if there was one.
         split_method: How one of our splits held the items out, if one did.
         largest_item_scale: Where each item has a rate of its own: the highest over the lowest.
+        unmatched_split: The labels by which our split held items out unevenly, if they are coded otherwise
+            than these items' labels. Its rates are then unknown.
     """
 
     rates: Rates | None = None
     own: Rates | None = None
     split_method: SplitMethod | None = None
     largest_item_scale: float = 1.0
+    unmatched_split: tuple[Label, ...] = ()
 
     @property
     def fixed_counts(self) -> bool:

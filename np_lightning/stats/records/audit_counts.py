@@ -28,7 +28,8 @@ class AuditCounts:
         if self.checked0 == 0:
             raise CalibrationError(
                 "The audit has no item labelled protected, so it says nothing about m0. Pick the items with "
-                f"{function('choose_audit')}."
+                f"{function('choose_audit')}.",
+                code="audit-uninformative",
             )
         risk1 = _RISK_FOR_M1 * risk if self.checked1 else 0.0
         m0 = float(upper_bound(self.true0, self.checked0, risk - risk1))
@@ -38,7 +39,8 @@ class AuditCounts:
             raise CalibrationError(
                 f"In the audit, {self.true0} of {self.checked0} items labelled protected truly are, against "
                 f"{self.true1} of {self.checked1} others, so the labels show no information. Check that the "
-                f"audit holds true labels by position, re-check more items, or use {arg('rule', 'audited')}."
+                f"audit holds true labels by position, re-check more items, or use {arg('rule', 'audited')}.",
+                code="audit-uninformative",
             )
         return m0, m1
 

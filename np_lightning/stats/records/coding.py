@@ -44,16 +44,20 @@ class Coding:
         if scores.ndim <= 1:
             return scores
         if scores.shape[1:] != (self.columns,):
-            raise CalibrationError(f"Expected one score per item, but the scores have shape {scores.shape}.")
+            raise CalibrationError(
+                f"Expected one score per item, but the scores have shape {scores.shape}.", code="bad-scores"
+            )
         if scores.size and not probabilities and are_probabilities(scores):
             raise CalibrationError(
                 "Scores with a column per class must be logits, but these are probabilities. Pass the "
-                "column of label 1 for two classes, or their logarithm for more."
+                "column of label 1 for two classes, or their logarithm for more.",
+                code="bad-scores",
             )
         if scores.size and probabilities and not are_probabilities(scores, rounding=0.02):
             raise CalibrationError(
                 "The threshold was found on a column of probabilities per class, but these are not "
-                "probabilities. Pass the model's output as it is, or score with NPClassifier."
+                "probabilities. Pass the model's output as it is, or score with NPClassifier.",
+                code="bad-scores",
             )
         if self.columns == 2:
             return scores[:, 1] - scores[:, 0]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from np_lightning.stats.maths.cut import Cut
 from np_lightning.stats.maths.summary import ScoreSummary
 from np_lightning.stats.messages.diagnostic import Diagnosed, Diagnostic
 from np_lightning.stats.records.audit_counts import AuditCounts
@@ -101,7 +102,7 @@ class Request:
     """What a calibration was asked for, which its checkpoint keeps for the next one.
 
     Attributes:
-        settings: Its `Spec`, as arguments. With heads, one that may differ is a mapping by their names.
+        settings: As plain arguments. With heads, one that may differ is a mapping by their names.
         given: The names of those that the user gave.
         supplied: The names of the arguments that it rests on but cannot store, such as `groups`.
     """
@@ -112,8 +113,25 @@ class Request:
 
 
 @dataclass(frozen=True)
+class Upgrade:
+    """What a record of an earlier release holds in another form, as it was worked out on loading.
+
+    The record's own fields stay as they were, so that it is written back, and hashed, as it was stored.
+
+    Attributes:
+        design: Its `sample_design`.
+        decisions: As the user spells them.
+        merged_classes: The named classes that make up the protected label.
+    """
+
+    design: SampleDesign | None = None
+    decisions: tuple[Label, Label] | None = None
+    merged_classes: tuple[Label, ...] = ()
+
+
+@dataclass(frozen=True)
 class Record(Diagnosed):
-    """`Calibration` documents the fields."""
+    """The facts of one threshold. `Calibration` documents the fields."""
 
     threshold: float
     rule: str
@@ -150,23 +168,48 @@ class Record(Diagnosed):
     precision: float | None = beside_the_record()
     prevalence: float | None = beside_the_record()
     second_look: SecondLook | None = beside_the_record()
+    _upgrade: Upgrade = beside_the_record(Upgrade())
+
+    @property
+    def cut(self) -> Cut:
+        """The threshold with its direction, for the user's scores."""
+        return Cut(self.threshold, flags_high=self.coding.mirrored)
+
+    @property
+    def oriented_cut(self) -> Cut:
+        """The threshold for scores that were made low for the protected class, as the summary's are."""
+        return Cut(self.coding.orient(self.threshold))
+
+    @property
+    def design(self) -> SampleDesign:
+        """How the held-out items were drawn; all defaults for a plain sample."""
+        return self.sample_design or self._upgrade.design or SampleDesign()
 
     @property
     def rates_by(self) -> str:
         """Whether the user gave uneven sampling rates by "label" or by "item"; empty if none."""
-        if self.sample_design is not None:
-            return self.sample_design.rates_by
-        weighting = self.weighting  # all that an earlier release stored
-        return (
-            "label"
-            if weighting and weighting.sampling_rates and weighting.approximate != FIXED_COUNTS
-            else ""
-        )
+        return self.design.rates_by
+
+    @property
+    def n_groups(self) -> int:
+        """How many groups the promise is an average over; 0 if it is about single items."""
+        return self.weighting.groups if self.weighting else 0
+
+    @property
+    def decisions(self) -> tuple[Label, Label]:
+        """What is answered for a flagged item, and for a released one."""
+        return self._upgrade.decisions or self.coding.decisions
+
+    @property
+    def merged_classes(self) -> tuple[Label, ...]:
+        """The named classes that a data module merged into the protected label."""
+        merged = tuple(name for name, label in self.class_codes if label in self.coding.protected)
+        return self._upgrade.merged_classes or merged
 
     def threshold_position(self) -> int:
-        """Where the threshold stands among the summary's cutoffs."""
+        """Return where the threshold stands among the summary's cutoffs."""
         return self.summary.cutoffs.index(self.coding.orient(self.threshold))
 
     def counts_at_threshold(self) -> tuple[int, int]:
-        """How many of the summary's protected and other items are decided as not protected."""
+        """Return how many of the summary's protected and other items are decided as not protected."""
         return self.summary.counts_at(self.coding.orient(self.threshold))

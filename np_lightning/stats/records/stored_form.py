@@ -9,8 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any
 
-from np_lightning.stats.messages.diagnostic import UNCODED
-from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.errors import UNCODED, CalibrationError
 
 FORMAT_VERSION = 2
 
@@ -99,22 +98,25 @@ def from_plain(kind: Any, value: Any, name: str = "it") -> Any:
 _kinds = cache(typing.get_type_hints)
 
 
-def read_record(kind: Any, stored: Any, check: Callable[[Any], None]) -> Any:
-    """As `from_plain`, for a whole calibration that `check` raises on if it is not consistent."""
+def read_record(kind: Any, stored: Any, finish: Callable[[Any], Any]) -> Any:
+    """Read a whole stored calibration as a `kind`. `finish` upgrades it, and raises if it was edited."""
     version = stored.get("format_version") if isinstance(stored, Mapping) else None
     if not isinstance(version, int) or version < 1:
         found = "no format_version" if version is None else f"the format_version {version!r:.20}"
-        raise CalibrationError(f"This is not a stored calibration, or it was edited: it has {found}.")
+        raise CalibrationError(
+            f"This is not a stored calibration, or it was edited: it has {found}.", code="damaged-calibration"
+        )
     if version > FORMAT_VERSION:
         raise CalibrationError(
             f"The calibration has format version {version}, newer than this np-lightning reads "
-            f"({FORMAT_VERSION}). Upgrade np-lightning."
+            f"({FORMAT_VERSION}). Upgrade np-lightning.",
+            code="newer-format",
         )
     try:
-        record = from_plain(kind, stored)
-        check(record)
+        return finish(from_plain(kind, stored))
     except (ArithmeticError, LookupError, ValueError) as error:
+        cause = error.message if isinstance(error, CalibrationError) else str(error)
         raise CalibrationError(
-            f"The stored calibration is damaged or was edited ({str(error).rstrip('.')}). Calibrate again."
+            f"The stored calibration is damaged or was edited ({cause.rstrip('.')}). Calibrate again.",
+            code="damaged-calibration",
         ) from None
-    return record

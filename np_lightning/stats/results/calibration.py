@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from np_lightning.stats.diagnostics.scale import check_scale
 from np_lightning.stats.inputs.arrays import as_scores, scores_for
-from np_lightning.stats.inputs.reader import read_new_items
+from np_lightning.stats.inputs.new_items import gather_new_items, read_new_head
 from np_lightning.stats.inputs.types import IgnoredLabels, LabelsLike
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.messages.diagnostic import diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.problem.label_map import decisions_of
-from np_lightning.stats.problem.spec import HeadName
+from np_lightning.stats.promise.guarantee import Guarantee
 from np_lightning.stats.records.record import Record
 from np_lightning.stats.records.stored_form import as_stored, read_record
-from np_lightning.stats.results.described import Described
+from np_lightning.stats.results.upgrade import upgrade_of
+from np_lightning.stats.rules.proof import guarantee_of
+from np_lightning.stats.settings import DataSettings, HeadName
+from np_lightning.stats.text.layout import Described
 from np_lightning.stats.text.summary import describe, describe_briefly
 
 
@@ -61,41 +63,49 @@ class Calibration(Record, Described):
         True
     """
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self)["_upgrade"] = upgrade_of(self)
+
+    @property
+    def guarantee(self) -> Guarantee:
+        """The promise as an object: its goal, whether it is proved, and what it assumes."""
+        return guarantee_of(self)
+
     def keeps_protected(self, scores: Any) -> Any:
-        """Which scores fall on the protected side; for arrays and tensors alike, without checks."""
-        # The ONNX exporter rounds a Python number to float32.
-        is_double = str(getattr(scores, "dtype", "")) == "torch.float64"
-        threshold = scores.new_tensor(self.threshold) if is_double else self.threshold
-        return scores >= threshold if self.coding.mirrored else scores <= threshold
+        """Tell which scores fall on the protected side; for arrays and tensors alike, without checks."""
+        return self.cut.flags(scores)
 
     def decide(self, scores: Any, where: Any, answers: Any = None) -> Any:
-        """For tensors too, with `torch.where`. NaN must not pass for a safe "not protected"."""
-        return where(self.keeps_protected(scores) | (scores != scores), *(answers or decisions_of(self)))
+        """Decide without checks, by the `where` of NumPy or of torch. `answers` replace the two decisions."""
+        is_nan = scores != scores  # which must not pass for a safe "not protected"
+        return where(self.cut.flags(scores) | is_nan, *(answers or self.decisions))
 
     def by_head(self) -> "dict[HeadName, Calibration | None]":
-        """Itself as the one head, for code that serves a `MultilabelCalibration` too."""
+        """Return itself as the one head, for code that serves a `MultilabelCalibration` too."""
         return {None: self}
 
     def predict(self, scores: ArrayLike) -> NDArray:
-        """Decisions in the user's labels; with more than two classes, 0 for protected and 1 for the rest.
+        """Decide in the user's labels; with more than two classes, 0 for protected and 1 for the rest.
 
         Raises:
             CalibrationError: If a score is NaN, or there are other columns than in the calibration.
         """
-        half = str(getattr(scores, "dtype", "")).endswith("float16")
-        if half and self.scoring is not None and "16" not in self.scoring.precision:
+        is_half_precision = str(getattr(scores, "dtype", "")).endswith("float16")
+        if is_half_precision and self.scoring is not None and "16" not in self.scoring.precision:
             warn([diagnose("half-precision-scores", precision=self.scoring.precision)])
-        given = as_scores(scores, may_be_infinite=True)
-        reduced = self.reduce(given)
-        warn(check_scale(self, given, reduced))
-        return np.where(self.keeps_protected(reduced), *decisions_of(self))
+        given_scores = as_scores(scores, may_be_infinite=True)
+        reduced = self.reduce(given_scores)
+        warn(check_scale(self, given_scores, reduced))
+        return np.where(self.cut.flags(reduced), *self.decisions)
 
     def errors(
         self, scores: ArrayLike, labels: LabelsLike, *, ignore: IgnoredLabels | None = None
     ) -> dict[str, float]:
-        """The `type1` and `type2` error on test data, taking its labels as true; NaN for a class it lacks.
+        """Measure the `type1` and `type2` error on test data, taking its labels as true.
 
-        The labels are read as by `evaluate`, and `ignore` adds to the calibration's own.
+        An error is NaN if its class is absent. The labels are read as by `evaluate`, and `ignore` adds to
+        the calibration's own.
 
         Raises:
             CalibrationError: If the lengths differ, or the protected label is spelled another way.
@@ -103,11 +113,11 @@ class Calibration(Record, Described):
         return errors_by_head(self.by_head(), scores, labels, ignore)[None]
 
     def reduce(self, scores: ArrayLike) -> Floats:
-        """One score per item, on the threshold's scale, from scores that may have a column per class."""
+        """Reduce scores that may have a column per class to one per item, on the threshold's scale."""
         return scores_for(self, scores)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python types that are also strict JSON."""
+        """Return it in plain Python types that are also strict JSON."""
         return as_stored(self)
 
     @classmethod
@@ -118,54 +128,86 @@ class Calibration(Record, Described):
             CalibrationError: If it is damaged, or of a newer format.
         """
         if isinstance(stored, Mapping) and "heads" in stored:
-            raise CalibrationError("This has a threshold per head. Use MultilabelCalibration.from_dict.")
-        return read_record(cls, stored, require_consistent)
+            raise CalibrationError(
+                "This has a threshold per head. Use MultilabelCalibration.from_dict.", code="has-heads"
+            )
+        return read_record(cls, stored, as_loaded)
 
     def statements(self, is_brief: bool = False) -> dict[str, str]:
+        """Return its summary as sentences, by their titles."""
         return describe_briefly(self) if is_brief else describe(self)
 
 
 def errors_by_head(
     heads: Mapping[HeadName, Calibration | None], scores: Any, labels: Any, ignore: Any
 ) -> dict[Any, dict[str, float]]:
-    if None in heads and all(isinstance(own, Sized) and not len(own) for own in (scores, labels)):
-        return {None: {"type1": math.nan, "type2": math.nan}}
-    problem = read_new_items(heads, scores, labels, ignore=ignore)
-    diagnostics, records = problem.diagnostics, {name: head for name, head in heads.items() if head}
+    """Measure both errors for each head that has a threshold. A single label is the head None."""
+    unknown = {"type1": math.nan, "type2": math.nan}
+    if None in heads and _is_empty(scores) and _is_empty(labels):
+        return {None: unknown}
+    items = gather_new_items(heads, scores, labels, DataSettings(ignore=ignore))
+    diagnostics = list(items.diagnostics)
 
-    def errors(name: HeadName) -> dict[str, float]:
-        reduced, sample, found = problem.new_items(name, records[name])
-        diagnostics.extend(own.within(head=name) for own in found)
+    def errors_of(name: HeadName) -> dict[str, float]:
+        calibration = heads[name]
+        assert calibration is not None
+        head_scores, sample, about_head = read_new_head(items, name, calibration)
+        diagnostics.extend(diagnostic.within(head=name) for diagnostic in about_head)
         if sample is None:
-            return {"type1": math.nan, "type2": math.nan}
-        kept = sample.oriented(reduced) <= sample.coding.orient(records[name].threshold)
-        mistakes = {"type1": ~kept[sample.is_protected], "type2": kept[~sample.is_protected]}
-        return {kind: float(wrong.mean()) if len(wrong) else math.nan for kind, wrong in mistakes.items()}
+            return dict(unknown)
+        is_flagged = calibration.oriented_cut.flags(sample.oriented(head_scores))
+        return {
+            "type1": _share(~is_flagged[sample.is_protected]),
+            "type2": _share(is_flagged[~sample.is_protected]),
+        }
 
-    results = problem.each_head(errors)
+    errors = items.each_head(errors_of)
     warn(diagnostics, stacklevel=3)
-    return results
+    return errors
 
 
-def require_consistent(c: Calibration) -> None:
-    summary, weighting = c.summary, c.weighting
-    by_cutoff: list[tuple[float, ...]] = [summary.above0, summary.above1]
-    by_cutoff += (
-        [weighting.released0, weighting.released1, weighting.size0, weighting.size1] if weighting else []
-    )
-    if {len(values) for values in by_cutoff} != {len(summary.cutoffs)} or sorted(summary.cutoffs) != list(
-        summary.cutoffs
-    ):
+def _is_empty(values: Any) -> bool:
+    return isinstance(values, Sized) and not len(values)
+
+
+def _share(is_wrong: NDArray[np.bool_]) -> float:
+    return float(is_wrong.mean()) if len(is_wrong) else math.nan
+
+
+def as_loaded(stored: Calibration) -> Calibration:
+    """Upgrade a calibration that was just read. Raise a ValueError or a LookupError if it was edited."""
+    calibration = replace(stored, _upgrade=upgrade_of(stored))
+    if not _is_summary_in_step(calibration):
         raise ValueError("its summary is not in step")
-    in_range = 0 < c.alpha < 1 and 0 < c.delta < 1 and 0 <= c.m1 < c.m0 <= 1 and 0 <= c.epsilon < c.alpha
-    counted = all(
-        min(above) >= 0 and max(above) <= n
-        for above, n in zip(summary.counts(), (summary.n0, summary.n1), strict=True)
-    )
-    if (
-        not (in_range and counted and summary.n0 > 0 and c.coding.protected)
-        or c.coding.decisions[0] == c.coding.decisions[1]
-    ):
+    if not _is_in_range(calibration):
         raise ValueError("a setting or a count is out of range")
-    c.counts_at_threshold()  # an edited threshold is not among the cutoffs
-    describe(c)
+    if calibration.guarantee.allows_for_design != (calibration.weighting is not None):
+        raise ValueError("its weighting does not go with its rule")
+    calibration.counts_at_threshold()  # an edited threshold is not among the cutoffs
+    describe(calibration)
+    return calibration
+
+
+def _is_summary_in_step(calibration: Calibration) -> bool:
+    """Tell whether the cutoffs rise, and everything that goes by them has an entry for each."""
+    summary, weighting = calibration.summary, calibration.weighting
+    by_cutoff: list[tuple[float, ...]] = [summary.above0, summary.above1]
+    if weighting is not None:
+        by_cutoff += [weighting.released0, weighting.released1, weighting.size0, weighting.size1]
+    are_sorted = sorted(summary.cutoffs) == list(summary.cutoffs)
+    return are_sorted and all(len(values) == len(summary.cutoffs) for values in by_cutoff)
+
+
+def _is_in_range(calibration: Calibration) -> bool:
+    summary, coding = calibration.summary, calibration.coding
+    conditions = [
+        0 <= calibration.epsilon < calibration.alpha < 1,
+        0 < calibration.delta < 1,
+        0 <= calibration.m1 < calibration.m0 <= 1,
+        summary.n0 > 0,
+        min(summary.above0) >= 0 and max(summary.above0) <= summary.n0,
+        min(summary.above1) >= 0 and max(summary.above1) <= summary.n1,
+        len(coding.protected) > 0,
+        coding.decisions[0] != coding.decisions[1],
+    ]
+    return all(conditions)

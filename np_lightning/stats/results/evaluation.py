@@ -6,7 +6,7 @@ from typing import Any
 
 from np_lightning.stats.messages.diagnostic import Diagnosed, Diagnostic
 from np_lightning.stats.text.layout import as_lines
-from np_lightning.stats.text.summary import percent, with_interval
+from np_lightning.stats.text.words import percent, with_interval
 
 
 @dataclass(frozen=True)

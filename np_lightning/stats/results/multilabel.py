@@ -9,18 +9,18 @@ from numpy.typing import ArrayLike, NDArray
 
 from np_lightning.stats.inputs.head_columns import in_order, one_per_head
 from np_lightning.stats.inputs.types import IgnoredLabels, LabelsLike
+from np_lightning.stats.maths.cut import Cut
 from np_lightning.stats.messages.diagnostic import Diagnosed, Diagnostic, warn
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.problem.spec import HeadName
 from np_lightning.stats.records.coding import EACH_HEAD, Coding
 from np_lightning.stats.records.provenance import Provenance
 from np_lightning.stats.records.record import Request
 from np_lightning.stats.records.scoring import Scoring
 from np_lightning.stats.records.stored_form import as_stored, beside_the_record, read_record
-from np_lightning.stats.results.calibration import Calibration, errors_by_head, require_consistent
-from np_lightning.stats.results.described import Described
-from np_lightning.stats.settings import MULTILABEL
+from np_lightning.stats.results.calibration import Calibration, as_loaded, errors_by_head
+from np_lightning.stats.settings import MULTILABEL, HeadName
 from np_lightning.stats.text.heads import describe_heads
+from np_lightning.stats.text.layout import Described
 
 NO_DECISION = -1
 
@@ -87,11 +87,11 @@ class MultilabelCalibration(Diagnosed, Described):
         return values.pop() if len(values) == 1 else None
 
     def decide(self, scores: Any, where: Any, answers: Any = None) -> Any:
-        """As `Calibration.decide`, for [items, heads]."""
-        thresholds = (
-            scores.new_tensor(self.thresholds) if hasattr(scores, "new_tensor") else np.array(self.thresholds)
-        )
-        return where(thresholds == thresholds, where(scores < thresholds, 0, 1), NO_DECISION)
+        """Decide on [items, heads] without checks, by the `where` of NumPy or of torch. NaN is flagged."""
+        cut = Cut(self.thresholds, flags_high=True)
+        thresholds = cut.threshold_for(scores)
+        has_threshold = thresholds == thresholds  # that of a head which was left out is NaN
+        return where(has_threshold, where(cut.releases(scores), 0, 1), NO_DECISION)
 
     def predict(self, scores: ArrayLike) -> NDArray:
         """1 or 0 for each item and head; -1 for a head that was left out."""
@@ -129,7 +129,7 @@ class MultilabelCalibration(Diagnosed, Described):
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "MultilabelCalibration":
-        return read_record(cls, stored, _require_consistent)
+        return read_record(cls, stored, _as_loaded)
 
     def statements(self, is_brief: bool = False) -> dict[str, str]:
         heads = dict(zip(self.head_names, self.heads, strict=True))
@@ -156,7 +156,9 @@ def records_of(calibration: AnyCalibration) -> dict[HeadName, Calibration]:
 
 def require_one_head(calibration: object) -> None:
     if isinstance(calibration, MultilabelCalibration):
-        raise CalibrationError("This has a threshold per head. Pass one of them, as in calibration[0].")
+        raise CalibrationError(
+            "This has a threshold per head. Pass one of them, as in calibration[0].", code="has-heads"
+        )
 
 
 def setting_of(calibration: AnyCalibration, name: str) -> Any:
@@ -168,10 +170,12 @@ def setting_of(calibration: AnyCalibration, name: str) -> Any:
     return getattr(calibration, name) if hasattr(calibration, name) else calibration.shared(name)
 
 
-def _require_consistent(found: MultilabelCalibration) -> None:
-    heads = found.calibrated().values()
-    for head in heads:
-        require_consistent(head)
-    spent = [head.delta for head in heads]
-    if (sum(spent) if found.joint else max(spent)) > found.delta * (1 + 1e-9) or not heads:
+def _as_loaded(stored: MultilabelCalibration) -> MultilabelCalibration:
+    """Upgrade the heads of a calibration that was just read. Raise a ValueError if it was edited."""
+    heads = tuple(None if head is None else as_loaded(head) for head in stored.heads)
+    calibration = replace(stored, heads=heads)
+    deltas = [head.delta for head in calibration.calibrated().values()]
+    spent = sum(deltas) if calibration.joint else max(deltas)
+    if not deltas or spent > calibration.delta * (1 + 1e-9):
         raise ValueError("its heads do not add up to its delta")
+    return calibration

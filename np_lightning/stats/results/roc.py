@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.maths.noise import check_share
 from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.promise.estimates import Estimates
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import require_one_head
-from np_lightning.stats.rules.interface import find_rule
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,10 @@ class NPROCBand:
 def _require_both_classes(calibration: Calibration) -> None:
     require_one_head(calibration)
     if not calibration.summary.n1:
-        raise CalibrationError("No item of the other class was seen, so there is no trade-off to show.")
+        raise CalibrationError(
+            "No item of the other class was seen, so there is no trade-off to show.",
+            code="other-class-missing",
+        )
 
 
 def _lowest_cutoff_within(type1: Floats, alpha: ArrayLike) -> np.ndarray:
@@ -62,10 +65,11 @@ def np_roc(calibration: Calibration, alphas: ArrayLike | None = None, confidence
         np.linspace(0.0025, 0.9975, 399) if alphas is None else np.atleast_1d(np.asarray(alphas, dtype=float))
     )
     if not np.all((alpha > 0) & (alpha < 1)):
-        raise CalibrationError("alphas must be strictly between 0 and 1.")
+        raise CalibrationError("alphas must be strictly between 0 and 1.", code="bad-setting")
     _require_both_classes(calibration)
-    rule = find_rule(calibration.rule)
-    type1, type2 = rule.type1_error(calibration, risk), rule.type2_error(calibration, risk)
+    estimates = Estimates(calibration, calibration.guarantee)
+    type1 = estimates.type1(risk)
+    type2 = estimates.type2(risk)
     # One more entry at each end stands for the thresholds above and below every score.
     value = np.append(np.maximum.accumulate(type2.value), 1)[_lowest_cutoff_within(type1.value, alpha)]
     high = np.append(type2.high, 1)[_lowest_cutoff_within(type1.high, alpha)]
@@ -91,12 +95,12 @@ class MilderNoise:
 
 def milder_noise(calibration: Calibration, steps: int = 21) -> MilderNoise:
     _require_both_classes(calibration)
-    rule = find_rule(calibration.rule)
-    remaining = np.linspace(1, 0, steps) * rule.corrects_noise
+    guarantee = calibration.guarantee
+    remaining = np.linspace(1, 0, steps) if guarantee.uses_noise_levels else np.zeros(steps)
     m0, m1 = 1 - remaining * (1 - calibration.m0), remaining * calibration.m1
     alpha, delta = calibration.alpha - calibration.epsilon, calibration.delta - calibration.audit_delta
     curves = [
-        rule.type1_error(replace(calibration, m0=high, m1=low, audit=None), delta)
+        Estimates(replace(calibration, m0=high, m1=low, audit=None), guarantee).type1(delta)
         for high, low in zip(m0, m1, strict=True)
     ]
     cutoffs = calibration.coding.orient(np.append(calibration.summary.cutoffs, np.nan))

@@ -1,50 +1,113 @@
-"""Whether a promise is proved, or only approximate. That follows from how the items were drawn."""
+"""Where a `Guarantee` is made: what a rule's proof needs of the labels, and whether it covers the design.
+
+It is made from a sample while calibrating, and from the record afterwards. Both go through `_guarantee`.
+"""
 
 import numpy as np
 
 from np_lightning.stats.problem.rates import are_even
 from np_lightning.stats.problem.sample import Sample
+from np_lightning.stats.promise.choice import NoiseLevels
+from np_lightning.stats.promise.goal import Goal, Target
+from np_lightning.stats.promise.guarantee import Assumption, Guarantee
+from np_lightning.stats.promise.risk import MISSES
 from np_lightning.stats.records.record import AUDIT_BY_ITEM, FIXED_COUNTS, MIXED_RATES, Record, SampleDesign
 from np_lightning.stats.rules.interface import Rule, find_rule
 
-
-def is_proved(record: Record) -> bool:
-    """Whether the promise holds at every sample size."""
-    return not approximation(record) and not (find_rule(record.rule).is_asymptotic and record.m0 < 1)
+_SAME_SCALE = 1e-9
 
 
-def approximation(record: Record) -> str:
-    """What `why_unproved` said. Without a `sample_design`, only the weighted rule kept that."""
-    if record.sample_design is not None:
-        return record.sample_design.unproved
-    return record.weighting.approximate if record.weighting else ""
+def guarantee_for(rule: Rule, target: Target, sample: Sample, noise: NoiseLevels) -> Guarantee:
+    """Say what a threshold that `rule` takes from this sample will promise."""
+    assumption = _assumption(
+        rule,
+        has_audit=sample.checked is not None,
+        counts_groups=rule.uses_weights and sample.group is not None,
+        has_others=sample.n1 > 0,
+        m0=noise.m0,
+    )
+    return _guarantee(rule, target.goal, target.epsilon, assumption, noise.m0, why_unproved(sample, rule))
+
+
+def guarantee_of(record: Record) -> Guarantee:
+    """Say what a stored threshold promises."""
+    rule = find_rule(record.rule)
+    assumption = _assumption(
+        rule,
+        has_audit=record.audit is not None,
+        counts_groups=record.n_groups > 0,
+        has_others=record.n1 > 0,
+        m0=record.m0,
+    )
+    goal = Goal(MISSES, record.alpha, record.delta)
+    return _guarantee(rule, goal, record.epsilon, assumption, record.m0, record.design.unproved)
+
+
+def _guarantee(
+    rule: Rule, goal: Goal, epsilon: float, assumption: Assumption, m0: float, unproved_design: str
+) -> Guarantee:
+    return Guarantee(
+        goal=goal,
+        epsilon=epsilon,
+        assumption=assumption,
+        rule=rule.name,
+        method=rule.title,
+        uses_noise_levels=rule.corrects_noise,
+        allows_for_design=rule.uses_weights,
+        counts_audit_alone=rule.needs_audit,
+        is_asymptotic=rule.is_asymptotic and m0 < 1,
+        unproved_design=unproved_design,
+    )
+
+
+def _assumption(
+    rule: Rule, *, has_audit: bool, counts_groups: bool, has_others: bool, m0: float
+) -> Assumption:
+    if _rests_on_answers(rule, has_audit):
+        return Assumption.RIGHT_ANSWERS
+    if counts_groups:
+        return Assumption.RIGHT_LABELS
+    if not has_others:
+        return Assumption.ALL_PROTECTED
+    if not rule.corrects_noise or m0 == 1:
+        return Assumption.NOISE_BY_CLASS
+    return Assumption.BOUNDED_NOISE if has_audit else Assumption.CLAIMED_NOISE
+
+
+def _rests_on_answers(rule: Rule, has_audit: bool) -> bool:
+    """Tell whether the audit's answers are counted themselves, rather than bound the noise levels."""
+    return has_audit and not rule.corrects_noise
 
 
 def why_unproved(sample: Sample, rule: Rule) -> str:
-    """Why the proof does not cover this design; empty if it does."""
-    if rule.uses_weights and is_audited_by_item(sample):
+    """Say why the proof does not cover the way that these items were drawn; nothing if it does."""
+    if rule.uses_weights and sample.is_audited_across_groups:
         return AUDIT_BY_ITEM
     # Fixed counts leave the items of each label independent, which is enough while labels are not pooled.
-    pools_labels = rule.holds_for_any_noise(sample.audit is not None) or len(sample.coding.protected) > 1
+    pools_labels = _rests_on_answers(rule, sample.checked is not None) or len(sample.coding.protected) > 1
     if sample.sampling.fixed_counts and (pools_labels or sample.group is not None):
         return FIXED_COUNTS
-    if rule.uses_weights and sample.sampling.is_uneven and sample.group is not None:
-        scales = sample.item_scales()
-        mean_in_group = np.bincount(sample.group, scales) / np.bincount(sample.group)
-        if np.any(np.abs(mean_in_group[sample.group] - scales) > 1e-9):
-            return MIXED_RATES
+    if rule.uses_weights and _groups_mix_rates(sample):
+        return MIXED_RATES
     return ""
 
 
-def is_audited_by_item(sample: Sample) -> bool:
-    several_in_one = sample.group is not None and sample.group.max() + 1 < len(sample.group)
-    return several_in_one and sample.audit is not None and not sample.is_audited_by_group
+def _groups_mix_rates(sample: Sample) -> bool:
+    """Tell whether some group has items that were sampled at different rates."""
+    if sample.group is None or not sample.sampling.is_uneven:
+        return False
+    scales = sample.item_scales()
+    mean_in_group = np.bincount(sample.group, scales) / np.bincount(sample.group)
+    return bool(np.any(np.abs(mean_in_group[sample.group] - scales) > _SAME_SCALE))
 
 
-def design_of(sample: Sample, rule: Rule) -> SampleDesign | None:
-    """None for a plain sample."""
+def design_to_record(sample: Sample, guarantee: Guarantee) -> SampleDesign | None:
+    """Describe how the items were drawn, for the record; None for a plain sample."""
     sampling = sample.sampling
-    by_label = "label" if sampling.own and not are_even(sampling.own) else ""
-    rates_by = "item" if sampling.by_item else by_label
-    design = SampleDesign(sampling.split_method, rates_by, why_unproved(sample, rule), sample.pool)
+    rates_by = ""
+    if sampling.by_item:
+        rates_by = "item"
+    elif sampling.own and not are_even(sampling.own):
+        rates_by = "label"
+    design = SampleDesign(sampling.split_method, rates_by, guarantee.unproved_design, sample.pool)
     return None if design == SampleDesign() else design

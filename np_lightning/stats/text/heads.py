@@ -1,88 +1,102 @@
-"""A multi-label calibration in plain words."""
+"""A calibration with a threshold for each of several heads, in plain words."""
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
-from np_lightning.stats.records.record import Record
 from np_lightning.stats.records.scoring import Scoring
-from np_lightning.stats.rules.proof import is_proved
-from np_lightning.stats.text.conditions import assumptions, condition
-from np_lightning.stats.text.layout import said
-from np_lightning.stats.text.summary import (
+from np_lightning.stats.text.conditions import (
     AUDIT_LIFTS_CONDITION,
     EVEN_NOISE,
+    assumptions,
+    condition,
     over_groups,
-    percent,
-    rounded,
-    score_source,
-    second_look_in_words,
     tipping_point,
-    with_interval,
 )
+from np_lightning.stats.text.layout import said
+from np_lightning.stats.text.summary import score_source, second_look_in_words
+from np_lightning.stats.text.words import percent, rounded, with_interval
+
+if TYPE_CHECKING:
+    from np_lightning.stats.results.calibration import Calibration
 
 HOW_HEADS_DECIDE = "A score at or above a head's threshold means 1, and any other 0."
 
 
 def describe_heads(
-    heads: Mapping[str, Record | None], delta: float, joint: bool, scoring: Scoring | None
+    heads: Mapping[str, "Calibration | None"], delta: float, joint: bool, scoring: Scoring | None
 ) -> dict[str, str]:
-    known = {name: head for name, head in heads.items() if head is not None}
-    assumed: dict[str, list[str]] = {}
-    for name, head in known.items():
-        assumed.setdefault(assumptions(head), []).append(name)
-    points = {name: point for name, head in known.items() if (point := tipping_point(head)) is not None}
+    """Give a statement under each of some titles. A head that was left out is None."""
+    calibrated = {name: head for name, head in heads.items() if head is not None}
+    head_lines = [f"{name}: {_head(head)}" for name, head in heads.items()]
+    second_looks = {name: second_look_in_words(head) for name, head in calibrated.items()}
     statements = {
-        "Heads": "\n".join([HOW_HEADS_DECIDE, *(f"{name}: {_head(head)}" for name, head in heads.items())]),
+        "Heads": "\n".join([HOW_HEADS_DECIDE, *head_lines]),
         "Score": score_source(scoring),
-        "Promise": _promise(list(known.values()), delta, joint),
-        "Condition": _margin_of_condition(points),
-        "Re-check": "\n".join(
-            f"{name}: {text}" for name, head in known.items() if (text := second_look_in_words(head))
-        ),
-        "Assumes": "\n".join(
-            text if len(assumed) == 1 else f"For {', '.join(names)}: {text}"
-            for text, names in assumed.items()
-        ),
+        "Promise": _promise(list(calibrated.values()), delta, joint),
+        "Condition": _margin_of_condition(calibrated),
+        "Re-check": "\n".join(f"{name}: {text}" for name, text in said(second_looks).items()),
+        "Assumes": _assumptions(calibrated),
     }
     return said(statements)
 
 
-def _head(head: Record | None) -> str:
+def _head(head: "Calibration | None") -> str:
     if head is None:
         return "left out, so it has no promise, and its decision is -1."
+    parts = [
+        f"sensitivity at least {percent(1 - head.guarantee.goal.level)}",
+        f"type II error {with_interval(head.type2, head.type2_interval)}",
+    ]
+    if head.precision is not None:
+        parts.append(f"precision estimated at {head.precision:.1%}")
     ignored = f", {head.n_ignored:,} ignored" if head.n_ignored else ""
-    precision = "" if head.precision is None else f"; precision estimated at {head.precision:.1%}"
-    strictest = [part.name for part in head.subgroups if part.threshold == head.threshold]
-    return (
-        f"sensitivity at least {percent(1 - head.alpha)}; type II error "
-        f"{with_interval(head.type2, head.type2_interval)}{precision}; {head.n0:,} ones, {head.n1:,} "
-        f"zeros{ignored}; threshold "
-        f"{rounded(head.threshold).lower()}{f', set by {strictest[0]}' if strictest else ''}."
-    )
+    parts.append(f"{head.n0:,} ones, {head.n1:,} zeros{ignored}")
+    strictest = [subgroup.name for subgroup in head.subgroups if subgroup.threshold == head.threshold]
+    set_by = f", set by {strictest[0]}" if strictest else ""
+    parts.append(f"threshold {rounded(head.threshold).lower()}{set_by}")
+    return f"{'; '.join(parts)}."
 
 
-def _promise(heads: list[Record], delta: float, joint: bool) -> str:
-    conditions = list(filter(None, dict.fromkeys(map(condition, heads))))
-    start = f"{max(conditions, key=len)}, then with" if conditions else "With"
-    proved = "at least" if all(map(is_proved, heads)) else "about"
-    who = f"all {len(heads)} heads together reach" if joint else "any one head reaches"
-    known = " among items whose label is known" if any(head.n_ignored for head in heads) else ""
-    averaged = " or".join(dict.fromkeys(map(over_groups, heads)))
-    everywhere = ", in every subgroup" if heads[0].subgroups else ""
-    promise = (
-        f"{start} probability {proved} {percent(1 - delta)}, {who} the sensitivity (recall) listed{known}"
-        f"{averaged}{everywhere}."
-    )
+def _promise(heads: list["Calibration"], delta: float, joint: bool) -> str:
+    guarantees = [head.guarantee for head in heads]
+    strongest_condition = max(map(condition, guarantees), key=len)
+    start = f"{strongest_condition}, then with" if strongest_condition else "With"
+    hedge = "at least" if all(guarantee.is_proved for guarantee in guarantees) else "about"
+    who_reaches = f"all {len(heads)} heads together reach" if joint else "any one head reaches"
+    text = f"{start} probability {hedge} {percent(1 - delta)}, {who_reaches} the sensitivity (recall) listed"
+    if any(head.n_ignored for head in heads):
+        text += " among items whose label is known"
+    text += " or".join(dict.fromkeys(map(over_groups, heads)))
+    if heads[0].subgroups:
+        text += ", in every subgroup"
+    text += "."
     if not joint:
         some_fails = percent(min(1, delta * len(heads)))
-        promise += f" Each promise stands on its own: the chance that some head fails is up to {some_fails}."
-    return promise
+        text += f" Each promise stands on its own: the chance that some head fails is up to {some_fails}."
+    return text
 
 
-def _margin_of_condition(points: dict[str, int]) -> str:
-    if not points:
+def _margin_of_condition(heads: Mapping[str, "Calibration"]) -> str:
+    """Say how few hidden misses could break the weakest head's promise."""
+    tipping_points = {}
+    for name, head in heads.items():
+        n_hidden = tipping_point(head)
+        if n_hidden is not None:
+            tipping_points[name] = n_hidden
+    if not tipping_points:
         return ""
-    weakest = min(points, key=points.__getitem__)
+    weakest = min(tipping_points, key=tipping_points.__getitem__)
     return (
-        f"{EVEN_NOISE} If they do, as few as {points[weakest]:,} further true ones could break it for "
-        f"{weakest}, among the held-out items that are labelled and decided 0. {AUDIT_LIFTS_CONDITION}"
+        f"{EVEN_NOISE} If they do, as few as {tipping_points[weakest]:,} further true ones could break it "
+        f"for {weakest}, among the held-out items that are labelled and decided 0. {AUDIT_LIFTS_CONDITION}"
     )
+
+
+def _assumptions(heads: Mapping[str, "Calibration"]) -> str:
+    """State each set of assumptions once, with the heads that it is for if they differ."""
+    names_by_text: dict[str, list[str]] = {}
+    for name, head in heads.items():
+        names_by_text.setdefault(assumptions(head), []).append(name)
+    if len(names_by_text) == 1:
+        return next(iter(names_by_text))
+    return "\n".join(f"For {', '.join(names)}: {text}" for text, names in names_by_text.items())

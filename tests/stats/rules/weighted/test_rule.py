@@ -10,9 +10,10 @@ from scipy import stats
 from scipy.special import ndtr
 
 import np_lightning as npl
+from np_lightning.stats.promise.risk import Order
 from np_lightning.stats.records.audit_design import pilot_units
 from np_lightning.stats.rules.weighted.gaffke import p_value
-from np_lightning.stats.rules.weighted.search import lowest_safe_threshold
+from np_lightning.stats.rules.weighted.search import Terms, last_safe_threshold
 from np_lightning.stats.rules.weighted.units import Groups, Items
 from tests.draws import example, has_warning, sampling_error
 from tests.expect import CHANCE, PICKED, TIES, may_warn, warns
@@ -44,7 +45,8 @@ def test_the_search_equals_a_full_scan(items, grouped):
         (above for above, c in zip([None, *steps], steps, strict=False) if k(c) > 0.4), scores.min()
     )
     units = Groups(scores, group) if grouped else Items([np.array([score]) for score in scores])
-    found = lowest_safe_threshold(units, -0.45 * weights, 0.55 * weights, bound, 0.4)
+    terms = Terms(units, -0.45 * weights, 0.55 * weights, np.array([5.5]), np.array([4.0, 3.0]), lowest=-2)
+    found = last_safe_threshold(terms, Order.FLAGGING_LESS, 0.4)
     assert found == (None if wanted == np.inf else wanted)
 
 

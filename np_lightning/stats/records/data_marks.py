@@ -1,0 +1,150 @@
+"""Marks that recognise the held-out data that an audit was planned for, without holding any of it."""
+
+import hashlib
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from np_lightning.stats.maths.binomial import Floats, Ints
+from np_lightning.stats.maths.summary import with_stand_ins
+from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.messages.phrasing import arg, named
+from np_lightning.stats.records.stored_form import added_in
+
+_CHECKSUMS = 32  # by blocks, and as many by strides
+_ROUNDING = 0.004  # of a standard deviation of the scores: another device's, or a spreadsheet's
+_SAMPLED_SCORES = 10_000
+_FENCE = 100  # a score this many times the usual scores' width away from them is an outlier
+_HUNDRED_PER_CENT = 100
+
+
+@dataclass(frozen=True)
+class DataMarks:
+    """What recognises the labels and keys exactly, and the scores up to rounding.
+
+    Attributes:
+        labels, groups, subgroups: Digests; empty for keys that the data did not have.
+        counted: A digest of which items were not ignored, if some were.
+        spread: The standard deviation of the usual scores, which sets how much rounding is let pass.
+        score_sums: Checksums of the scores.
+        score_range: If some scores are outliers, such as a sentinel of 1e9: the range that all were clipped
+            to. A sum that held one would show nothing of the other scores.
+    """
+
+    n_items: int
+    labels: str
+    groups: str
+    spread: float
+    score_sums: tuple[float, ...]
+    counted: str = added_in(2, "")
+    subgroups: str = added_in(3, "")
+    score_range: tuple[float, ...] = added_in(4, ())
+
+    @classmethod
+    def of(
+        cls,
+        scores: Floats,
+        is_protected: NDArray[np.bool_],
+        group: Ints | None,
+        counted: Ints | None = None,
+        subgroup: Ints | None = None,
+    ) -> "DataMarks":
+        scores = with_stand_ins(scores)[0]
+        low, high, spread = _usual_scores(scores)
+        has_outliers = scores.min() < low or scores.max() > high
+        sums = _checksums(scores.clip(low, high) if has_outliers else scores)
+        return cls(
+            n_items=len(scores),
+            labels=_digest(np.packbits(is_protected)),
+            groups=_digest(group),
+            spread=spread,
+            score_sums=tuple(float(f"{total:.9g}") for total in sums),
+            counted=_digest(counted),
+            subgroups=_digest(subgroup),
+            score_range=(low, high) if has_outliers else (),
+        )
+
+    def matches(self, scores: Floats, is_protected: NDArray[np.bool_]) -> bool:
+        try:
+            self.require_labels(is_protected)
+            self.require_scores(scores)
+        except CalibrationError:
+            return False
+        return True
+
+    def require_labels(self, is_protected: NDArray[np.bool_]) -> None:
+        if len(is_protected) != self.n_items:
+            cause = f"It was for {self.n_items:,} items, and these are {len(is_protected):,}."
+            if len(is_protected) > self.n_items:
+                cause += " A plan cannot grow; for data that does, re-check a random share of each new batch."
+            raise _other_data(cause)
+        if _digest(np.packbits(is_protected)) != self.labels:
+            raise _other_data("The labels, their order or the protected class differ. Do not correct them.")
+
+    def require_keys(self, group: Ints | None, subgroup: Ints | None) -> None:
+        for name, planned, keys in (("groups", self.groups, group), ("subgroups", self.subgroups, subgroup)):
+            if planned and _digest(keys) != planned:
+                raise _other_data(f"It was planned by {name}, so pass the same {named(name)}.")
+
+    def require_same_ignored(self, counted: Ints | None) -> None:
+        if _digest(counted) != self.counted:
+            raise _other_data(
+                f"Other items are ignored, which shifts the positions. Pass the same {arg('ignore')}."
+            )
+
+    def require_scores(self, scores: Floats) -> None:
+        scores = with_stand_ins(scores)[0]
+        spread = self.spread
+        if self.score_range:
+            low, high = self.score_range
+            scores = scores.clip(low, high)
+        else:  # marks without a range may have counted outliers into their spread
+            spread = min(spread, _usual_scores(scores)[2])
+        slack = _ROUNDING * spread * np.sqrt(self.n_items / _CHECKSUMS + 1)
+        if not np.allclose(_checksums(scores), self.score_sums, rtol=1e-7, atol=slack):
+            raise _other_data("The scores or their order differ, as with another model or checkpoint.")
+
+
+def _usual_scores(scores: Floats) -> tuple[float, float, float]:
+    """Return the range beyond which a score is an outlier, and the standard deviation within it.
+
+    The range is judged by distinct values, so that a sentinel is one of them however many items have it.
+    """
+    sampled = np.sort(scores[:: len(scores) // _SAMPLED_SCORES + 1])
+    distinct = sampled[np.append(True, sampled[1:] > sampled[:-1])]
+    n_trimmed = len(distinct) // 4
+    # A rare class's probabilities are nearly all tiny, and the few large ones are no outliers.
+    if distinct[0] >= 0 and distinct[-1] <= _HUNDRED_PER_CENT:
+        n_trimmed = min(n_trimmed, 2)
+    first, last = distinct[[n_trimmed, -1 - n_trimmed]].tolist()
+    if first == last:
+        return -np.inf, np.inf, 0.0
+    low = first - _FENCE * (last - first)
+    high = last + _FENCE * (last - first)
+    return low, high, float(np.std(sampled[(low <= sampled) & (sampled <= high)]))
+
+
+def _checksums(scores: Floats) -> Floats:
+    """Add the scores up by blocks and by strides, so that swapping two items moves at least one sum."""
+    n_in_grid = len(scores) - len(scores) % _CHECKSUMS
+    grid = scores[:n_in_grid]
+    by_block = grid.reshape(_CHECKSUMS, -1).sum(axis=1)
+    by_stride = grid.reshape(-1, _CHECKSUMS).sum(axis=0)
+    by_stride[: len(scores) - n_in_grid] += scores[n_in_grid:]
+    return np.concatenate([by_block, by_stride])
+
+
+def _digest(values: NDArray | None) -> str:
+    if values is None:
+        return ""
+    little_endian = values.astype(values.dtype.newbyteorder("<"), copy=False)
+    return hashlib.sha256(little_endian.tobytes()).hexdigest()[:16]
+
+
+def _other_data(cause: str) -> CalibrationError:
+    return CalibrationError(
+        f"The audit was planned for other data. {cause} Use it with the very scores and labels that the "
+        "plan was made from.",
+        code="audit-other-data",
+    )
