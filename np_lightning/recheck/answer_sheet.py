@@ -21,16 +21,15 @@ from np_lightning.recheck.form import (
     Stamp,
     item_key,
 )
+from np_lightning.recheck.vocabulary import EMPTY, Answer, Vocabulary
 from np_lightning.stats.messages.errors import CalibrationError
-from np_lightning.stats.problem.label_map import ignored_among
-from np_lightning.stats.problem.spelling import fold, matching, spells_missing, tidy, typed_label
+from np_lightning.stats.problem.spelling import fold, spells_missing
 from np_lightning.stats.records.coding import Label
 from np_lightning.stats.settings import HeadName
 from np_lightning.tables.formats.workbook import SeveralSheets
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import NoSuchColumn, Table
 
-_CANNOT_TELL = (CANNOT_TELL, "can\u2019t tell", "cant tell", "cannot tell", "?")
 _KEY = re.compile(r"(?P<key>(?P<kind>[kp])(?P<digest>[0-9a-f]+)of(?P<total>\d+))(-(?P<stamp>.*))?")
 
 
@@ -63,8 +62,9 @@ class AnswerSheet:
         if table.has(DESIGN):
             stamps += [fold(cell) for cell in table.spellings(DESIGN)[0] if not spells_missing(cell)]
         if stamps and not cells:
-            raise ValueError(
-                f"{table.source} has lost its column {KEY}, which shows that no row is missing. Put it back."
+            raise CalibrationError(
+                f"{table.source} has lost its column {KEY}, which shows that no row is missing. Put it back.",
+                code="damaged-plan",
             )
         self.packed = next(iter(stamps), "")
 
@@ -78,10 +78,11 @@ class AnswerSheet:
             raise
         except (KeyError, TypeError, ValueError):
             cell = DESIGN if self.kind == "p" else f"first {KEY}"
-            raise ValueError(
+            raise CalibrationError(
                 f"{self.table.source}: its {cell} cell, which holds the audit's plan, was deleted or "
                 "changed. Pass the blank sheet too, or copy the cell back from its first row. The same "
-                "audit command writes that sheet again."
+                "audit command writes that sheet again.",
+                code="damaged-plan",
             ) from None
 
     def positions(self, items: AuditedItems) -> list[int]:
@@ -97,7 +98,10 @@ class AnswerSheet:
             numbers = table.numbers(POSITION)
             if (unknown := (numbers != np.round(numbers)) | (numbers < 0) | (numbers >= n_items)).any():
                 raise table.fault(
-                    POSITION, unknown, f"is not a position from 0 to {n_items - 1}. Is this the audited data?"
+                    POSITION,
+                    unknown,
+                    f"is not a position from 0 to {n_items - 1}. Is this the audited data?",
+                    code="audit-other-data",
                 )
             positions = numbers.astype(int).tolist()
         foreign = np.array([key != key_of(at) for at, key in zip(positions, self.keys, strict=False)])
@@ -107,45 +111,35 @@ class AnswerSheet:
                 foreign,
                 "does not match the item at that position. Calibrate on the very data that the sheet was "
                 "made from, in the same order, and sort whole rows of the sheet, not single columns.",
+                code="audit-other-data",
             )
         repeated = np.ones(len(positions), dtype=bool)
         repeated[np.unique(positions, return_index=True)[1]] = False
         if repeated.any() and not label_studio.is_export(table):
             raise table.fault(
-                KEY if self.keys else POSITION, repeated, "appears twice. Keep one row per item."
+                KEY if self.keys else POSITION,
+                repeated,
+                "appears twice. Keep one row per item.",
+                code="bad-audit",
             )
         return positions
 
-    def answers(self, head: HeadName, stamp: Stamp, items: AuditedItems) -> list[tuple[bool, Label | None]]:
-        """For each row: whether it is filled in, and its label; None if there is none, or it is ignored."""
-        classes = {
-            **items.classes,
-            **{own: own for _, own in stamp.choices if not items.classes},
-            **dict(stamp.choices),
-        }
-
-        def read(text: str) -> tuple[bool, Label | None] | None:
-            answer = typed_label(text)
-            if not tidy(text):
-                return False, None
-            if ignored_among([answer], items.ignore, classes):
-                return True, None
-            if labels := [classes[name] for name in matching(answer, classes)]:
-                return (True, labels[0]) if len(set(labels)) == 1 else None
-            if fold(text) in _CANNOT_TELL:
-                return True, None
-            return (False, None) if spells_missing(text) else None
-
-        table, column = self.table, stamp.answer_columns[head]
+    def answers(self, head: HeadName, stamp: Stamp, items: AuditedItems) -> list[Answer]:
+        """Read each row's answer for a head, as one of those that `stamp` offered."""
+        vocabulary = Vocabulary(stamp.choices, items.classes, items.ignore)
+        table = self.table
+        column = stamp.answer_columns[head]
         if label_studio.is_export(table):
-            column = label_studio.answer_column(table, stamp, head, lambda text: read(text) is not None)
-        spellings, codes = table.spellings(column)
-        found = list(map(read, spellings))
-        if (strays := np.array([own is None for own in found])[codes]).any():
-            names = list(dict.fromkeys(map(str, classes)))[:20]
-            problem = f'is not one of the labels, {names}. Write "{CANNOT_TELL}" if nobody can.'
-            raise table.fault(column, strays, problem)
-        return [found[code] or (False, None) for code in codes]
+            column = label_studio.answer_column(table, stamp, head, vocabulary.knows)
+        spellings, spelling_of_row = table.spellings(column)
+        is_unknown = np.array([not vocabulary.knows(text) for text in spellings])[spelling_of_row]
+        if is_unknown.any():
+            problem = (
+                f'is not one of the labels, {vocabulary.names()[:20]}. Write "{CANNOT_TELL}" if nobody can.'
+            )
+            raise table.fault(column, is_unknown, problem, code="bad-audit")
+        answers = [vocabulary.read(text) or EMPTY for text in spellings]
+        return [answers[spelling] for spelling in spelling_of_row]
 
 
 def sheets_in(path: PathLike, encoding: str | None, tab: str | None) -> list[AnswerSheet]:
