@@ -1,4 +1,7 @@
-"""An item as the parts that a page shows. Pictures and sounds are encoded anew, without names or metadata."""
+"""An item as the parts that a page shows. Pictures and sounds are encoded anew, without names or metadata.
+
+Reading pictures takes torch, so it is imported only for them: a page of texts must not wait for it.
+"""
 
 import base64
 import io
@@ -17,7 +20,6 @@ from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.tables.text import cell_text
 from np_lightning.vision.image_files import EXTENSIONS, UNSUPPORTED
-from np_lightning.vision.images import as_rgb, read_image, upright
 
 _SOUNDS = frozenset([".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aif", ".aiff", ".m4a", ".aac"])
 _PICTURES = EXTENSIONS | UNSUPPORTED
@@ -57,7 +59,8 @@ class Encoder:
         if self.columns is None or not set(self.columns) <= set(fields):
             raise CalibrationError(
                 f"The items have the fields {fields[:30]}. Name those to show in {arg('columns')}, and none "
-                "that gives the label or the score away."
+                "that gives the label or the score away.",
+                code="cannot-show",
             )
         return [self._part(item[name], True)._replace(name=str(name)) for name in self.columns]
 
@@ -65,6 +68,8 @@ class Encoder:
         if isinstance(value, os.PathLike) or (isinstance(value, str) and names_media(value)):
             return self._file(Path(value))
         if isinstance(value, Image.Image):
+            from np_lightning.vision.images import as_rgb, upright
+
             turned = upright(value)
             return self._picture(
                 _from_array(np.asarray(turned)) if turned.mode[0] in "IF" else as_rgb(turned)
@@ -79,7 +84,8 @@ class Encoder:
             return Part("text", cell_text(value.tolist() if hasattr(value, "tolist") else value))
         raise CalibrationError(
             f"An item is a {type(value).__name__}, which a person cannot judge. Give pictures, paths, texts "
-            f"or rows, or a function from a position to one of those. For sound, pass {arg('sample_rate')}."
+            f"or rows, or a function from a position to one of those. For sound, pass {arg('sample_rate')}.",
+            code="cannot-show",
         )
 
     def _file(self, path: Path) -> Part:
@@ -88,14 +94,17 @@ class Encoder:
                 f"There is no file at {path}. The page holds its items, so they must be on this machine."
             )
         if path.suffix.lower() not in _SOUNDS:
+            from np_lightning.vision.images import read_image
+
             return self._picture(Image.fromarray(read_image(path).permute(1, 2, 0).numpy()))
         import soundfile
 
         try:
             return self._sound(*soundfile.read(path, dtype="float32"))
         except soundfile.SoundFileError as error:
-            raise ValueError(
-                f"{path} cannot be read ({error}). Convert it to WAV, FLAC, MP3 or Ogg."
+            raise CalibrationError(
+                f"{path} cannot be read ({error}). Convert it to WAV, FLAC, MP3 or Ogg.",
+                code="unreadable-file",
             ) from None
 
     def _picture(self, picture: Image.Image) -> Part:
@@ -137,11 +146,14 @@ def _embedded(medium: str, kind: str, encoded: io.BytesIO) -> Part:
 
 def _from_array(levels: NDArray) -> Image.Image:
     """With the channels first or last. Values that were normalised are stretched over the whole range."""
+    from np_lightning.vision.images import as_rgb
+
     levels = np.moveaxis(levels, 0, -1) if levels.ndim == 3 and levels.shape[0] in (1, 3, 4) else levels
     levels = levels[..., 0] if levels.shape[2:] == (1,) else levels
     if levels.shape[2:] not in ((), (3,), (4,)):
         raise CalibrationError(
-            f"An item has the shape {levels.shape}, which is no picture. Give 1, 3 or 4 channels."
+            f"An item has the shape {levels.shape}, which is no picture. Give 1, 3 or 4 channels.",
+            code="cannot-show",
         )
     if levels.dtype != np.uint8:
         levels = np.nan_to_num(levels.astype(float))
