@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from np_lightning import old_homes
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 old_homes.register()
 
 if TYPE_CHECKING:
