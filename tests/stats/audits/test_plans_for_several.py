@@ -8,6 +8,7 @@ import pytest
 from scipy.stats import binom, norm
 
 import np_lightning as npl
+from np_lightning.stats.audits.stand_ins import StandIns
 from np_lightning.stats.records.audit_design import pilot_units
 from tests.draws import sampling_error
 from tests.expect import may_warn, warns
@@ -237,3 +238,13 @@ def test_votes_are_refused_with_a_way_on():
             npl.CalibrationError, match=r"any one label per item.*plan_audit.*Never keep the unanimous"
         ):
             npl.calibrate(np.arange(200), labels, **TARGET)
+
+
+def test_stand_ins_total_as_their_counts_do():
+    rng = np.random.default_rng(0)
+    stand_ins = StandIns(rng.integers(3, size=40), factors=rng.random(4), borrowed=0.2)
+    values, kind = rng.random(40), rng.integers(5, size=40)
+    counts = np.array([stand_ins.counts_in(subgroup) for subgroup in range(4)])
+    assert counts[3] == pytest.approx(0.2 * stand_ins.factors[3])  # a subgroup with no stand-in of its own
+    assert stand_ins.totals(values) == pytest.approx(counts @ values)
+    assert stand_ins.totals_by_kind(kind, 5, values) == pytest.approx(counts * values @ np.eye(5)[kind])

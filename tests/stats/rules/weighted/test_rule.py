@@ -50,6 +50,31 @@ def test_the_search_equals_a_full_scan(items, grouped):
     assert found == (None if wanted == np.inf else wanted)
 
 
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 12), st.sampled_from([1, 1, 1, 0.4, 3, -0.8])), min_size=8, max_size=40
+    ),
+    st.booleans(),
+)
+def test_the_search_that_flags_ever_more_equals_a_full_scan(items, grouped):
+    scores, weights = np.array(items, dtype=float).T
+    group = np.arange(len(scores)) // (2 if grouped else 1)
+    steps = [-np.inf, *np.unique(scores), np.inf]
+
+    def k(threshold, next_score):
+        bound = 3.0 if next_score < 5.5 else 4.0  # a threshold stands for all those up to the next score
+        return exact_k(np.bincount(group, weights * ((scores <= threshold) - 0.45)), bound)
+
+    wanted = scores.max()
+    for before, threshold, next_score in zip([None, *steps], steps, steps[1:], strict=False):
+        if k(threshold, next_score) > 0.4:
+            wanted = None if before in (None, -np.inf) else before
+            break
+    units = Groups(scores, group) if grouped else Items([np.array([score]) for score in scores])
+    terms = Terms(units, 0.55 * weights, -0.45 * weights, np.array([5.5]), np.array([3.0, 4.0]), lowest=-2)
+    assert last_safe_threshold(terms, Order.FLAGGING_MORE, 0.4) == wanted
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_an_aimed_audit_with_sampling_rates_equals_the_formula(seed):
     rng, alpha = np.random.default_rng(seed), 0.2
