@@ -14,6 +14,7 @@ from np_lightning.stats.records.stored_form import added_in
 
 _CHECKSUMS = 32  # by blocks, and as many by strides
 _ROUNDING = 0.004  # of a standard deviation of the scores: another device's, or a spreadsheet's
+_STORED_DIGITS = 1e-7  # of a checksum itself
 _SAMPLED_SCORES = 10_000
 _FENCE = 100  # a score this many times the usual scores' width away from them is an outlier
 _HUNDRED_PER_CENT = 100
@@ -95,15 +96,32 @@ class DataMarks:
 
     def require_scores(self, scores: Floats) -> None:
         scores = with_stand_ins(scores)[0]
-        spread = self.spread
         if self.score_range:
             low, high = self.score_range
             scores = scores.clip(low, high)
-        else:  # marks without a range may have counted outliers into their spread
-            spread = min(spread, _usual_scores(scores)[2])
-        slack = _ROUNDING * spread * np.sqrt(self.n_items / _CHECKSUMS + 1)
-        if not np.allclose(_checksums(scores), self.score_sums, rtol=1e-7, atol=slack):
+            slack = self._slack(self.spread)
+        else:
+            slack = self._slack_without_range(scores)
+        differences = np.abs(_checksums(scores) - self.score_sums)
+        if not np.all(differences <= slack + _STORED_DIGITS * np.abs(self.score_sums)):
             raise _other_data("The scores or their order differ, as with another model or checkpoint.")
+
+    def _slack(self, spread: float) -> Floats:
+        """Return how far each checksum may move, if each score is rounded."""
+        items_per_sum = self.n_items / _CHECKSUMS + 1
+        return np.full(2 * _CHECKSUMS, _ROUNDING * spread * np.sqrt(items_per_sum))
+
+    def _slack_without_range(self, scores: Floats) -> Floats:
+        """Return the slack for marks that clipped nothing, and so may count outliers into their spread."""
+        low, high, usual_spread = _usual_scores(scores)
+        slack = self._slack(min(self.spread, usual_spread))
+        if low <= scores.min() and scores.max() <= high:
+            return slack
+        # An outlier may be rounded too, provided that enough sums without one are left to judge by.
+        outliers_by_sum = _checksums(np.abs(scores - scores.clip(low, high)))
+        if np.count_nonzero(outliers_by_sum == 0) >= _CHECKSUMS // 2:
+            return slack + _ROUNDING * outliers_by_sum
+        return slack
 
 
 def _usual_scores(scores: Floats) -> tuple[float, float, float]:
@@ -114,8 +132,8 @@ def _usual_scores(scores: Floats) -> tuple[float, float, float]:
     sampled = np.sort(scores[:: len(scores) // _SAMPLED_SCORES + 1])
     distinct = sampled[np.append(True, sampled[1:] > sampled[:-1])]
     n_trimmed = len(distinct) // 4
-    # A rare class's probabilities are nearly all tiny, and the few large ones are no outliers.
-    if distinct[0] >= 0 and distinct[-1] <= _HUNDRED_PER_CENT:
+    # A rare class's probabilities, negated or not, are nearly all tiny. The few large ones are no outliers.
+    if distinct[0] >= -_HUNDRED_PER_CENT and distinct[-1] <= _HUNDRED_PER_CENT:
         n_trimmed = min(n_trimmed, 2)
     first, last = distinct[[n_trimmed, -1 - n_trimmed]].tolist()
     if first == last:
