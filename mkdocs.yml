@@ -55,7 +55,9 @@ nav:
   - Reference:
       - api.md
       - commands.md
+      - settings.md
       - warnings.md
+      - errors.md
       - glossary.md
       - rules.md
       - lightning.md

@@ -35,6 +35,7 @@ ON_YOUR_DATA = [
     "docs/lightning.md",
     "docs/own-data.md",
     "docs/warnings.md",
+    "docs/errors.md",
     "docs/guides/batch-jobs.md",
     "docs/guides/serving.md",
 ]
@@ -99,7 +100,7 @@ def test_the_readmes_first_example_runs_alone_without_a_warning():
 
 @needs_onnx
 @pytest.mark.parametrize("page", ON_YOUR_DATA)
-@pytest.mark.slow_but("README", "rules", "audits", "promises", "lightning", "warnings", "serving")
+@pytest.mark.slow_but("README", "rules", "audits", "promises", "lightning", "warnings", "errors", "serving")
 def test_pages_that_take_your_data(page, tmp_path):
     scores, labels, true = draw(np.random.default_rng(0), 600, 600)
     texts = [f"Item <{at}>" for at in range(len(true))]
