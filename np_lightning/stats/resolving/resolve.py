@@ -150,10 +150,8 @@ def resolve(offers: Offers, question: Question | None = None) -> ResolvedSetting
                 sources[name] = source
                 break
 
-    # A mapping that names some heads leaves the plan's allowance to the others.
-    planned_epsilon = all_offers.get(PLAN, {}).get("epsilon")
-    if isinstance(values["epsilon"], Mapping) and isinstance(planned_epsilon, Mapping):
-        values["epsilon"] = {**planned_epsilon, **values["epsilon"]}
+    if sources["epsilon"] is TYPED and PLAN in all_offers:
+        values["epsilon"] = _with_other_heads(values["epsilon"], all_offers[PLAN].get("epsilon"))
     return ResolvedSettings(offers, values, sources)
 
 
@@ -175,6 +173,17 @@ def _has_value(offers: Offers, source: Source, name: str) -> bool:
         is_empty = isinstance(value, tuple) and not value
         return not (is_empty or _equals_default(name, value))
     return True
+
+
+def _with_other_heads(typed: Any, planned: Any) -> Any:
+    """Complete a typed mapping that names only some heads, with the plan's values for the others."""
+    if not isinstance(typed, Mapping):
+        return typed
+    if isinstance(planned, list):
+        return {**dict(enumerate(planned)), **typed}
+    if isinstance(planned, Mapping):
+        return {**planned, **typed}
+    return typed
 
 
 def _equals_default(name: str, value: Any) -> bool:
