@@ -1,4 +1,9 @@
-"""The classes of a problem, as the user spells them, and the side of the threshold that each belongs on."""
+"""The classes of a problem, as the user spells them, and the side of the threshold that each belongs on.
+
+A label is a value as someone typed it, and a class is one that the problem knows. A label names the class
+that equals it, or else those that differ from it in spelling alone, as 1 does from "1.0" and "cat" from
+"Cat ". A class's side is True if it is protected, which means that its misses are bounded.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -32,83 +37,150 @@ class LabelMap:
 
     @classmethod
     def of(cls, record: Record, labels: Collection[Label] = ()) -> "LabelMap":
-        """That of a stored calibration, for reading the distinct `labels` of new items."""
-        coding, names = record.coding, class_sides(record)
-        if names and _are_names(labels, names, record):
+        """Rebuild a stored calibration's map, for reading new items.
+
+        Their distinct `labels` show whether they go by the model's own labels, or by its classes' names.
+        """
+        coding = record.coding
+        side_by_name = class_sides(record)
+        if side_by_name and _are_names(labels, side_by_name, record):
             # If the other side is only "not" the protected one, any further name belongs to it.
-            is_open = not record.class_codes and f"not {next(iter(names))}" in names
-            return cls(coding, names, record.ignore, not is_open, True)
-        counts = dict(record.classes)
-        classes = (*coding.protected, *counts, *range(coding.columns or 0))
-        classes = classes if coding.grouped else coding.decisions
-        is_complete = bool(record.n1) and (
-            not coding.grouped or sum(counts.values()) == record.n0 + record.n1
-        )
-        return cls(coding, {own: own in coding.protected for own in classes}, record.ignore, is_complete)
+            protected_name = next(iter(side_by_name))
+            is_open = not record.class_codes and f"not {protected_name}" in side_by_name
+            return cls(coding, side_by_name, record.ignore, is_complete=not is_open, are_names=True)
+        sides = {label: label in coding.protected for label in _stored_classes(record)}
+        return cls(coding, sides, record.ignore, is_complete=_lists_every_class(record))
 
     @property
     def protected(self) -> tuple[Label, ...]:
+        """The protected classes."""
         return tuple(label for label, is_protected in self.sides.items() if is_protected)
 
     def find(self, label: Any) -> Label | None:
-        """The class that a label names; None if there is none, or if it could be on either side."""
-        found = matching(label, self.sides)
-        return found[0] if len({self.sides[own] for own in found}) == 1 else None
+        """Find the class that a label names. Return None if there is none, or it could be on either side."""
+        matches = matching(label, self.sides)
+        matched_sides = {self.sides[match] for match in matches}
+        if len(matched_sides) != 1:
+            return None
+        return matches[0]
 
     def is_ignored(self, label: Any) -> bool:
-        return is_missing(label) or bool(ignored_among([label], self.ignore, self.sides))
+        """Tell whether a label is missing, or means "unknown"."""
+        if is_missing(label):
+            return True
+        return bool(ignored_among([label], self.ignore, self.sides))
 
     def including(self, labels: Collection[Label]) -> "LabelMap":
-        """With the `labels` as classes in their own spelling. One that names no class is not protected."""
-        found = {label: self.find(label) for label in labels}
-        sides = {label: own is not None and self.sides[own] for label, own in found.items()}
-        return replace(
-            self, sides=sides | {own: side for own, side in self.sides.items() if own not in found.values()}
-        )
+        """Return a map that has the `labels` as classes, in their own spelling.
+
+        Each takes the place of the class that it names. One that names no class is not protected.
+        """
+        sides = {}
+        replaced_classes = set()
+        for label in labels:
+            named_class = self.find(label)
+            if named_class is None:
+                sides[label] = False
+            else:
+                sides[label] = self.sides[named_class]
+                replaced_classes.add(named_class)
+        kept_sides = {label: side for label, side in self.sides.items() if label not in replaced_classes}
+        return replace(self, sides=sides | kept_sides)
 
     def is_protected(self, labels: NDArray) -> NDArray[np.bool_]:
-        return is_among(
-            labels, [own for own in self.protected if isinstance(own, str) == (labels.dtype.kind == "U")]
-        )
+        """Tell which items are protected, from labels that are spelled as the classes are."""
+        are_text = labels.dtype.kind == "U"
+        # NumPy would turn a mix of numbers and text into text.
+        comparable = [label for label in self.protected if isinstance(label, str) == are_text]
+        return is_among(labels, comparable)
+
+
+def _stored_classes(record: Record) -> tuple[Label, ...]:
+    """List the classes that a record knows of. Some may be listed twice."""
+    coding = record.coding
+    if not coding.grouped:  # there are two classes, and each is its own decision
+        return coding.decisions
+    counted_classes = [label for label, _ in record.classes]
+    logit_positions = range(coding.columns or 0)
+    return (*coding.protected, *counted_classes, *logit_positions)
+
+
+def _lists_every_class(record: Record) -> bool:
+    """Tell whether the calibration saw both sides, and its record lists the classes of all of its items."""
+    if record.n1 == 0:
+        return False
+    if not record.coding.grouped:
+        return True
+    count_by_class = dict(record.classes)
+    return sum(count_by_class.values()) == record.n0 + record.n1
 
 
 def class_sides(record: Record) -> dict[Label, bool]:
-    """For a model that knows its classes as 0 and 1: their names, and whether each is protected."""
+    """Tell the side of each class by its name, for a model that knows its classes as 0 and 1.
+
+    The protected side's name comes first. The result is empty for any other model.
+    """
     if record.class_names is None or isinstance(record.coding.protected[0], str):
         return {}
-    own, other = map(label_key, record.class_names)
-    merged = {name: code in record.coding.protected for name, code in record.class_codes}
-    return {own: True, other: False} | dict.fromkeys(record.merged_classes, True) | merged
+    protected_name, other_name = record.class_names
+    sides: dict[Label, bool] = {label_key(protected_name): True, label_key(other_name): False}
+    for name in record.merged_classes:
+        sides[name] = True
+    for name, code in record.class_codes:
+        sides[name] = code in record.coding.protected
+    return sides
 
 
 def _are_names(labels: Collection[Label], names: Collection[Label], record: Record) -> bool:
-    """The numbers 0 and 1 are the model's own labels, whatever its classes are called. Text may be names."""
-    codes = set(record.coding.decisions)
+    """Tell whether new items' labels are the `names` of the model's classes, as against its own labels.
+
+    The numbers 0 and 1 are the model's own labels, whatever its classes are called. Text may be names.
+    """
+    model_labels = set(record.coding.decisions)
     if any(isinstance(label, str) for label in labels):
-        return not set(map(label_key, labels)) <= codes or bool(codes & set(names))
-    return bool(record.class_codes) and not set(labels) <= codes
+        spell_model_labels = set(map(label_key, labels)) <= model_labels
+        names_look_like_labels = not model_labels.isdisjoint(names)
+        return names_look_like_labels or not spell_model_labels
+    if not record.class_codes:
+        return False
+    return not set(labels) <= model_labels
 
 
 def ignored_among(
     labels: Collection[Label], ignore: Collection[Label], classes: Collection[Label]
 ) -> set[Label]:
-    """One of the known `classes` is ignored only under its very spelling."""
-    return {own for code in ignore for own in matching(code, labels) if own == code or own not in classes}
+    """Find the `labels` that `ignore` names.
+
+    One of the known `classes` is ignored only under its very spelling.
+    """
+    ignored = set()
+    for entry in ignore:
+        for label in matching(entry, labels):
+            if label == entry or label not in classes:
+                ignored.add(label)
+    return ignored
 
 
 def ignores_missing(ignore: Collection[Label]) -> bool:
-    """Any one spelling of a missing value stands for them all, since a blank is hard to type."""
+    """Tell whether missing labels are ignored.
+
+    Any one spelling of a missing value stands for them all, since a blank is hard to type.
+    """
     return any(map(spells_missing, ignore))
 
 
 def distinct(labels: NDArray) -> list[Label]:
-    """The sorted classes; two-class labels are answered without a sort."""
-    if len(labels) and labels.dtype.kind in "biu":
-        low, high = labels.min().item(), labels.max().item()
-        if high - low <= 1:
-            return sorted({low, high})
+    """List the classes that occur, sorted."""
+    if len(labels) > 0 and labels.dtype.kind in "biu":
+        lowest = labels.min().item()
+        highest = labels.max().item()
+        if highest - lowest <= 1:  # no class lies between them, so the labels need no sort
+            return sorted({lowest, highest})
     return np.unique(labels).tolist()
 
 
 def is_among(labels: NDArray, chosen: Sequence[Label]) -> NDArray[np.bool_]:
-    return labels == chosen[0] if len(chosen) == 1 else np.isin(labels, chosen)
+    """Tell which items have one of the `chosen` labels."""
+    if len(chosen) == 1:  # the usual case, and faster than `isin`
+        return labels == chosen[0]
+    return np.isin(labels, chosen)
