@@ -1,4 +1,9 @@
-"""The chance that an item of the population became a held-out item."""
+"""How the held-out items were drawn from the population.
+
+A rate is the chance that an item of the population became a held-out item. Only the ratios of rates count.
+An item's scale is how many of the population it stands for, which goes as one over its rate. "Our split" is
+one that this library made, so that it knows the rates without being told.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,12 +14,14 @@ from np_lightning.stats.settings import SplitMethod
 
 Rates = Mapping[Label, float]
 
+_LARGEST_EVEN_RATIO = 1.001  # rates that are this close count as equal
+
 
 class SplitRate(float):
     """A rate from one of our splits, with that split's `method`.
 
     Users pass a split's rates on by hand, and nothing else in that call says how they came about. So each
-    rate says it, in any copy of their mapping. The reader turns this into a `Sampling`.
+    rate says it, in any copy of their mapping. `read_sampling` turns this into a `Sampling`.
     """
 
     method: SplitMethod = "stratified"
@@ -35,7 +42,8 @@ class Sampling:
     """How the items were drawn. Without `rates`, they are a plain sample.
 
     Attributes:
-        rates: The user's `own`, times those of our split if there was one.
+        rates: By label: the user's, times those of our split if there was one.
+        own: The user's rates by label, without those of our split.
         split_method: How one of our splits held the items out, if one did.
         largest_item_scale: Where each item has a rate of its own: the highest over the lowest.
         unmatched_split: The labels by which our split held items out unevenly, if they are coded otherwise
@@ -50,35 +58,49 @@ class Sampling:
 
     @property
     def fixed_counts(self) -> bool:
+        """Whether our split fixed how many items of each label were held out."""
         return self.split_method == "stratified"
 
     @property
     def by_item(self) -> bool:
+        """Whether each item has a rate of its own, and they are not all the same."""
         return self.largest_item_scale > 1
 
     @property
     def is_uneven(self) -> bool:
-        return self.by_item or (self.rates is not None and not are_even(self.rates))
+        """Whether some items were likelier to be drawn than others."""
+        if self.by_item:
+            return True
+        return self.rates is not None and not are_even(self.rates)
 
     def scales(self) -> dict[Label, float]:
-        """How many of the population an item of each label stands for, up to a common factor."""
-        rates = self.rates or {}
-        return {label: max(rates.values()) / rate for label, rate in rates.items()}
+        """Return how many of the population an item of each label stands for, up to a common factor."""
+        if not self.rates:
+            return {}
+        highest_rate = max(self.rates.values())
+        return {label: highest_rate / rate for label, rate in self.rates.items()}
 
 
 def rates_of_split(
     labels: Iterable[Label], rates: Iterable[float], method: SplitMethod
 ) -> dict[Label, float]:
-    marked = [SplitRate(rate) for rate in rates]
-    for rate in marked:
-        rate.method = method
-    return dict(zip(labels, marked, strict=True))
+    """Map each label to its rate, as a `SplitRate` that remembers the split's `method`."""
+    rate_by_label: dict[Label, float] = {}
+    for label, rate in zip(labels, rates, strict=True):
+        split_rate = SplitRate(rate)
+        split_rate.method = method
+        rate_by_label[label] = split_rate
+    return rate_by_label
 
 
 def are_even(rates: Rates) -> bool:
-    return max(rates.values()) <= 1.001 * min(rates.values())
+    """Tell whether all labels have the same rate, or nearly."""
+    return max(rates.values()) <= _LARGEST_EVEN_RATIO * min(rates.values())
 
 
 def are_proportional(first: Rates, second: Rates) -> bool:
+    """Tell whether the rates differ by one factor on the labels that both have. False if they share none."""
     ratios = {label: rate / second[label] for label, rate in first.items() if label in second}
-    return bool(ratios) and are_even(ratios)
+    if not ratios:
+        return False
+    return are_even(ratios)
