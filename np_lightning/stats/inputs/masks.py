@@ -1,4 +1,9 @@
-"""Calibrate on masks or on tokens, of which a few order statistics per image or sequence were kept."""
+"""Calibrate on masks or on tokens, of which a few order statistics per image or sequence were kept.
+
+"Image" and "pixel" stand for a sequence and a token too. An image has two sides: its pixels that are labelled
+protected, and the others. Each side's scores are sorted, and only those at certain ranks are kept, as edges.
+The pixels from one edge to the next are a run, which is calibrated as one item that has their number as size.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,23 +19,29 @@ from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.sample import Sample, numbered
 
-# Closer together in the tails, where thresholds are: at most .004 apart at 10%, and .0013 at 1%.
-# They are whole numbers of 2 ** -34, since some devices have no float64.
+_PROTECTED_SIDE = 0
+_N_EDGES = 257
+# Levels are fixed-point numbers with this many bits after the point, since some devices have no float64.
 _BITS = 34
-LEVELS = (2**_BITS * np.sin(np.linspace(0, np.pi / 2, 257)) ** 2).astype(np.int64)
+_ONE = 2**_BITS
+_HALF = _ONE // 2
+# The quantiles at which the edges lie. They are closer together in the tails, where thresholds are: at most
+# .004 apart at 10%, and .0013 at 1%.
+LEVELS = (_ONE * np.sin(np.linspace(0, np.pi / 2, _N_EDGES)) ** 2).astype(np.int64)
 
 
 def ranks(counts: Any, levels: Any = LEVELS) -> Any:
-    """Which of `counts` sorted scores are kept; for arrays and tensors alike."""
-    return ((counts - 1)[..., None] * levels + 2 ** (_BITS - 1)) >> _BITS
+    """Find which of `counts` sorted scores are kept, along a new last axis. Takes arrays or tensors."""
+    last_ranks = (counts - 1)[..., None]
+    return (last_ranks * levels + _HALF) >> _BITS  # rounded to the nearest rank
 
 
 @dataclass(frozen=True)
 class MaskScores:
-    """By image, and then by side: the pixels labelled protected, and the others.
+    """What was kept of the pixels' scores. Both arrays go by image, and then by side, the protected first.
 
     Attributes:
-        edges: Their scores at `ranks`.
+        edges: The sorted scores at `ranks`, along a third axis.
         counts: How many pixels there are.
     """
 
@@ -41,44 +52,73 @@ class MaskScores:
         return len(self.counts)
 
     def rows(self, mirrored: bool) -> tuple[Floats, Ints, NDArray[np.bool_], Floats]:
-        """Runs of pixels: their score, image, whether they are protected, and their number.
+        """List the runs of pixels: their scores, their images, whether they are protected, and their sizes.
 
-        Each run takes the score of its pixel that is released first, so misses can only be overstated.
+        Each run takes the score of its pixel that is released first, so misses can only be overstated. That
+        is its highest; or its lowest if `mirrored`, which says that high scores point to the protected class.
         """
-        at = ranks(self.counts)
-        sizes = np.diff(at, append=self.counts[..., None]) if mirrored else np.diff(at, prepend=-1)
-        image, side, level = np.nonzero(sizes * (self.counts[..., None] > 0))
-        return self.edges[image, side, level], image, side == 0, sizes[image, side, level].astype(float)
+        edge_ranks = ranks(self.counts)
+        if mirrored:  # a run starts at its edge
+            sizes = np.diff(edge_ranks, append=self.counts[..., None])
+        else:  # a run ends at its edge
+            sizes = np.diff(edge_ranks, prepend=-1)
+        sizes[self.counts == 0] = 0  # the ranks of an empty side mean nothing
+        image, side, edge = np.nonzero(sizes)
+        run_scores = self.edges[image, side, edge]
+        run_sizes = sizes[image, side, edge].astype(float)
+        return run_scores, image, side == _PROTECTED_SIDE, run_sizes
 
 
 def as_pixels(masks: MaskScores, images: Sample) -> tuple[Floats, Sample]:
-    """Runs of pixels as the items, each in its image's group. `images` has the classes and the keys."""
+    """Make the runs of pixels the items, each in its image's group. Return their scores and their sample.
+
+    `images` has the classes, and each image's group and subgroup. Without groups, each image is one.
+    """
     label_map = images.label_map
-    void = missing_codes(label_map.sides, label_map.protected)
-    if void:
+    void_labels = missing_codes(label_map.sides, label_map.protected)
+    if void_labels:
         raise CalibrationError(
-            f"The label {void[0]} is a usual code for pixels or tokens without one. Leave them "
-            f"out with {arg('ignore', void)}; or if it is a class, give it another number.",
+            f"The label {void_labels[0]} is a usual code for pixels or tokens without one. Leave them "
+            f"out with {arg('ignore', void_labels)}; or if it is a class, give it another number.",
             code="stray-labels",
         )
-    scores, image, is_protected, sizes = masks.rows(label_map.coding.mirrored)
-    other = next(label for label, is_own in label_map.sides.items() if not is_own)
-    return as_scores(scores, "The masks' scores"), replace(
-        images,
-        labels=np.where(is_protected, label_map.protected[0], other),
-        is_protected=is_protected,
-        group=numbered(image if images.group is None else images.group[image])[0],
-        subgroup=None if images.subgroup is None else images.subgroup[image],
-        sizes=sizes,
+    run_scores, image, is_protected, sizes = masks.rows(label_map.coding.mirrored)
+    scores = as_scores(run_scores, "The masks' scores")
+
+    # Only a pixel's side was kept, so one class stands for each.
+    other_class = next(label for label in label_map.sides if not label_map.sides[label])
+    labels = np.where(is_protected, label_map.protected[0], other_class)
+    group_keys = image if images.group is None else images.group[image]
+    group, _ = numbered(group_keys)
+    subgroup = None if images.subgroup is None else images.subgroup[image]
+    runs = replace(
+        images, labels=labels, is_protected=is_protected, group=group, subgroup=subgroup, sizes=sizes
     )
+    return scores, runs
 
 
 def mask_errors(masks: MaskScores, cut: Cut) -> dict[str, float]:
-    """Return both errors, as means over the images that have such pixels."""
+    """Return both errors at a threshold, as means over the images that have such pixels."""
     scores, image, is_protected, sizes = masks.rows(mirrored=cut.flags_high)
-    released = cut.releases(scores)
-    errors = {}
-    for name, own, wrong in (("type1", is_protected, released), ("type2", ~is_protected, ~released)):
-        missed, total = (np.bincount(image, sizes * own * counted) for counted in (wrong, True))
-        errors[name] = float(np.mean(missed[total > 0] / total[total > 0])) if total.any() else np.nan
-    return errors
+    is_released = cut.releases(scores)
+    return {
+        "type1": _mean_error(image, sizes, is_counted=is_protected, is_wrong=is_released),
+        "type2": _mean_error(image, sizes, is_counted=~is_protected, is_wrong=~is_released),
+    }
+
+
+def _mean_error(
+    image: Ints, sizes: Floats, is_counted: NDArray[np.bool_], is_wrong: NDArray[np.bool_]
+) -> float:
+    """Average, over the images, the share of counted pixels that are wrong. Return NaN if none is counted.
+
+    Each argument has an entry for each run.
+    """
+    counted_sizes = np.where(is_counted, sizes, 0.0)
+    wrong_sizes = np.where(is_wrong, counted_sizes, 0.0)
+    n_counted = np.bincount(image, weights=counted_sizes)
+    n_wrong = np.bincount(image, weights=wrong_sizes)
+    has_pixels = n_counted > 0
+    if not has_pixels.any():
+        return np.nan
+    return float(np.mean(n_wrong[has_pixels] / n_counted[has_pixels]))
