@@ -1,4 +1,8 @@
-"""One table of answers, read back after a browser, a spreadsheet or a labelling tool has had it."""
+"""One table of answers, read back after a browser, a spreadsheet or a labelling tool has had it.
+
+Each row has a *key*, which ties it to its item and says how many rows were written. One cell holds the
+*stamp*: the audit's plan and the answers that were offered, packed as text. `form.py` writes both.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,6 +20,7 @@ from np_lightning.recheck.form import (
     DESIGN,
     KEY,
     KEY_DIGITS,
+    PLANNED_KEY,
     POSITION,
     Identify,
     Stamp,
@@ -30,11 +35,18 @@ from np_lightning.tables.formats.workbook import SeveralSheets
 from np_lightning.tables.reader import read_table
 from np_lightning.tables.table import NoSuchColumn, Table
 
+# Such as p1a2b3c4dof300. In a sheet without a plan, the stamp follows the first key.
 _KEY = re.compile(r"(?P<key>(?P<kind>[kp])(?P<digest>[0-9a-f]+)of(?P<total>\d+))(-(?P<stamp>.*))?")
 
 
 class AuditedItems(NamedTuple):
-    """The data that the answers are about. `classes` maps each name that may be typed to its label."""
+    """The data that the answers are about.
+
+    Attributes:
+        identify: Gives the text that the item at a position is known by.
+        classes: The label for each name that may be typed.
+        ignore: The labels that mean "unknown".
+    """
 
     n_items: int
     identify: Identify
@@ -43,41 +55,50 @@ class AuditedItems(NamedTuple):
 
 
 class AnswerSheet:
-    """One that was typed by hand may have no keys.
+    """A table of answers, with what its keys and its stamp say.
 
     Attributes:
-        kind, total: What its keys say: "p" if it is from a plan, and how many rows were written.
-        packed: The stamp, if the row that holds it is among these.
+        keys: Each row's key, or "" where the cell holds none. A sheet typed by hand may have no keys.
+        kind: The letter that its keys start with, which says whether it is from a plan; "" without keys.
+        total: How many rows were written; 0 without keys.
+        packed: The stamp, if the row that holds it is among these; else "".
     """
 
     def __init__(self, table: Table) -> None:
         self.table = table
-        cells = [fold(key) for key in table.text(KEY)] if table.has(KEY) else []
-        found = [_KEY.fullmatch(cell) for cell in cells]
-        self.keys = [own["key"] if own else "" for own in found]
-        first = next(filter(None, found), None)
-        self.kind, self.total = (first["kind"], int(first["total"])) if first else ("", 0)
-        self._is_long = first is not None and len(first["digest"]) > KEY_DIGITS
-        stamps = [own["stamp"] for own in found if own and own["stamp"]]
-        if table.has(DESIGN):
-            stamps += [fold(cell) for cell in table.spellings(DESIGN)[0] if not spells_missing(cell)]
-        if stamps and not cells:
+        key_cells = table.text(KEY) if table.has(KEY) else []
+        parsed_cells = [_KEY.fullmatch(fold(cell)) for cell in key_cells]
+        self.keys = ["" if parsed is None else parsed["key"] for parsed in parsed_cells]
+
+        valid_keys = [parsed for parsed in parsed_cells if parsed is not None]
+        self.kind = ""
+        self.total = 0
+        self._has_long_keys = False
+        if valid_keys:
+            first_key = valid_keys[0]
+            self.kind = first_key["kind"]
+            self.total = int(first_key["total"])
+            self._has_long_keys = len(first_key["digest"]) > KEY_DIGITS
+
+        self.packed = _find_packed_stamp(table, valid_keys)
+        if self.packed and not self.keys:
             raise CalibrationError(
                 f"{table.source} has lost its column {KEY}, which shows that no row is missing. Put it back.",
                 code="damaged-plan",
             )
-        self.packed = next(iter(stamps), "")
 
     @cached_property
     def stamp(self) -> Stamp:
-        if not self.packed and self.kind != "p":
+        """The unpacked stamp. Only a sheet without a plan may lack one, and then gets an empty one."""
+        is_planned = self.kind == PLANNED_KEY
+        if not self.packed and not is_planned:
             return Stamp()
         try:
             return Stamp.unpack(self.packed)
-        except CalibrationError:
+        except CalibrationError:  # a ValueError too, but it has its own words
             raise
         except (KeyError, TypeError, ValueError):
-            cell = DESIGN if self.kind == "p" else f"first {KEY}"
+            cell = DESIGN if is_planned else f"first {KEY}"
             raise CalibrationError(
                 f"{self.table.source}: its {cell} cell, which holds the audit's plan, was deleted or "
                 "changed. Pass the blank sheet too, or copy the cell back from its first row. The same "
@@ -86,42 +107,15 @@ class AnswerSheet:
             ) from None
 
     def positions(self, items: AuditedItems) -> list[int]:
-        table, n_items = self.table, items.n_items
-
-        def key_of(position: int) -> str:
-            return item_key(self.stamp, self.packed, items.identify, position, self.total, self._is_long)
-
-        if self.keys and (self._is_long or not table.has(POSITION)):
-            known = {key_of(position): position for position in range(n_items)}
-            positions = [known.get(key, 0) for key in self.keys]  # one that is unknown fails the check below
+        """Find the position of each row's item. Refuse rows that are about other data, or are repeated."""
+        if self.keys and (self._has_long_keys or not self.table.has(POSITION)):
+            positions = self._positions_by_key(items)
         else:
-            numbers = table.numbers(POSITION)
-            if (unknown := (numbers != np.round(numbers)) | (numbers < 0) | (numbers >= n_items)).any():
-                raise table.fault(
-                    POSITION,
-                    unknown,
-                    f"is not a position from 0 to {n_items - 1}. Is this the audited data?",
-                    code="audit-other-data",
-                )
-            positions = numbers.astype(int).tolist()
-        foreign = np.array([key != key_of(at) for at, key in zip(positions, self.keys, strict=False)])
-        if foreign.any():
-            raise table.fault(
-                KEY,
-                foreign,
-                "does not match the item at that position. Calibrate on the very data that the sheet was "
-                "made from, in the same order, and sort whole rows of the sheet, not single columns.",
-                code="audit-other-data",
-            )
-        repeated = np.ones(len(positions), dtype=bool)
-        repeated[np.unique(positions, return_index=True)[1]] = False
-        if repeated.any() and not label_studio.is_export(table):
-            raise table.fault(
-                KEY if self.keys else POSITION,
-                repeated,
-                "appears twice. Keep one row per item.",
-                code="bad-audit",
-            )
+            positions = self._positions_in_column(items.n_items)
+        if self.keys:
+            self._require_matching_keys(positions, items)
+        if not label_studio.is_export(self.table):  # that has a row for each annotation
+            self._require_one_row_each(positions)
         return positions
 
     def answers(self, head: HeadName, stamp: Stamp, items: AuditedItems) -> list[Answer]:
@@ -132,34 +126,91 @@ class AnswerSheet:
         if label_studio.is_export(table):
             column = label_studio.answer_column(table, stamp, head, vocabulary.knows)
         spellings, spelling_of_row = table.spellings(column)
-        is_unknown = np.array([not vocabulary.knows(text) for text in spellings])[spelling_of_row]
-        if is_unknown.any():
+        is_unknown_spelling = np.array([not vocabulary.knows(text) for text in spellings])
+        is_unknown_row = is_unknown_spelling[spelling_of_row]
+        if is_unknown_row.any():
             problem = (
                 f'is not one of the labels, {vocabulary.names()[:20]}. Write "{CANNOT_TELL}" if nobody can.'
             )
-            raise table.fault(column, is_unknown, problem, code="bad-audit")
-        answers = [vocabulary.read(text) or EMPTY for text in spellings]
-        return [answers[spelling] for spelling in spelling_of_row]
+            raise table.fault(column, is_unknown_row, problem, code="bad-audit")
+        answer_of_spelling = [vocabulary.read(text) or EMPTY for text in spellings]
+        return [answer_of_spelling[spelling] for spelling in spelling_of_row]
+
+    def _key_of(self, position: int, items: AuditedItems) -> str:
+        """Make the key that this sheet would have for the item at a position."""
+        return item_key(self.stamp, self.packed, items.identify, position, self.total, self._has_long_keys)
+
+    def _positions_by_key(self, items: AuditedItems) -> list[int]:
+        """Look each row's key up. An unknown one gets position 0, which `_require_matching_keys` refuses."""
+        position_of_key = {self._key_of(position, items): position for position in range(items.n_items)}
+        return [position_of_key.get(key, 0) for key in self.keys]
+
+    def _positions_in_column(self, n_items: int) -> list[int]:
+        numbers = self.table.numbers(POSITION)
+        is_no_position = (numbers != np.round(numbers)) | (numbers < 0) | (numbers >= n_items)
+        if is_no_position.any():
+            raise self.table.fault(
+                POSITION,
+                is_no_position,
+                f"is not a position from 0 to {n_items - 1}. Is this the audited data?",
+                code="audit-other-data",
+            )
+        return numbers.astype(int).tolist()
+
+    def _require_matching_keys(self, positions: list[int], items: AuditedItems) -> None:
+        expected_keys = [self._key_of(position, items) for position in positions]
+        is_foreign = [key != expected for key, expected in zip(self.keys, expected_keys, strict=True)]
+        if any(is_foreign):
+            raise self.table.fault(
+                KEY,
+                is_foreign,
+                "does not match the item at that position. Calibrate on the very data that the sheet was "
+                "made from, in the same order, and sort whole rows of the sheet, not single columns.",
+                code="audit-other-data",
+            )
+
+    def _require_one_row_each(self, positions: list[int]) -> None:
+        _, first_rows = np.unique(positions, return_index=True)
+        is_repeat = np.ones(len(positions), dtype=bool)
+        is_repeat[first_rows] = False
+        if is_repeat.any():
+            column = KEY if self.keys else POSITION
+            raise self.table.fault(
+                column, is_repeat, "appears twice. Keep one row per item.", code="bad-audit"
+            )
+
+
+def _find_packed_stamp(table: Table, valid_keys: list[re.Match[str]]) -> str:
+    """Find the stamp after a key, or else in its own column. Return "" if no row holds it."""
+    stamps = [key["stamp"] for key in valid_keys if key["stamp"]]
+    if table.has(DESIGN):
+        cells, _ = table.spellings(DESIGN)
+        stamps += [fold(cell) for cell in cells if not spells_missing(cell)]
+    return stamps[0] if stamps else ""
 
 
 def sheets_in(path: PathLike, encoding: str | None, tab: str | None) -> list[AnswerSheet]:
-    """Each of a workbook's tabs that has answers is a sheet, unless `tab` names one of them."""
+    """Read a file's sheets. Each of a workbook's tabs that has answers is one, unless `tab` names which."""
     if label_studio.is_json_export(path):
         return [AnswerSheet(label_studio.read_json_export(path))]
-
-    def read(wanted: str) -> list[Table]:
-        try:
-            return [read_table(path, [wanted], as_text=True, encoding=encoding)]
-        except SeveralSheets as several:
-            names = [tab] if tab in several.names else several.names
-            tables = {name: read_table(path, [wanted], as_text=True, sheet=name) for name in names}
-            return [replace(own, source=f"{path}, tab {name!r}") for name, own in tables.items()]
-
     try:
-        tables = read(ANSWER)
+        tables = _read_tables_with(ANSWER, path, encoding, tab)
     except NoSuchColumn as no_answers:  # as with heads, or under another tool's name for them
         try:
-            tables = read(KEY)
+            tables = _read_tables_with(KEY, path, encoding, tab)
         except NoSuchColumn:
             raise no_answers from None
-    return list(map(AnswerSheet, tables))
+    return [AnswerSheet(table) for table in tables]
+
+
+def _read_tables_with(column: str, path: PathLike, encoding: str | None, tab: str | None) -> list[Table]:
+    """Read the file's table, or those of its tabs that have a column. Of several, `tab` may name one."""
+    try:
+        return [read_table(path, [column], as_text=True, encoding=encoding)]
+    except SeveralSheets as several:
+        tab_names = [tab] if tab in several.names else several.names
+    tables = []
+    for name in tab_names:
+        table = read_table(path, [column], as_text=True, sheet=name)
+        tables.append(replace(table, source=f"{path}, tab {name!r}"))
+    return tables
