@@ -1,4 +1,8 @@
-"""The report: one HTML file that needs no network and runs no script."""
+"""Write the report: one HTML file that needs no network and runs no script.
+
+This file gathers the texts, tables and pictures, and `page.html` lays them out. A table's row is a dict from
+each column's heading to its cell. A calibration of a single label is shown as one head, whose name is "".
+"""
 
 import base64
 import hashlib
@@ -26,85 +30,8 @@ from np_lightning.stats.text.heads import HOW_HEADS_DECIDE
 from np_lightning.stats.text.summary import describe
 from np_lightning.stats.text.words import percent, with_interval
 
-
-def _identity(calibration: AnyCalibration, data: str | None) -> dict[str, str]:
-    made, path = calibration.provenance, calibration.scoring.path if calibration.scoring else None
-    rows = {
-        "Held-out data": data or (made and made.data) or "Its name was not recorded.",
-        "Calibrated": made and f"{made.date}, by np-lightning {made.version}",
-        "This report": f"{date.today().isoformat()}, by np-lightning {__version__}",
-        "Scores, SHA-256": (made and made.digest) or "Not recorded.",
-        "Model's parameters": path and path.parameters,
-        "Calibration, SHA-256": hashlib.sha256(
-            json.dumps(calibration.to_dict(), sort_keys=True).encode()
-        ).hexdigest(),
-    }
-    return {heading: text for heading, text in rows.items() if text}
-
-
-def _complement(error: float | None, interval: tuple[float, float]) -> str:
-    return with_interval(None if error is None else 1 - error, (1 - interval[1], 1 - interval[0]))
-
-
-def _facts(c: Calibration) -> dict[str, str]:
-    guarantee, summary, (above0, above1) = c.guarantee, c.summary, c.counts_at_threshold()
-    type1 = Estimates(c, guarantee).type1(TAIL_OF_95, c.threshold_position())
-    kind = "Truly" if guarantee.counts_audit_alone else "Labelled"
-    wrong = c.audit and c.audit.checked0 - c.audit.true0 + c.audit.true1
-    aimed = (
-        "; aimed, so this is not the labels' error rate" if c.weighting and c.weighting.audit == AIMED else ""
-    )
-    among = " of those re-checked" if guarantee.counts_audit_alone else ""
-    promised = f"at least {percent(1 - guarantee.goal.level)}, with probability {certainty(guarantee)}"
-    return {
-        "Sensitivity, promised": promised,
-        "Sensitivity, estimated": _complement(float(type1.value), (float(type1.low), float(type1.high))),
-        "Specificity, estimated": _complement(c.type2 if summary.n1 else None, c.type2_interval),
-        "Precision, estimated": "unknown"
-        if c.precision is None
-        else f"{c.precision:.1%}, at a prevalence of {c.prevalence:.1%}",
-        f"{kind} protected: flagged": f"{summary.n0 - above0:,} of {summary.n0:,}",
-        f"{kind} other: flagged": f"{summary.n1 - above1:,} of {summary.n1:,}",
-        "Share flagged": f"{1 - (above0 + above1) / (summary.n0 + summary.n1):.1%}{among}",
-        "Wrong labels found": f"{wrong:,} of {c.audit.checked0 + c.audit.checked1:,} re-checked{aimed}"
-        if c.audit
-        else "none re-checked",
-    }
-
-
-def _subgroup_facts(c: Calibration) -> dict[str, dict[str, str]]:
-    return {
-        part.name: {
-            "Protected": f"{part.n0:,}",
-            "Others": f"{part.n1:,}",
-            **({"m0, m1": f"{part.m0:.4g}, {part.m1:.4g}"} if c.guarantee.uses_noise_levels else {}),
-            "Sensitivity": _complement(part.type1, part.type1_interval),
-            "Specificity": _complement(part.type2, part.type2_interval),
-            "Threshold alone": f"{part.threshold:.4g}{' (sets it)' if part.threshold == c.threshold else ''}",
-        }
-        for part in c.subgroups
-    }
-
-
-def _picture(plot: Callable[[Calibration, Axes], Axes], calibration: Calibration) -> str:
-    figure, buffer = Figure((4.6, 3.5), layout="constrained"), io.BytesIO()
-    plot(calibration, figure.add_subplot())
-    figure.savefig(buffer, format="png", dpi=160, metadata={"Software": None})
-    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
-
-
-def _figures(calibration: Calibration) -> dict[str, Any]:
-    plots = {"scores": plot_scores}
-    if calibration.summary.n1:
-        plots["roc"] = plot_np_roc
-    # With subgroups, the pooled levels did not choose the threshold.
-    adjusts = calibration.guarantee.takes_credit_for_noise and not calibration.subgroups
-    if adjusts:
-        plots["milder"] = plot_milder_noise
-    return {
-        "pictures": {name: _picture(plot, calibration) for name, plot in plots.items()},
-        "type1_if_clean": milder_noise(calibration).type1[-1] if adjusts else None,
-    }
+_PICTURE_INCHES = (4.6, 3.5)
+_PICTURE_DPI = 160
 
 
 def write_report(
@@ -123,21 +50,22 @@ def write_report(
         >>> write_report(calibration, "report.html")
     """
     if isinstance(calibration, MultilabelCalibration):
-        heads, statements = calibration.calibrated(), calibration.statements()
-        shown: dict[str, Any] = {
-            "by_head": {name: _picture(plot_scores, head) for name, head in heads.items()}
-        }
-        left_out = [name for name in calibration.head_names if name not in heads]
-        statements["Heads"] = HOW_HEADS_DECIDE
-        if left_out:
-            statements["Heads"] += f" These were left out, and have no promise: {', '.join(left_out)}."
+        heads = calibration.calibrated()
+        statements = calibration.statements()
+        statements["Heads"] = _statement_on_heads(calibration)
+        figures = _figures_of_heads(heads)
     else:
-        heads, statements, shown = {"": calibration}, describe(calibration), _figures(calibration)
+        heads = {"": calibration}
+        statements = describe(calibration)
+        figures = _figures_of_one_label(calibration)
+    # These two have sections of their own.
     statements.pop("Subgroups", None)
     condition = statements.pop("Condition", "")
-    template = resources.files("np_lightning.report").joinpath("page.html").read_text(encoding="utf-8")
-    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
-        {"by_head": {}, "pictures": {}} | shown,
+
+    source = resources.files("np_lightning.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
+    page = template.render(
+        figures,
         title=title,
         warnings=list(map(str, calibration.diagnostics)),
         condition=condition,
@@ -146,7 +74,151 @@ def write_report(
         heads=heads,
         is_one_class=not any(head.n1 for head in heads.values()),
         uses_levels=[name for name, head in heads.items() if head.guarantee.uses_noise_levels],
-        facts={name: _facts(head) for name, head in heads.items()},
-        subgroups=[(name, _subgroup_facts(head)) for name, head in heads.items() if head.subgroups],
+        facts={name: _head_row(head) for name, head in heads.items()},
+        subgroups=[(name, _subgroup_rows(head)) for name, head in heads.items() if head.subgroups],
     )
+    # A file's name may hold bytes that are no Unicode.
     write_text(path, page.encode(errors="backslashreplace").decode())
+
+
+def _statement_on_heads(calibration: MultilabelCalibration) -> str:
+    """Say how the heads decide, and which of them have no promise."""
+    calibrated = calibration.calibrated()
+    left_out = [name for name in calibration.head_names if name not in calibrated]
+    if not left_out:
+        return HOW_HEADS_DECIDE
+    return f"{HOW_HEADS_DECIDE} These were left out, and have no promise: {', '.join(left_out)}."
+
+
+def _identity(calibration: AnyCalibration, data_name: str | None) -> dict[str, str]:
+    """List what ties the report to its data, model and calibration, by heading."""
+    provenance = calibration.provenance
+    made_on = ""
+    scores_digest = ""
+    if provenance is not None:
+        made_on = f"{provenance.date}, by np-lightning {provenance.version}"
+        scores_digest = provenance.digest
+        if not data_name:
+            data_name = provenance.data
+    parameters = None
+    if calibration.scoring is not None and calibration.scoring.path is not None:
+        parameters = calibration.scoring.path.parameters
+    as_json = json.dumps(calibration.to_dict(), sort_keys=True)
+
+    entries = {
+        "Held-out data": data_name or "Its name was not recorded.",
+        "Calibrated": made_on,
+        "This report": f"{date.today().isoformat()}, by np-lightning {__version__}",
+        "Scores, SHA-256": scores_digest or "Not recorded.",
+        "Model's parameters": parameters,
+        "Calibration, SHA-256": hashlib.sha256(as_json.encode()).hexdigest(),
+    }
+    return {heading: text for heading, text in entries.items() if text}
+
+
+def _head_row(calibration: Calibration) -> dict[str, str]:
+    """Make a head's row of the main table."""
+    return {
+        **_rate_cells(calibration),
+        **_flagged_cells(calibration),
+        "Wrong labels found": _wrong_labels_text(calibration),
+    }
+
+
+def _rate_cells(calibration: Calibration) -> dict[str, str]:
+    """State the promised sensitivity, and the estimates at the threshold."""
+    guarantee = calibration.guarantee
+    promised = f"at least {percent(1 - guarantee.goal.level)}, with probability {certainty(guarantee)}"
+    type1 = Estimates(calibration, guarantee).type1(TAIL_OF_95, calibration.threshold_position())
+    type2 = calibration.type2 if calibration.summary.n1 else None
+    precision = "unknown"
+    if calibration.precision is not None:
+        precision = f"{calibration.precision:.1%}, at a prevalence of {calibration.prevalence:.1%}"
+    return {
+        "Sensitivity, promised": promised,
+        "Sensitivity, estimated": _complement(float(type1.value), (float(type1.low), float(type1.high))),
+        "Specificity, estimated": _complement(type2, calibration.type2_interval),
+        "Precision, estimated": precision,
+    }
+
+
+def _flagged_cells(calibration: Calibration) -> dict[str, str]:
+    """Count the held-out items that the threshold flags: of each side, and of all."""
+    n_protected = calibration.summary.n0
+    n_others = calibration.summary.n1
+    protected_released, others_released = calibration.counts_at_threshold()
+    share_flagged = 1 - (protected_released + others_released) / (n_protected + n_others)
+    if calibration.guarantee.counts_audit_alone:
+        known_as = "Truly"
+        among = " of those re-checked"
+    else:
+        known_as = "Labelled"
+        among = ""
+    return {
+        f"{known_as} protected: flagged": f"{n_protected - protected_released:,} of {n_protected:,}",
+        f"{known_as} other: flagged": f"{n_others - others_released:,} of {n_others:,}",
+        "Share flagged": f"{share_flagged:.1%}{among}",
+    }
+
+
+def _wrong_labels_text(calibration: Calibration) -> str:
+    """Say how many of the re-checked labels were wrong."""
+    audit = calibration.audit
+    if audit is None:
+        return "none re-checked"
+    # `true0` and `true1` count the truly protected items, among those labelled protected and other.
+    n_wrong = audit.checked0 - audit.true0 + audit.true1
+    text = f"{n_wrong:,} of {audit.checked0 + audit.checked1:,} re-checked"
+    if calibration.weighting is not None and calibration.weighting.audit == AIMED:
+        text += "; aimed, so this is not the labels' error rate"
+    return text
+
+
+def _subgroup_rows(calibration: Calibration) -> dict[str, dict[str, str]]:
+    """Make each subgroup's row, by its name."""
+    rows = {}
+    for subgroup in calibration.subgroups:
+        row = {"Protected": f"{subgroup.n0:,}", "Others": f"{subgroup.n1:,}"}
+        if calibration.guarantee.uses_noise_levels:
+            row["m0, m1"] = f"{subgroup.m0:.4g}, {subgroup.m1:.4g}"
+        row["Sensitivity"] = _complement(subgroup.type1, subgroup.type1_interval)
+        row["Specificity"] = _complement(subgroup.type2, subgroup.type2_interval)
+        remark = " (sets it)" if subgroup.threshold == calibration.threshold else ""
+        row["Threshold alone"] = f"{subgroup.threshold:.4g}{remark}"
+        rows[subgroup.name] = row
+    return rows
+
+
+def _complement(error: float | None, interval: tuple[float, float]) -> str:
+    """Word one minus an error rate, with its interval: type I gives sensitivity, and type II specificity."""
+    lowest_error, highest_error = interval
+    rate = None if error is None else 1 - error
+    return with_interval(rate, (1 - highest_error, 1 - lowest_error))
+
+
+def _figures_of_heads(heads: dict[str, Calibration]) -> dict[str, Any]:
+    """Draw each head's scores, and return the template's variables for them."""
+    by_head = {name: _picture_url(plot_scores, head) for name, head in heads.items()}
+    return {"by_head": by_head, "pictures": {}}
+
+
+def _figures_of_one_label(calibration: Calibration) -> dict[str, Any]:
+    """Draw each plot that applies, and return the template's variables for them."""
+    pictures = {"scores": _picture_url(plot_scores, calibration)}
+    if calibration.summary.n1:
+        pictures["roc"] = _picture_url(plot_np_roc, calibration)
+    type1_if_clean = None
+    # With subgroups, the pooled levels did not choose the threshold.
+    if calibration.guarantee.takes_credit_for_noise and not calibration.subgroups:
+        pictures["milder"] = _picture_url(plot_milder_noise, calibration)
+        type1_if_clean = milder_noise(calibration).type1[-1]
+    return {"by_head": {}, "pictures": pictures, "type1_if_clean": type1_if_clean}
+
+
+def _picture_url(plot: Callable[[Calibration, Axes], Axes], calibration: Calibration) -> str:
+    """Draw a plot, and return it as the data URL of a PNG file."""
+    figure = Figure(_PICTURE_INCHES, layout="constrained")
+    plot(calibration, figure.add_subplot())
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_PICTURE_DPI, metadata={"Software": None})
+    return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
