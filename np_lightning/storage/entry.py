@@ -1,4 +1,7 @@
-"""The `np_calibration` entry of a checkpoint. docs/formats.md describes it.
+"""Write and read the `np_calibration` entry of a checkpoint. docs/formats.md describes it.
+
+The *entry* is the stored form, or *record*, of the first calibration, with two more keys. "others" lists the
+records of any further calibrations, and "fingerprint" is a hash of the weights that they all belong to.
 
 Reading a checkpoint takes torch and Lightning, which are slow to import. So they are imported only where they
 are needed, and `load_calibration` reads a JSON file without them.
@@ -47,34 +50,43 @@ _SELECTORS = (*Selectors.__annotations__, "task")
 
 
 class _Loading(Selectors, total=False):
+    """The keywords of `load_calibration`, but for `task`, which its overloads tell apart."""
+
     weights_only: bool
     checkpoint_io: "CheckpointIO | None"
 
 
 def make_entry(calibrations: Sequence[AnyCalibration], weights: str) -> dict[str, Any]:
-    first, *others = (as_stored(own, "provenance", "request") for own in calibrations)
-    return {**first, "fingerprint": weights, "others": others}
+    """Make the entry for one or more calibrations. `weights` is the fingerprint of those they belong to."""
+    records = [as_stored(calibration, "provenance", "request") for calibration in calibrations]
+    return {**records[0], "fingerprint": weights, "others": records[1:]}
 
 
-def _records(entry: Any) -> list[Any]:
-    return [entry, *entry.get("others", ())] if isinstance(entry, Mapping) else [entry]
+def _records_in(entry: Any) -> list[Any]:
+    """List an entry's records. An entry that is no mapping is passed on as it is, for reading to refuse."""
+    if not isinstance(entry, Mapping):
+        return [entry]
+    return [entry, *entry.get("others", ())]
 
 
-def _read(record: Any) -> AnyCalibration:
+def _read_record(record: Any) -> AnyCalibration:
     return with_request(calibration_from_dict(record))
 
 
 def earlier_calibrations(checkpoint: Mapping[str, Any]) -> list[AnyCalibration]:
-    """Those that can be read, whichever weights they were for. They are about to be replaced."""
-    found = []
-    for record in _records(checkpoint.get(KEY)):
+    """Read the calibrations that are about to be replaced, whichever weights they were for.
+
+    Any that cannot be read is passed over.
+    """
+    readable = []
+    for record in _records_in(checkpoint.get(KEY)):
         with suppress(CalibrationError):
-            found.append(_read(record))
-    return found
+            readable.append(_read_record(record))
+    return readable
 
 
 def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[AnyCalibration]:
-    """Every calibration in a checkpoint, once they are known to belong to its weights."""
+    """Read every calibration in a checkpoint, and refuse them unless they belong to its weights."""
     from np_lightning.storage.weights import fingerprint
 
     if KEY not in checkpoint:
@@ -83,8 +95,9 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[A
             f"without the callback. Add one with {function('calibrate_checkpoint')}.",
             code="not-calibrated",
         )
-    calibrations = list(map(_read, _records(checkpoint[KEY])))
-    if checkpoint[KEY].get("fingerprint") != fingerprint(checkpoint["state_dict"]):
+    entry = checkpoint[KEY]
+    calibrations = [_read_record(record) for record in _records_in(entry)]
+    if entry.get("fingerprint") != fingerprint(checkpoint["state_dict"]):
         raise CalibrationError(
             f"The weights in {path} do not match the fingerprint of those that were calibrated, so the "
             f"threshold does not hold for them. Calibrate again with {function('calibrate_checkpoint')}.",
@@ -94,6 +107,7 @@ def stored_calibrations(checkpoint: Mapping[str, Any], path: PathLike) -> list[A
 
 
 def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) -> AnyCalibration:
+    """Pick the calibration that has the `wanted` settings. Refuse if none has them, or several do."""
     unknown = sorted(set(wanted) - set(_SELECTORS))
     if unknown:
         raise CalibrationError(
@@ -101,22 +115,33 @@ def select(calibrations: Sequence[AnyCalibration], wanted: Mapping[str, Any]) ->
             "go in init_args.",
             code="bad-setting",
         )
-
-    def fits(calibration: AnyCalibration, key: str, value: Any) -> bool:
-        own = setting_of(calibration, key)
-        return value in (None, own) or (value, own) == ("", None)
-
-    matches = [c for c in calibrations if all(fits(c, *setting) for setting in wanted.items())]
+    matches = [calibration for calibration in calibrations if _has_settings(calibration, wanted)]
     if len(matches) != 1:
-        listed = "; ".join(
-            ", ".join(f"{key}={setting_of(c, key)!r}" for key in _SELECTORS) for c in calibrations
-        )
+        listed = "; ".join(map(_describe_selectors, calibrations))
         raise CalibrationError(
             f"{len(matches)} of the stored calibrations match. Choose one, for example by alpha or "
             f'name ("" for none): {listed}.',
             code="no-matching-calibration",
         )
     return matches[0]
+
+
+def _has_settings(calibration: AnyCalibration, wanted: Mapping[str, Any]) -> bool:
+    return all(_is_match(value, setting_of(calibration, name)) for name, value in wanted.items())
+
+
+def _is_match(wanted: Any, stored: Any) -> bool:
+    """Tell whether a stored setting is the wanted one. None asks for any value, and "" for no value."""
+    if wanted is None:
+        return True
+    if wanted == "" and stored is None:
+        return True
+    return wanted == stored
+
+
+def _describe_selectors(calibration: AnyCalibration) -> str:
+    """List the settings that a calibration can be chosen by, as keywords."""
+    return ", ".join(f"{name}={setting_of(calibration, name)!r}" for name in _SELECTORS)
 
 
 @overload
@@ -132,7 +157,7 @@ def load_calibration(path: PathLike, **options: Unpack[_Loading]) -> AnyCalibrat
 def load_calibration(
     path: PathLike, *, weights_only: bool = True, checkpoint_io: "CheckpointIO | None" = None, **which: Any
 ) -> AnyCalibration:
-    """The `Calibration`, or `MultilabelCalibration`, stored for a checkpoint's weights.
+    """Load the `Calibration`, or `MultilabelCalibration`, that is stored for a checkpoint's weights.
 
     Args:
         path: A local path or an fsspec URL; or a local .json file, as `calibrate --out` writes.
@@ -156,8 +181,13 @@ def load_calibration(
         >>> load_calibration("calibration.json") == calibration
         True
     """
-    if checkpoint_io is None and os.fspath(path).lower().endswith(".json") and os.path.isfile(path):
+    if checkpoint_io is None and _is_json_file(path):
         return select([load_json(path)], which)
     from np_lightning.storage.checkpoint_files import read_checkpoint
 
-    return select(stored_calibrations(read_checkpoint(path, weights_only, checkpoint_io), path), which)
+    checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
+    return select(stored_calibrations(checkpoint, path), which)
+
+
+def _is_json_file(path: PathLike) -> bool:
+    return os.fspath(path).lower().endswith(".json") and os.path.isfile(path)
