@@ -1,7 +1,8 @@
-"""The class-conditional noise model.
+"""Check, convert and simulate class-conditional noise: wrong labels whose rate depends on the class alone.
 
-`m0` is the share of truly protected items among those *labelled* protected, and `m1` their share among
-the other items. Flip rates condition the other way round: on the true class.
+The noise *levels* condition on the label. `m0` is the share of truly protected items among those *labelled*
+protected, and `m1` their share among the other items. *Flip rates* condition on the true class: `r0` is the
+chance that a truly protected item gets the other label, and `r1` the reverse.
 """
 
 from numbers import Real
@@ -16,14 +17,21 @@ from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import arg, function, named
 
 CLEAN = (1.0, 0.0)  # m0 and m1 of labels that are all right
+_LOWEST_CLAIMED_M0 = 0.5
+_MOST_CLASSES_SHOWN = 10
 
 
 def check_share(name: str, value: Any, *, ends_allowed: bool) -> float:
+    """Return the setting `name` as a float between 0 and 1, or refuse it. `ends_allowed` admits 0 and 1."""
+    hint = ""
     if isinstance(value, Real) and not isinstance(value, bool):
         share = float(value)
-        if 0 < share < 1 or (ends_allowed and share in (0, 1)):
+        if 0 < share < 1:
             return share
-    hint = " Write a share, such as 0.1 for 10%." if isinstance(value, Real) and float(value) > 1 else ""
+        if ends_allowed and share in (0, 1):
+            return share
+        if share > 1:
+            hint = " Write a share, such as 0.1 for 10%."
     interval = "from 0 to 1" if ends_allowed else "strictly between 0 and 1"
     raise CalibrationError(
         f"{named(name)} must be a number {interval}, not {value!r}.{hint}", code="bad-setting"
@@ -31,7 +39,9 @@ def check_share(name: str, value: Any, *, ends_allowed: bool) -> float:
 
 
 def check_levels(m0: Any, m1: Any) -> tuple[float, float]:
-    m0, m1 = check_share("m0", m0, ends_allowed=True), check_share("m1", m1, ends_allowed=True)
+    """Return the noise levels as floats. Refuses those at which a label would say nothing, or mislead."""
+    m0 = check_share("m0", m0, ends_allowed=True)
+    m1 = check_share("m1", m1, ends_allowed=True)
     if m0 <= m1:
         raise CalibrationError(
             f"m0 must be greater than m1, but {arg('m0', m0)} and {arg('m1', m1)}. m0 is the share of truly "
@@ -44,32 +54,44 @@ def check_levels(m0: Any, m1: Any) -> tuple[float, float]:
 
 
 def check_claimed_levels(m0: Any, m1: Any) -> tuple[float, float]:
-    """As `check_levels`, for levels that a promise will rest on."""
+    """Check levels that a promise will rest on, and refuse those that look like flip rates too."""
     m0, m1 = check_levels(m0, m1)
-    if m0 < 0.5:
+    if m0 < _LOWEST_CLAIMED_M0:
         raise CalibrationError(
             f"{arg('m0', m0)} and {arg('m1', m1)} look like flip rates: they say that most items labelled "
             f"protected are not. Convert flip rates with {function('noise_levels')}. If the labels really "
-            f"are this noisy, pass {arg('m0', 0.5)} (understating the noise is safe) or an audit.",
+            f"are this noisy, pass {arg('m0', _LOWEST_CLAIMED_M0)} (understating the noise is safe) or an "
+            "audit.",
             code="bad-noise-levels",
         )
     return m0, m1
 
 
 def type1_weight(m0: float, m1: float) -> float:
-    """M in: true type I error = (1 + M) * p0 - M * p1, for shares p0, p1 of each label above a threshold."""
+    """Compute the weight M that corrects the type I error for the noise.
+
+    The true error is (1 + M) * p0 - M * p1, where a threshold releases the share p0 of the items labelled
+    protected, and p1 of the others.
+    """
     return (1 - m0) / (m0 - m1)
 
 
 def type2_weight(m0: float, m1: float) -> float:
-    """L in: true type II error = (1 + L) * (1 - p1) - L * (1 - p0)."""
+    """Compute the weight L that corrects the type II error for the noise.
+
+    The true error is (1 + L) * (1 - p1) - L * (1 - p0), where a threshold releases the share p0 of the items
+    labelled protected, and p1 of the others.
+    """
     return m1 / (m0 - m1)
 
 
-def _require_one(**either: float | None) -> None:
-    if sum(value is not None for value in either.values()) != 1:
+def _require_one(**alternatives: float | None) -> None:
+    """Refuse unless just one of these arguments of `noise_levels` has a value."""
+    stated = [name for name, value in alternatives.items() if value is not None]
+    if len(stated) != 1:
         raise CalibrationError(
-            f"noise_levels needs either {' or '.join(either)}, and not both.", code="conflicting-settings"
+            f"noise_levels needs either {' or '.join(alternatives)}, and not both.",
+            code="conflicting-settings",
         )
 
 
@@ -108,22 +130,37 @@ def noise_levels(
         r0 = 1 - check_share("sensitivity", sensitivity, ends_allowed=True)
     if specificity is not None:
         r1 = 1 - check_share("specificity", specificity, ends_allowed=True)
-    r0, r1 = check_share("r0", r0, ends_allowed=True), check_share("r1", r1, ends_allowed=True)
+    r0 = check_share("r0", r0, ends_allowed=True)
+    r1 = check_share("r1", r1, ends_allowed=True)
     if r0 + r1 >= 1:
         raise CalibrationError(
             f"Flip rates must add up to less than 1, but r0={r0:g} and r1={r1:g}.", code="bad-noise-levels"
         )
     if labelled_share is not None:
-        share = (check_share("labelled_share", labelled_share, ends_allowed=False) - r1) / (1 - r0 - r1)
-        if not 0 < share < 1:
-            raise CalibrationError(
-                f"Such a labeller calls between {r1:g} and {1 - r0:g} of any items protected, not "
-                f"labelled_share={labelled_share:g}. Check that its figures are for the protected class.",
-                code="bad-noise-levels",
-            )
+        share = _true_share(labelled_share, r0, r1)
     share = check_share("share", share, ends_allowed=False)
-    kept, lost = share * (1 - r0), share * r0
-    return kept / (kept + (1 - share) * r1), lost / (lost + (1 - share) * (1 - r1))
+
+    # The shares of all items, by their true class and by what became of their label.
+    protected_kept = share * (1 - r0)
+    protected_flipped = share * r0
+    others_kept = (1 - share) * (1 - r1)
+    others_flipped = (1 - share) * r1
+    m0 = protected_kept / (protected_kept + others_flipped)
+    m1 = protected_flipped / (protected_flipped + others_kept)
+    return m0, m1
+
+
+def _true_share(labelled_share: float, r0: float, r1: float) -> float:
+    """Work out the share of items that truly are protected, from the share that is labelled so."""
+    checked_share = check_share("labelled_share", labelled_share, ends_allowed=False)
+    share = (checked_share - r1) / (1 - r0 - r1)
+    if not 0 < share < 1:
+        raise CalibrationError(
+            f"Such a labeller calls between {r1:g} and {1 - r0:g} of any items protected, not "
+            f"labelled_share={labelled_share:g}. Check that its figures are for the protected class.",
+            code="bad-noise-levels",
+        )
+    return share
 
 
 def flip_rates(m0: float, m1: float, share: float) -> tuple[float, float]:
@@ -147,8 +184,10 @@ def flip_rates(m0: float, m1: float, share: float) -> tuple[float, float]:
             "the share must lie strictly between m1 and m0.",
             code="bad-noise-levels",
         )
-    labelled_protected = (share - m1) / (m0 - m1)
-    return m1 * (1 - labelled_protected) / share, (1 - m0) * labelled_protected / (1 - share)
+    labelled_share = (share - m1) / (m0 - m1)
+    r0 = m1 * (1 - labelled_share) / share
+    r1 = (1 - m0) * labelled_share / (1 - share)
+    return r0, r1
 
 
 def corrupt_labels(labels: ArrayLike, m0: float, m1: float, *, protected: Any = 0, seed: int = 0) -> NDArray:
@@ -171,11 +210,12 @@ def corrupt_labels(labels: ArrayLike, m0: float, m1: float, *, protected: Any = 
     if clean.ndim != 1 or len(classes) != 2 or protected not in classes:
         raise CalibrationError(
             f"corrupt_labels needs a flat list of two classes, one of them {protected!r}, but found "
-            f"{classes[:10]}. Merge the classes into protected and other first.",
+            f"{classes[:_MOST_CLASSES_SHOWN]}. Merge the classes into protected and other first.",
             code="bad-labels",
         )
     is_protected = clean == protected
     r0, r1 = flip_rates(m0, m1, float(is_protected.mean()))
-    flipped = generator(seed, "noise").random(len(clean)) < np.where(is_protected, r0, r1)
+    flip_chances = np.where(is_protected, r0, r1)
+    is_flipped = generator(seed, "noise").random(len(clean)) < flip_chances
     opposite = np.where(clean == classes[0], classes[1], classes[0])
-    return np.where(flipped, opposite, clean).astype(clean.dtype)
+    return np.where(is_flipped, opposite, clean).astype(clean.dtype)
