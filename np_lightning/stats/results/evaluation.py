@@ -1,4 +1,8 @@
-"""What `evaluate` found, and how to say it."""
+"""Hold what `evaluate` found, and put it into words.
+
+An evaluation's *parts* are those of its heads or subgroups, and a head's parts are its subgroups. One without
+an `alpha` was promised nothing of its own, and one without a `basis` had no labels.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field
@@ -54,28 +58,26 @@ class Evaluation(Diagnosed):
     prevalence: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the attributes by name, with the parts and the diagnostics as dicts too."""
         return asdict(self)
 
-    def _errors(self) -> str:
-        errors = (
-            f"type I {with_interval(self.type1, self.type1_interval)}, type II "
-            f"{with_interval(self.type2, self.type2_interval)}"
-        )
-        if self.precision is not None:
-            errors += (
-                f"; precision estimated at {self.precision:.1%}, at a prevalence of {self.prevalence:.1%}"
-            )
-        if self.n_ignored:
-            errors += f"; {self.n_ignored:,} of {self.n:,} left out for an unknown label"
-        return errors
+    def __str__(self) -> str:
+        statements = {"Verdict": self._verdict()}
+        if self.basis:
+            statements["Errors"] = "\n".join(self._error_lines())
+            statements["Assumes"] = self.basis
+        statements["Scores"] = self._movement()
+        return as_lines(statements, self.diagnostics)
 
     def _all_parts(self) -> Iterator[tuple[str, "Evaluation"]]:
-        """With each head's subgroups after it."""
+        """Yield each part with its name, and each head's subgroups after it."""
         for name, part in self.parts.items():
             yield name, part
-            yield from ((f"{name} in {inner}", own) for inner, own in part.parts.items())
+            for subgroup_name, subgroup in part.parts.items():
+                yield f"{name} in {subgroup_name}", subgroup
 
     def _verdict(self) -> str:
+        """Say whether the promise is shown to be broken, or why there is no verdict."""
         if not self.basis:
             return (
                 "None, since there are no labels. Scores alone cannot show that the promise is kept "
@@ -83,59 +85,84 @@ class Evaluation(Diagnosed):
             )
         if self.alpha is None and not self.parts:
             return "None, since nothing was promised for these items alone."
-        promised = [part for _, part in self._all_parts() if part.alpha]
-        if self.p_value is None and promised and not any(part.n for part in promised):
-            return "None, since no item is of a subgroup that was promised anything."
         if self.p_value is None:
-            return "None, since no item is known to be protected. Label more, and run this again."
-        bound = "its alpha" if self.alpha is None else percent(self.alpha)
-        where = _for(name for name, part in self._all_parts() if part.broken)
+            return self._untested_verdict()
         if self.broken:
-            return (
-                f"The promise is BROKEN{where}: the type I error is shown to exceed "
-                f"{bound}. Calibrate again on new items."
-            )
-        untested = _for(name for name, part in self._all_parts() if part.alpha and part.p_value is None)
-        gap = f" It was not tested{untested}, where no item is known to be protected." if untested else ""
+            return self._broken_verdict()
+        return self._unbroken_verdict()
+
+    def _untested_verdict(self) -> str:
+        promised = [part for _, part in self._all_parts() if part.alpha]
+        if promised and all(part.n == 0 for part in promised):
+            return "None, since no item is of a subgroup that was promised anything."
+        return "None, since no item is known to be protected. Label more, and run this again."
+
+    def _broken_verdict(self) -> str:
+        where = _for_parts(name for name, part in self._all_parts() if part.broken)
+        bound = "its alpha" if self.alpha is None else percent(self.alpha)
         return (
-            f"The promise is not shown to be broken, which does not prove that it holds.{gap} Run this again "
-            "on all the data as it grows: the chance of ever wrongly calling it broken stays under "
+            f"The promise is BROKEN{where}: the type I error is shown to exceed "
+            f"{bound}. Calibrate again on new items."
+        )
+
+    def _unbroken_verdict(self) -> str:
+        untested = _for_parts(name for name, part in self._all_parts() if part.alpha and part.p_value is None)
+        caveat = ""
+        if untested:
+            caveat = f" It was not tested{untested}, where no item is known to be protected."
+        return (
+            f"The promise is not shown to be broken, which does not prove that it holds.{caveat} Run this "
+            "again on all the data as it grows: the chance of ever wrongly calling it broken stays under "
             f"{percent(self.risk)}."
         )
 
-    def _scores(self) -> str:
-        where = _for(name for name, part in self.parts.items() if part.moved)
+    def _error_lines(self) -> Iterator[str]:
+        """Yield a line for all the items, unless only their parts have promises; then one for each part."""
+        if self.alpha is not None or not self.parts:
+            which = "Labelled" if self.n_ignored else "All"
+            line = f"{which} items: {self._errors()}."
+            if self.type1 is not None:
+                line += f" The sensitivity, or recall, is about {1 - self.type1:.1%}."
+            yield line
+        for name, part in self._all_parts():
+            remark = ""
+            if part.broken:
+                remark = "; BROKEN"
+            elif part.alpha is None:
+                remark = "; nothing was promised here"
+            yield f"{name}: {part._errors()}{remark}."
+
+    def _errors(self) -> str:
+        """Give both errors with their intervals, the precision, and how many items were left out."""
+        type1 = with_interval(self.type1, self.type1_interval)
+        type2 = with_interval(self.type2, self.type2_interval)
+        clauses = [f"type I {type1}, type II {type2}"]
+        if self.precision is not None:
+            clauses.append(
+                f"precision estimated at {self.precision:.1%}, at a prevalence of {self.prevalence:.1%}"
+            )
+        if self.n_ignored:
+            clauses.append(f"{self.n_ignored:,} of {self.n:,} left out for an unknown label")
+        return "; ".join(clauses)
+
+    def _movement(self) -> str:
+        """Say whether the scores have moved, and what share of the items is now decided as protected."""
         flagged = ""
         if self.flagged is not None:
             flagged = (
                 f" {self.flagged:.1%} of the {self.n:,} items are decided as protected, against "
                 f"{self.flagged_before:.1%} of the held-out ones."
             )
-        if self.moved:
-            return (
-                f"They have moved{where}: no mix of the held-out classes scores "
-                f"like this.{flagged} This alone proves nothing about the promise; re-check the labels of "
-                "some new items."
-            )
-        return f"No move is seen, beyond another mix of the classes.{flagged} This alone proves nothing."
-
-    def _error_lines(self) -> Iterator[str]:
-        if self.alpha is not None or not self.parts:
-            recall = (
-                "" if self.type1 is None else f" The sensitivity, or recall, is about {1 - self.type1:.1%}."
-            )
-            yield f"{'Labelled' if self.n_ignored else 'All'} items: {self._errors()}.{recall}"
-        for name, part in self._all_parts():
-            unpromised = "; nothing was promised here" if part.alpha is None else ""
-            yield f"{name}: {part._errors()}{'; BROKEN' if part.broken else unpromised}."
-
-    def __str__(self) -> str:
-        statements = {"Verdict": self._verdict()}
-        if self.basis:
-            statements |= {"Errors": "\n".join(self._error_lines()), "Assumes": self.basis}
-        return as_lines(statements | {"Scores": self._scores()}, self.diagnostics)
+        if not self.moved:
+            return f"No move is seen, beyond another mix of the classes.{flagged} This alone proves nothing."
+        where = _for_parts(name for name, part in self.parts.items() if part.moved)
+        return (
+            f"They have moved{where}: no mix of the held-out classes scores like this.{flagged} This alone "
+            "proves nothing about the promise; re-check the labels of some new items."
+        )
 
 
-def _for(names: Iterable[str]) -> str:
+def _for_parts(names: Iterable[str]) -> str:
+    """Word the names as " for a, b", to go inside a sentence. Without names, it is empty."""
     listed = ", ".join(names)
-    return listed and f" for {listed}"
+    return f" for {listed}" if listed else ""

@@ -1,4 +1,4 @@
-"""A calibration in a JSON file of its own."""
+"""Save a calibration in a JSON file of its own, and load it again."""
 
 import json
 
@@ -8,9 +8,12 @@ from np_lightning.stats.results.multilabel import AnyCalibration, calibration_fr
 
 
 def save_json(calibration: AnyCalibration, path: PathLike) -> None:
-    write_text(path, json.dumps(as_stored(calibration, "provenance")) + "\n")
+    """Write a calibration as one line of JSON. Unlike `to_dict`, this keeps its provenance."""
+    stored = as_stored(calibration, "provenance")
+    write_text(path, json.dumps(stored) + "\n")
 
 
 def load_json(path: PathLike) -> AnyCalibration:
-    what = "a calibration: neither a .ckpt checkpoint nor whole JSON from `calibrate --out`"
-    return calibration_from_dict(read_json(path, what))
+    """Read a calibration, with or without heads, from a JSON file."""
+    expected = "a calibration: neither a .ckpt checkpoint nor whole JSON from `calibrate --out`"
+    return calibration_from_dict(read_json(path, expected))

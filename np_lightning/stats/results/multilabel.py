@@ -1,4 +1,8 @@
-"""A threshold per head, for models that give several findings per item."""
+"""Hold a threshold per head, for models that give several findings per item.
+
+A *head* is one finding: a column of the scores and of the labels, in which 1 is protected and scores high. A
+head that was *left out* has no threshold. The functions at the end take a calibration with or without heads.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -23,6 +27,8 @@ from np_lightning.stats.text.heads import describe_heads
 from np_lightning.stats.text.layout import Described
 
 NO_DECISION = -1
+_BRIEF_TITLES = ("Heads", "Promise", "Re-check")
+_ROUNDING = 1 + 1e-9  # the heads' shares of delta may add up to a little more than it
 
 
 @dataclass(frozen=True)
@@ -53,9 +59,11 @@ class MultilabelCalibration(Diagnosed, Described):
     request: Request | None = beside_the_record()
 
     def __getitem__(self, head: int | str) -> Calibration | None:
-        if isinstance(head, str) and head not in self.head_names:
+        if not isinstance(head, str):
+            return self.heads[head]
+        if head not in self.head_names:
             raise KeyError(f"There is no head {head!r}; the heads are {list(self.head_names)}.")
-        return self.heads[self.head_names.index(head) if isinstance(head, str) else head]
+        return self.heads[self.head_names.index(head)]
 
     def __len__(self) -> int:
         return len(self.heads)
@@ -64,25 +72,28 @@ class MultilabelCalibration(Diagnosed, Described):
         return iter(self.heads)
 
     def by_head(self) -> dict[HeadName, Calibration | None]:
+        """Return every head by name; None for one that was left out."""
         return dict(zip(self.head_names, self.heads, strict=True))
 
     def calibrated(self) -> dict[str, Calibration]:
-        """The heads that were not left out, by name."""
+        """Return the heads that were not left out, by name."""
         return {
             name: head for name, head in zip(self.head_names, self.heads, strict=True) if head is not None
         }
 
     @property
     def thresholds(self) -> list[float]:
-        """NaN for a head that was left out."""
+        """Each head's threshold; NaN for a head that was left out."""
         return [np.nan if head is None else head.threshold for head in self.heads]
 
     @property
     def coding(self) -> Coding:
-        return Coding(EACH_HEAD, (1, 0), True, False, len(self) if len(self) > 1 else None)
+        """How the scores are read: a column per head, or no columns if there is only one."""
+        columns = len(self) if len(self) > 1 else None
+        return Coding(protected=EACH_HEAD, decisions=(1, 0), mirrored=True, grouped=False, columns=columns)
 
     def shared(self, setting: str) -> Any:
-        """The value, such as `alpha`, that all heads have; None if they differ."""
+        """Return the value, such as `alpha`, that all heads have; None if they differ."""
         values = {getattr(head, setting) for head in self.calibrated().values()}
         return values.pop() if len(values) == 1 else None
 
@@ -91,10 +102,11 @@ class MultilabelCalibration(Diagnosed, Described):
         cut = Cut(self.thresholds, flags_high=True)
         thresholds = cut.threshold_for(scores)
         has_threshold = thresholds == thresholds  # that of a head which was left out is NaN
-        return where(has_threshold, where(cut.releases(scores), 0, 1), NO_DECISION)
+        decisions = where(cut.releases(scores), 0, 1)
+        return where(has_threshold, decisions, NO_DECISION)
 
     def predict(self, scores: ArrayLike) -> NDArray:
-        """1 or 0 for each item and head; -1 for a head that was left out."""
+        """Decide 1 or 0 for each item and head; -1 for a head that was left out."""
         columns = self.columns_of(scores, "score")
         decisions = np.full(columns.shape, NO_DECISION)
         for position, head in enumerate(self.heads):
@@ -105,56 +117,62 @@ class MultilabelCalibration(Diagnosed, Described):
     def errors(
         self, scores: ArrayLike, labels: LabelsLike, *, ignore: IgnoredLabels | None = None
     ) -> dict[str, dict[str, float]]:
-        """Each head's `Calibration.errors`, by its name."""
+        """Measure each head's errors, as `Calibration.errors` does, and return them by its name."""
         return errors_by_head(self.by_head(), scores, labels, ignore)
 
     def in_order(self, values: ArrayLike, kind: Literal["score", "label"]) -> ArrayLike:
-        """A data frame's columns of this `kind`, in the order of the heads."""
+        """Put a data frame's columns of this `kind` in the order of the heads, and warn of any guess."""
         ordered, guesses = in_order(values, self.head_names, kind, self.by_head())
         warn(guesses)
         return ordered
 
     def columns_of(self, values: ArrayLike, kind: Literal["score", "label"]) -> NDArray:
+        """Read scores or labels as an array of [items, heads]."""
         return one_per_head(self.in_order(values, kind), self.head_names, kind)
 
     def with_score_columns(self, columns: Iterable[str]) -> "MultilabelCalibration":
-        heads = (
-            head and replace(head, score_column=column) for head, column in zip(self, columns, strict=True)
-        )
+        """Return a copy in which each head knows the name of its column of scores."""
+        heads = [
+            None if head is None else replace(head, score_column=column)
+            for head, column in zip(self.heads, columns, strict=True)
+        ]
         return replace(self, heads=tuple(heads))
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python types that are also strict JSON."""
+        """Return the stored form: plain Python types that are also strict JSON."""
         return as_stored(self)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "MultilabelCalibration":
+        """Read what `to_dict` gave, in this release or an earlier one."""
         return read_record(cls, stored, _as_loaded)
 
     def statements(self, is_brief: bool = False) -> dict[str, str]:
+        """Return the paragraphs of the summary, by their titles."""
         heads = dict(zip(self.head_names, self.heads, strict=True))
-        whole = describe_heads(heads, self.delta, self.joint, self.scoring)
-        return {
-            title: text
-            for title, text in whole.items()
-            if not is_brief or title in ("Heads", "Promise", "Re-check")
-        }
+        statements = describe_heads(heads, self.delta, self.joint, self.scoring)
+        if is_brief:
+            return {title: text for title, text in statements.items() if title in _BRIEF_TITLES}
+        return statements
 
 
 AnyCalibration = Calibration | MultilabelCalibration
 
 
 def calibration_from_dict(stored: Any) -> AnyCalibration:
-    has_heads = isinstance(stored, Mapping) and "heads" in stored
-    return MultilabelCalibration.from_dict(stored) if has_heads else Calibration.from_dict(stored)
+    """Read a stored calibration as the class that it was stored from."""
+    if isinstance(stored, Mapping) and "heads" in stored:
+        return MultilabelCalibration.from_dict(stored)
+    return Calibration.from_dict(stored)
 
 
 def records_of(calibration: AnyCalibration) -> dict[HeadName, Calibration]:
-    """The heads that have a threshold. A single label is one head, whose name is None."""
+    """Return the heads that have a threshold. A single label is one head, whose name is None."""
     return {name: head for name, head in calibration.by_head().items() if head is not None}
 
 
 def require_one_head(calibration: object) -> None:
+    """Refuse a calibration that has a threshold per head."""
     if isinstance(calibration, MultilabelCalibration):
         raise CalibrationError(
             "This has a threshold per head. Pass one of them, as in calibration[0].", code="has-heads"
@@ -162,12 +180,12 @@ def require_one_head(calibration: object) -> None:
 
 
 def setting_of(calibration: AnyCalibration, name: str) -> Any:
-    """With heads, the value that they all have; None if they differ."""
-    if isinstance(calibration, Calibration):
-        return "single" if name == "task" else getattr(calibration, name)
+    """Look up a setting. One that is kept by head gives the value that all have, or None if they differ."""
     if name == "task":
-        return MULTILABEL
-    return getattr(calibration, name) if hasattr(calibration, name) else calibration.shared(name)
+        return "single" if isinstance(calibration, Calibration) else MULTILABEL
+    if isinstance(calibration, Calibration) or hasattr(calibration, name):
+        return getattr(calibration, name)
+    return calibration.shared(name)
 
 
 def _as_loaded(stored: MultilabelCalibration) -> MultilabelCalibration:
@@ -176,6 +194,6 @@ def _as_loaded(stored: MultilabelCalibration) -> MultilabelCalibration:
     calibration = replace(stored, heads=heads)
     deltas = [head.delta for head in calibration.calibrated().values()]
     spent = sum(deltas) if calibration.joint else max(deltas)
-    if not deltas or spent > calibration.delta * (1 + 1e-9):
+    if not deltas or spent > calibration.delta * _ROUNDING:
         raise ValueError("its heads do not add up to its delta")
     return calibration
