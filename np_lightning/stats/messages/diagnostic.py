@@ -1,4 +1,9 @@
-"""A warning as data: a stable code, what it concerns, and its figures."""
+"""Hold a warning as data: a stable code, what it concerns, and its figures.
+
+A check makes a `Diagnostic` with `diagnose`, which fills the code's *template* with the *figures*. A result
+keeps its diagnostics, and `warn` raises them. The *phrasing* says whether a message names arguments as Python
+does, or as a command's flags. Stored messages are always in Python's.
+"""
 
 import json
 import warnings
@@ -14,23 +19,33 @@ from np_lightning.stats.messages.errors import UNCODED, CalibrationError, Calibr
 from np_lightning.stats.messages.phrasing import PYTHON, arg, function, phrased_by
 
 TEMPLATES = about_data.TEMPLATES | about_new_data.TEMPLATES | about_models.TEMPLATES
-_accepted = ContextVar[frozenset[str]]("accepted", default=frozenset())
+_accepted_codes = ContextVar[frozenset[str]]("accepted", default=frozenset())
 
 
 class _Template(Formatter):
-    """Beside figures, a field may be an argument or a function.
+    """Fills in a template. Beside figures, a field may be an argument or a function.
 
     `{rule=exact}` has a fixed value, `{ignore=$labels}` takes it from a figure, and `{higher=}` has none.
     `{plan_audit()}` is a function.
     """
 
     def get_field(self, field_name: str, _: Any, figures: Any) -> tuple[Any, str]:
-        name, is_argument, value = field_name.partition("=")
+        """Return what goes in a field's place, and the name that was looked up."""
+        name, equals_sign, value = field_name.partition("=")
         if name.endswith("()"):
-            return function(name[:-2]), name
-        if not is_argument:
+            return function(name.removesuffix("()")), name
+        if not equals_sign:
             return figures[name], name
-        return arg(name, figures[value[1:]] if value.startswith("$") else value or ...), name
+        if not value:
+            return arg(name), name
+        if value.startswith("$"):
+            return arg(name, figures[value.removeprefix("$")]), name
+        return arg(name, value), name
+
+
+def _in_words(code: str, figures: Mapping[str, Any]) -> str:
+    """Fill the code's template with the figures, in the current phrasing."""
+    return _Template().vformat(TEMPLATES[code], (), figures)
 
 
 @dataclass(frozen=True)
@@ -58,9 +73,9 @@ class Diagnostic:
     figures: dict[str, Any] = field(default_factory=dict, hash=False)
 
     def __str__(self) -> str:
-        """The message in the current phrasing; as it was stored, if this release cannot word it."""
+        """Word the message in the current phrasing; or as it was stored, if this release cannot word it."""
         try:
-            text = _Template().vformat(TEMPLATES[self.code], (), self.figures)
+            text = _in_words(self.code, self.figures)
         except (KeyError, TypeError, ValueError):
             return self.message
         if self.subgroup is not None:
@@ -74,17 +89,20 @@ class Diagnostic:
         return str(self).removesuffix(f" [{self.code}]")
 
     def within(self, **part: Any) -> "Diagnostic":
-        """The same, about the given `head` or `subgroup`."""
+        """Return a copy that concerns this `head` or `subgroup`, and whose message says so."""
         placed = replace(self, **part)
         with phrased_by(PYTHON):
             return replace(placed, message=str(placed))
 
 
 def diagnose(code: str, **figures: Any) -> Diagnostic:
-    plain = json.loads(json.dumps(figures, default=lambda value: value.tolist()))
+    """Make the diagnostic with this code, from the figures that its template names."""
+    # They are stored as JSON, so they get its types now. NumPy's have `tolist`.
+    as_json = json.dumps(figures, default=lambda value: value.tolist())
+    plain_figures = json.loads(as_json)
     with phrased_by(PYTHON):
-        text = _Template().vformat(TEMPLATES[code], (), plain)
-    return Diagnostic(code, f"{text} [{code}]", figures=plain)
+        text = _in_words(code, plain_figures)
+    return Diagnostic(code, f"{text} [{code}]", figures=plain_figures)
 
 
 def by_head(diagnostics: Mapping[str | None, Sequence[Diagnostic]]) -> list[Diagnostic]:
@@ -92,20 +110,29 @@ def by_head(diagnostics: Mapping[str | None, Sequence[Diagnostic]]) -> list[Diag
     shared: set[Diagnostic] = set()
     if len(diagnostics) > 1:
         shared = set.intersection(*map(set, diagnostics.values()))
-    return [
-        diagnostic if diagnostic in shared else diagnostic.within(head=name)
-        for name, of_head in diagnostics.items()
-        for diagnostic in of_head
-    ]
+    joined = []
+    for name, of_head in diagnostics.items():
+        for diagnostic in of_head:
+            if diagnostic in shared:
+                joined.append(diagnostic)
+            else:
+                joined.append(diagnostic.within(head=name))
+    return joined
+
+
+def _without_repeats(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+    return tuple(dict.fromkeys(diagnostics))
 
 
 def warn(diagnostics: Iterable[Diagnostic], stacklevel: int = 2) -> None:
     """Raise each as a `CalibrationWarning`. `stacklevel` counts from the caller, as in `warnings.warn`."""
-    for diagnostic in dict.fromkeys(diagnostics):
-        if diagnostic.code not in _accepted.get():
-            warning = CalibrationWarning(str(diagnostic))
-            warning.code, warning.diagnostic = diagnostic.code, diagnostic
-            warnings.warn(warning, stacklevel=stacklevel + 1)
+    for diagnostic in _without_repeats(diagnostics):
+        if diagnostic.code in _accepted_codes.get():
+            continue
+        warning = CalibrationWarning(str(diagnostic))
+        warning.code = diagnostic.code
+        warning.diagnostic = diagnostic
+        warnings.warn(warning, stacklevel=stacklevel + 1)
 
 
 @contextmanager
@@ -130,16 +157,16 @@ def accept_warnings(*codes: str) -> Iterator[None]:
         raise CalibrationError(
             f"There are no warnings with the codes {unknown}. The docs list them.", code="bad-setting"
         )
-    token = _accepted.set(_accepted.get() | set(codes))
+    token = _accepted_codes.set(_accepted_codes.get() | set(codes))
     try:
         yield
     finally:
-        _accepted.reset(token)
+        _accepted_codes.reset(token)
 
 
 def as_diagnostics(warnings: Iterable[str | Diagnostic]) -> list[Diagnostic]:
-    """Earlier releases kept bare sentences."""
-    return [Diagnostic(UNCODED, own) if isinstance(own, str) else own for own in warnings]
+    """Turn each bare sentence, as earlier releases kept them, into a diagnostic that has no code."""
+    return [Diagnostic(UNCODED, warning) if isinstance(warning, str) else warning for warning in warnings]
 
 
 Result = TypeVar("Result", bound="Diagnosed")
@@ -152,18 +179,24 @@ class Diagnosed:
     diagnostics: tuple[Diagnostic, ...]
 
     def __post_init__(self) -> None:
-        coded = {diagnostic.message: diagnostic for diagnostic in self.diagnostics}
-        vars(self)["diagnostics"] = tuple(as_diagnostics(coded.get(text, text) for text in self.warnings))
+        """Line the diagnostics up with the warnings. A sentence that has none gets one without a code."""
+        by_message = {diagnostic.message: diagnostic for diagnostic in self.diagnostics}
+        matched = [by_message.get(message, message) for message in self.warnings]
+        vars(self)["diagnostics"] = tuple(as_diagnostics(matched))  # a frozen dataclass refuses assignment
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle, which has only `warnings` if an earlier release made it."""
         vars(self).update(state)
         self.__post_init__()
 
     def with_diagnostics(self: Result, more: Iterable[Diagnostic]) -> Result:
-        found = tuple(dict.fromkeys([*self.diagnostics, *more]))
-        if found == self.diagnostics:
+        """Return the result with these diagnostics after its own, each of them once."""
+        diagnostics = _without_repeats([*self.diagnostics, *more])
+        if diagnostics == self.diagnostics:
             return self
-        return replace(self, warnings=tuple(own.message for own in found), diagnostics=found)  # type: ignore[type-var]
+        messages = tuple(diagnostic.message for diagnostic in diagnostics)
+        return replace(self, warnings=messages, diagnostics=diagnostics)  # type: ignore[type-var]
 
     def raise_warnings(self) -> None:
+        """Raise the diagnostics as warnings, at the line that called this method's caller."""
         warn(self.diagnostics, stacklevel=3)
