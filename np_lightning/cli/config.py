@@ -1,4 +1,7 @@
-"""LightningCLI, set up for the image model and the calibration callback."""
+"""LightningCLI, set up for the image model and the calibration callback.
+
+A *shipped* config is one of `configs/`, which is installed with the package.
+"""
 
 import os
 import re
@@ -18,26 +21,43 @@ from np_lightning.training.callback import NoisyNPCalibration
 from np_lightning.vision.model import ImageClassifier
 from np_lightning.vision.splits import SplitImages
 
+_MISSING_DATA_OPTION = re.compile(r'(?:required: |Key ")(?:data\.)?(?:init_args\.)?(protected|root)\b')
+
 
 def find_config(path: str) -> str:
     """Let `configs/NAME.yaml` mean the shipped file, where there is no checkout."""
+    if os.path.exists(path) or Path(path).parent.name not in ("configs", ""):
+        return path
     shipped = shipped_configs() / Path(path).name
-    means_shipped = (
-        not os.path.exists(path) and Path(path).parent.name in ("configs", "") and shipped.is_file()
-    )
-    return str(shipped) if means_shipped else path
+    return str(shipped) if shipped.is_file() else path
 
 
 def _with_shipped_configs(arguments: Sequence[str]) -> list[str]:
-    split = [
-        part
-        for word in arguments
-        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
-    ]
-    return [
-        find_config(word) if before in ("--config", "-c") else word
-        for before, word in zip(["", *split], split, strict=False)
-    ]
+    """Put the path of the shipped file in the place of each config that means one."""
+    words = []
+    for argument in arguments:
+        if argument.startswith("--config="):
+            words.extend(argument.split("=", 1))
+        else:
+            words.append(argument)
+    for index in range(1, len(words)):
+        if words[index - 1] in ("--config", "-c"):
+            words[index] = find_config(words[index])
+    return words
+
+
+def _bad_config_error(error: Exception) -> CalibrationError:
+    """Word an error of the parser for the user."""
+    cause = str(error)
+    # jsonargparse buries this commonest of mistakes in a long account of what it tried.
+    missing_option = _MISSING_DATA_OPTION.search(cause)
+    if missing_option:
+        cause = f"--data.{missing_option[1]} is required."
+    return CalibrationError(
+        f"{cause}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see "
+        "np-lightning fit --help.",
+        code="bad-config",
+    )
 
 
 class ImageCLI(LightningCLI):
@@ -45,7 +65,8 @@ class ImageCLI(LightningCLI):
 
     def __init__(self, arguments: Sequence[str], **trainer_defaults: Any) -> None:
         # LightningCLI warns if it gets arguments beside those of the process; DDP needs those to relaunch.
-        process_arguments, sys.argv = sys.argv, sys.argv[:1]
+        process_arguments = sys.argv
+        sys.argv = process_arguments[:1]
         try:
             super().__init__(
                 ImageClassifier,
@@ -68,20 +89,12 @@ class ImageCLI(LightningCLI):
                 "The config is not UTF-8 text. Save it as UTF-8.", code="bad-config"
             ) from None
         except (ArgumentError, TypeError, MisconfigurationException) as error:
-            # jsonargparse buries this commonest of mistakes in a long account of what it tried.
-            absent = re.search(
-                r'(?:required: |Key ")(?:data\.)?(?:init_args\.)?(protected|root)\b', str(error)
-            )
-            cause = f"--data.{absent[1]} is required." if absent else error
-            raise CalibrationError(
-                f"{cause}\nStart from --config configs/cifar10.yaml or configs/image_folder.yaml; see "
-                "np-lightning fit --help.",
-                code="bad-config",
-            ) from None
+            raise _bad_config_error(error) from None
         finally:
             sys.argv = process_arguments
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """Add the callback's arguments under `calibration`, and the flags of `fit`."""
         parser.add_lightning_class_args(NoisyNPCalibration, "calibration")
         parser.set_defaults({"calibration.verbose": False})  # the command prints the result itself
         parser.add_argument(
@@ -96,6 +109,7 @@ class ImageCLI(LightningCLI):
         parser.add_argument("--json", action="store_true", help="Print the result as JSON.")
 
     def before_instantiate_classes(self) -> None:
+        """Refuse those settings of the callback that `fit` cannot honour."""
         rule = self.config["calibration.rule"]
         if find_rule(rule).needs_audit and not self.config["calibration.audit"]:
             raise CalibrationError(
@@ -116,7 +130,10 @@ class ImageCLI(LightningCLI):
 
 
 class ImageDataCLI(ImageCLI):
-    """Builds no Trainer: the config's may ask for the devices, loggers and cluster of another machine."""
+    """Parses the config of a finished run, and builds its model and data but no Trainer.
+
+    The config's Trainer may ask for the devices, loggers and cluster of another machine.
+    """
 
     def before_instantiate_classes(self) -> None:
         super().before_instantiate_classes()

@@ -1,10 +1,13 @@
-"""`np-lightning fit`."""
+"""`np-lightning fit`: train an image model from a config, and calibrate it.
+
+While it trains, the run keeps an *unfinished* checkpoint, NAME.training.ckpt, from which `--resume` goes on.
+At the end that is *published* as NAME.ckpt, with NAME.config.yaml beside it.
+"""
 
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
-from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +27,12 @@ from np_lightning.storage.entry import stored_calibrations
 from np_lightning.vision.evaluation import scores_and_labels
 
 _TRAINING_STATE = ("optimizer_states", "lr_schedulers", "loops", "callbacks")
+_PATH_OPTIONS = ("data.init_args.root", "data.init_args.table")
 
 
 def run(arguments: Sequence[str]) -> None:
     quieten_lightning()
     cli = ImageCLI(arguments, enable_checkpointing=False, enable_progress_bar=sys.stderr.isatty())
-    trainer = cli.trainer
     out = Path(cli.config["out"])
     if out.suffix != ".ckpt":
         raise CalibrationError(f"--out must end in .ckpt, not {out}.", code="bad-output")
@@ -41,63 +44,97 @@ def run(arguments: Sequence[str]) -> None:
             code="bad-output",
         )
     if cli.config["resume"] and out.exists() and not unfinished.exists():
-        return note(
+        note(
             f"There is nothing to resume: {out} is finished, and no setting given now was applied. For "
             f"another alpha, run `np-lightning calibrate {out}` with it. To train again, drop --resume."
         )
+        return
 
-    out.parent.mkdir(parents=True, exist_ok=True)
-    callbacks_of(trainer).append(ModelCheckpoint(out.parent, unfinished.stem, enable_version_counter=False))
+    _train(cli, unfinished)
+    if is_fast_dev_run(cli.trainer):
+        return
+    cli.trainer.save_checkpoint(unfinished)  # every rank must take part
+    if cli.trainer.is_global_zero:
+        published, calibration = _publish(cli, unfinished, out)
+        _report(cli, calibration, published)
+
+
+def _train(cli: ImageCLI, unfinished: Path) -> None:
+    """Train, from the unfinished checkpoint if there is one, and keep that up to date."""
+    trainer = cli.trainer
+    unfinished.parent.mkdir(parents=True, exist_ok=True)
+    callbacks = callbacks_of(trainer)
+    callbacks.append(ModelCheckpoint(unfinished.parent, unfinished.stem, enable_version_counter=False))
     if trainer.progress_bar_callback is None:
-        callbacks_of(trainer).append(TrainingLog())
+        callbacks.append(TrainingLog())
+    resume_from = unfinished if unfinished.exists() else None
     try:
         with redirect_stdout(sys.stderr):  # Lightning's progress bar
-            trainer.fit(
-                cli.model, datamodule=cli.datamodule, ckpt_path=unfinished if unfinished.exists() else None
-            )
+            trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume_from)
     except SystemExit:  # how Lightning ends on Ctrl-C and SIGTERM; the latter with status 0
         raise CalibrationError(
             "The run was interrupted. Add --resume to go on from its last finished epoch.", code="interrupted"
         ) from None
-    if is_fast_dev_run(trainer):
-        return None
-    trainer.save_checkpoint(unfinished)
-    if not trainer.is_global_zero:
-        return None
-
-    out, calibration = _publish(cli, unfinished, out)
-    errors = _true_errors(cli, calibration) if overrides(cli.datamodule, "test_dataloader") else {}
-    if cli.config["json"]:
-        return print_json({**calibration.to_dict(), "checkpoint": str(out), "true_errors": errors})
-    print(calibration.brief(next_commands(out, "IMAGES")))
-    if errors:
-        print_errors("True errors on the evaluation images", errors)
 
 
 def _publish(cli: ImageCLI, unfinished: Path, out: Path) -> tuple[Path, Any]:
-    """Write the config, and the checkpoint without its training state (large, and with local paths)."""
+    """Write the config, and the checkpoint without its training state (large, and with local paths).
+
+    Returns the checkpoint's path, which is `out` unless that is in use, and its calibration.
+    """
     checkpoint = {
         key: value for key, value in read_checkpoint(unfinished).items() if key not in _TRAINING_STATE
     }
     checkpoint["hyper_parameters"].pop("_instantiator", None)  # so that loading does not need LightningCLI
-    names = (out.with_stem(f"{out.stem}-v{version}") if version else out for version in count())
-    for key in ("data.init_args.root", "data.init_args.table"):  # so that the config works from any folder
+    config = _dump_config(cli)
+    published = _unused_name(out)
+    write_checkpoint(checkpoint, published)
+    write_text(config_beside(published), config)
+    unfinished.unlink()
+    return published, stored_calibrations(checkpoint, published)[-1]
+
+
+def _dump_config(cli: ImageCLI) -> str:
+    """Return the run's config as YAML, with absolute paths so that it works from any folder."""
+    for key in _PATH_OPTIONS:
         if cli.config.get(key):
             cli.config[key] = str(Path(cli.config[key]).expanduser().absolute())
-    config = cli.parser.dump(cli.config, skip_none=False)
-    out = next(name for name in names if not name.exists())
-    write_checkpoint(checkpoint, out)
-    write_text(config_beside(out), config)
-    unfinished.unlink()
-    return out, stored_calibrations(checkpoint, out)[-1]
+    return cli.parser.dump(cli.config, skip_none=False)
+
+
+def _unused_name(wanted: Path) -> Path:
+    """Find the first of NAME, NAME-v1, NAME-v2 and so on that does not exist."""
+    path = wanted
+    version = 0
+    while path.exists():
+        version += 1
+        path = wanted.with_stem(f"{wanted.stem}-v{version}")
+    return path
+
+
+def _report(cli: ImageCLI, calibration: Calibration, checkpoint: Path) -> None:
+    """Print the calibration, and its true errors if the data has images to measure them on."""
+    errors = {}
+    if overrides(cli.datamodule, "test_dataloader"):
+        errors = _true_errors(cli, calibration)
+    if cli.config["json"]:
+        print_json({**calibration.to_dict(), "checkpoint": str(checkpoint), "true_errors": errors})
+        return
+    print(calibration.brief(next_commands(checkpoint, "IMAGES")))
+    if errors:
+        print_errors("True errors on the evaluation images", errors)
 
 
 def _true_errors(cli: ImageCLI, calibration: Calibration) -> dict[str, dict[str, float]]:
-    device, data = cli.trainer.strategy.root_device, cli.datamodule
+    """Measure the errors on the test images, by rule: the calibration's, and the original to compare."""
+    device = cli.trainer.strategy.root_device
+    data = cli.datamodule
     data.setup("test")
-    held_out = scores_and_labels(cli.model, data.calibration_dataloader(), device)
+    scores, labels = scores_and_labels(cli.model, data.calibration_dataloader(), device)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CalibrationWarning)
-        original = calibrate(*held_out, alpha=calibration.alpha, delta=calibration.delta, rule="original")
-    test = scores_and_labels(cli.model, data.test_dataloader(), device)
-    return {result.rule: result.errors(*test) for result in (calibration, original)}
+        original = calibrate(
+            scores, labels, alpha=calibration.alpha, delta=calibration.delta, rule="original"
+        )
+    test_scores, test_labels = scores_and_labels(cli.model, data.test_dataloader(), device)
+    return {result.rule: result.errors(test_scores, test_labels) for result in (calibration, original)}

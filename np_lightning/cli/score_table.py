@@ -1,4 +1,7 @@
-"""A table of scores and labels, as `calibrate`, `audit` and `evaluate` see it."""
+"""A table of scores and labels, as `calibrate`, `audit` and `evaluate` see it.
+
+Scores and labels are kept by head. A single label is the case of one head, whose name is None.
+"""
 
 from argparse import Namespace
 from collections import defaultdict
@@ -11,105 +14,35 @@ from numpy.typing import NDArray
 
 from np_lightning.cli.audit_files import FilesByHead
 from np_lightning.cli.output import note
+from np_lightning.cli.table_flags import data_settings, key_columns
 from np_lightning.recheck.answer_sheet import AuditedItems
+from np_lightning.recheck.answers import AnswerFiles
 from np_lightning.stats.inputs.labels import known_labels
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.label_map import LabelMap, distinct
-from np_lightning.stats.problem.spelling import label_key, matching, typed_label
+from np_lightning.stats.problem.spelling import label_key, matching
 from np_lightning.stats.records.coding import Label
-from np_lightning.stats.results.multilabel import AnyCalibration, records_of
-from np_lightning.stats.settings import PER_ITEM_KEYS, HeadName
+from np_lightning.stats.settings import HeadName
 from np_lightning.tables.table import Table
 
-
-def reading_options(args: Namespace) -> dict[str, Any]:
-    return {"encoding": args.encoding, "decimal": args.decimal, "sheet": args.sheet}
-
-
-def print_notes(table: Table) -> None:
-    for message in table.style.notes:
-        note(f"Note: {message}")
-
-
-def rates_column(args: Namespace) -> str | None:
-    return None if set(args.sampling_rates or "=") & set("=:") else args.sampling_rates
-
-
-def data_settings(
-    args: Namespace, classes: Mapping[Any, Any] | None = None, table: Table | None = None
-) -> dict[str, Any]:
-    """`classes` maps a label as it is typed to the one that the calibration sees."""
-
-    def label(text: str) -> Any:
-        return (classes or {}).get(label_key(text), typed_label(text))
-
-    settings: dict[str, Any] = {}
-    if args.higher is not None:
-        settings["higher"] = label(args.higher)
-    if args.ignore:
-        settings["ignore"] = [label(text) for text in args.ignore]
-    if table is not None and (column := rates_column(args)):
-        settings["sampling_rates"] = table.numbers(column)
-    elif args.sampling_rates:
-        pairs = [
-            pair.replace(":", "=").rpartition("=") for pair in args.sampling_rates.strip("{}").split(",")
-        ]
-        try:
-            settings["sampling_rates"] = {label(name.strip("\"' ")): float(rate) for name, _, rate in pairs}
-        except ValueError:
-            raise CalibrationError(
-                f"--sampling-rates must be like 0=1,1=0.1, not {args.sampling_rates}.", code="bad-rates"
-            ) from None
-    return settings
-
-
-def key_columns(args: Namespace) -> dict[str, str]:
-    return {name: getattr(args, name) for name in PER_ITEM_KEYS if getattr(args, name, None)}
-
-
-def keys_in(table: Table, args: Namespace) -> dict[str, Any]:
-    """The groups and subgroups."""
-    keys = {name: table.text(column) for name, column in key_columns(args).items()}
-    return {name: _merged_spellings(texts, name == "subgroups") for name, texts in keys.items()}
-
-
-def _merged_spellings(texts: list[str], tell: bool) -> list[int | str]:
-    """Merging two groups is safe. Merging two subgroups takes a promise from each, so that is told."""
-    keys, spellings = {text: label_key(text) for text in dict.fromkeys(texts)}, defaultdict(list)
-    for text, key in keys.items():
-        spellings[key].append(text)
-    merged = [" and ".join(map(repr, own)) for own in spellings.values() if len(own) > 1]
-    if merged and tell:
-        note(
-            f"Note: these count as one subgroup: {'; '.join(merged[:5])}. If they are not, name them apart, "
-            "or neither has a promise of its own."
-        )
-    return [keys[text] for text in texts]
-
-
-def head_column(pattern: str | None, kind: str, head: HeadName) -> str:
-    """`kind` is score or label, which is also what the flag is when it is left out."""
-    if head is None:
-        return pattern or kind
-    if pattern in (None, kind):
-        return f"{kind}_{head}"
-    if "{}" not in str(pattern):
-        raise CalibrationError(
-            f"With several heads, --{kind}-column must have {{}} for the name, as in '{kind}_{{}}'.",
-            code="bad-setting",
-        )
-    return str(pattern).replace("{}", head)
-
-
-def score_columns(calibration: AnyCalibration, given: str | None) -> dict[HeadName, str]:
-    return {
-        name: (not given and head.score_column) or head_column(given, "score", name)
-        for name, head in records_of(calibration).items()
-    }
+_MERGES_SHOWN = 5
 
 
 class ScoreTable:
-    """Each head's scores and labels, from the columns that are named for it. There may be no labels."""
+    """Each head's scores and labels, from the columns that are named for it.
+
+    Args:
+        table: The items.
+        args: The command's flags.
+        score_columns: By head.
+        label_columns: By head. Empty if there are no labels.
+        label_map: How a stored calibration reads labels, if the items are new ones for it.
+
+    Attributes:
+        settings: The arguments of `calibrate` that describe the data, with columns' cells for their names.
+        ignore: The labels that count as unknown.
+        calibrated_classes: Those that the stored calibration knows, which the table need not have.
+    """
 
     def __init__(
         self,
@@ -117,70 +50,124 @@ class ScoreTable:
         args: Namespace,
         score_columns: Mapping[HeadName, str],
         label_columns: Mapping[HeadName, str],
-        known: LabelMap | None = None,
+        label_map: LabelMap | None = None,
     ) -> None:
-        self.table, self.score_columns, self.label_columns = table, score_columns, label_columns
-        self.settings = data_settings(args, table=table) | keys_in(table, args)
-        self.ignore = (*self.settings.get("ignore", ()), *(known.ignore if known else ()))
-        self.known = list(known.sides) if known else []
+        self.table = table
+        self.score_columns = score_columns
+        self.label_columns = label_columns
+        self.settings = data_settings(args, table=table) | _read_keys(table, args)
+        self.ignore = tuple(self.settings.get("ignore", ()))
+        self.calibrated_classes: list[Label] = []
+        if label_map:
+            self.ignore += tuple(label_map.ignore)
+            self.calibrated_classes = list(label_map.sides)
         self.scores = {
-            name: table.numbers(column, may_be_infinite=True) for name, column in score_columns.items()
+            head: table.numbers(column, may_be_infinite=True) for head, column in score_columns.items()
         }
         self.labels = {
-            name: table.labels(column, self.ignore, self.known) for name, column in label_columns.items()
+            head: table.labels(column, self.ignore, self.calibrated_classes)
+            for head, column in label_columns.items()
         }
         print_notes(table)
 
     def arrays(self) -> tuple[NDArray, NDArray | None]:
-        """The scores and the labels, as Python takes them."""
+        """Return the scores and the labels as `calibrate` takes them: with heads, a column for each."""
         if None in self.scores:
             return self.scores[None], self.labels.get(None)
-        columns = list(self.labels.values())
-        if len({column.dtype.kind for column in columns}) > 1:
-            columns = [column.astype(object) for column in columns]
-        return np.column_stack(list(self.scores.values())), np.column_stack(columns) if columns else None
+        scores = np.column_stack(list(self.scores.values()))
+        if not self.labels:
+            return scores, None
+        label_arrays = list(self.labels.values())
+        if len({labels.dtype.kind for labels in label_arrays}) > 1:  # or numbers would be stacked as text
+            label_arrays = [labels.astype(object) for labels in label_arrays]
+        return scores, np.column_stack(label_arrays)
 
     def classes(self, head: HeadName = None) -> list[Label]:
-        return distinct(known_labels(self.labels[head], self.ignore, self.known)[0])
+        """List a head's distinct labels, without the ignored ones."""
+        labels, _ = known_labels(self.labels[head], self.ignore, self.calibrated_classes)
+        return distinct(labels)
 
     def identify(self, position: int, head: HeadName = None) -> str:
-        """What ties a sheet's row to its item. Few digits, since a spreadsheet may round the last ones."""
+        """Return a text that ties a sheet's row to its item."""
+        # Few digits, since a spreadsheet may round the last ones.
         return f"{position} {self.scores[head][position]:.4g} {label_key(self.labels[head][position])}"
 
     def audit(self, files: FilesByHead, may_be_unsettled: bool = False) -> Any:
-        """The answers; with heads, each one's by its name."""
+        """Read a re-checker's answers, in the form that `calibrate` takes as its `audit`, if any."""
         if not files:
             return None
-        heads = files[None].stamp.heads if None in files else list(files)
-        if not set(heads) <= set(self.scores) or (None in files and len(files) > 1):
-            if None in self.scores:
-                raise CalibrationError(
-                    f"The audit is for the heads {heads}, but there is a single score here. Is a file's name "
-                    "misspelt?",
-                    code="unknown-head",
-                )
+        self._require_known_heads(files)
+        if None in files:
+            return files[None].audit(self._audited_items(None), may_be_unsettled)
+        for head, files_of_head in files.items():
+            _require_planned_as_head(head, files_of_head)
+        return {
+            head: files_of_head.audit(self._audited_items(head), may_be_unsettled)
+            for head, files_of_head in files.items()
+        }
+
+    def _require_known_heads(self, files: FilesByHead) -> None:
+        """Refuse answers about a head that is not here, and a mix of files with and without a head."""
+        audited_heads = files[None].stamp.heads if None in files else list(files)
+        is_mix = None in files and len(files) > 1
+        if set(audited_heads) <= set(self.scores) and not is_mix:
+            return
+        if None in self.scores:
             raise CalibrationError(
-                "With several heads, give each sheet its head, as in --audit "
-                f"{next(iter(self.scores))}=sheet.csv, or make one sheet for all with `np-lightning audit "
-                "--heads`.",
+                f"The audit is for the heads {audited_heads}, but there is a single score here. Is a file's "
+                "name misspelt?",
                 code="unknown-head",
             )
-        for head, own in files.items():
-            if head is not None and own.stamp.plan and own.stamp.protected not in ((), (1,)):
-                raise CalibrationError(
-                    f"{own.names} was planned to protect {list(own.stamp.protected)}, but a head protects "
-                    f"its ones, so the answers cannot serve. Plan the audit with --heads {head}.",
-                    code="audit-other-question",
-                )
-        found = {head: own.audit(self._items(head), may_be_unsettled) for head, own in files.items()}
-        return found.get(None, found)
+        first_head = next(iter(self.scores))
+        raise CalibrationError(
+            f"With several heads, give each sheet its head, as in --audit {first_head}=sheet.csv, or make "
+            "one sheet for all with `np-lightning audit --heads`.",
+            code="unknown-head",
+        )
 
-    def _items(self, head: HeadName) -> AuditedItems:
-        own = self.classes(head) if head in self.labels else []
-        classes = [*own, *(label for label in self.known if not matching(label, own))]
-        return AuditedItems(
-            len(self.table),
-            partial(self.identify, head=head),
-            {label: label for label in classes},
-            self.ignore,
+    def _audited_items(self, head: HeadName) -> AuditedItems:
+        """Describe the items to the reader of answers: how to know each, and the classes that it may be."""
+        in_table = self.classes(head) if head in self.labels else []
+        absent = [label for label in self.calibrated_classes if not matching(label, in_table)]
+        classes = {label: label for label in (*in_table, *absent)}
+        return AuditedItems(len(self.table), partial(self.identify, head=head), classes, self.ignore)
+
+
+def print_notes(table: Table) -> None:
+    """Tell the user what the reader noted of how it read a table."""
+    for message in table.style.notes:
+        note(f"Note: {message}")
+
+
+def _require_planned_as_head(head: HeadName, files: AnswerFiles) -> None:
+    if files.stamp.plan and files.stamp.protected not in ((), (1,)):
+        raise CalibrationError(
+            f"{files.names} was planned to protect {list(files.stamp.protected)}, but a head protects its "
+            f"ones, so the answers cannot serve. Plan the audit with --heads {head}.",
+            code="audit-other-question",
+        )
+
+
+def _read_keys(table: Table, args: Namespace) -> dict[str, list[int | str]]:
+    """Read each row's group and subgroup, by setting. Spellings such as `A` and `a` become one key."""
+    texts_by_setting = {setting: table.text(column) for setting, column in key_columns(args).items()}
+    keys_by_setting = {}
+    for setting, texts in texts_by_setting.items():
+        key_of_spelling = {text: label_key(text) for text in dict.fromkeys(texts)}
+        # Merging two groups is safe. Merging two subgroups takes a promise from each, so that is told.
+        if setting == "subgroups":
+            _note_merged_subgroups(key_of_spelling)
+        keys_by_setting[setting] = [key_of_spelling[text] for text in texts]
+    return keys_by_setting
+
+
+def _note_merged_subgroups(key_of_spelling: Mapping[str, int | str]) -> None:
+    spellings_by_key = defaultdict(list)
+    for spelling, key in key_of_spelling.items():
+        spellings_by_key[key].append(repr(spelling))
+    merges = [" and ".join(spellings) for spellings in spellings_by_key.values() if len(spellings) > 1]
+    if merges:
+        note(
+            f"Note: these count as one subgroup: {'; '.join(merges[:_MERGES_SHOWN])}. If they are not, name "
+            "them apart, or neither has a promise of its own."
         )

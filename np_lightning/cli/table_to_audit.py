@@ -23,6 +23,13 @@ from np_lightning.tables.table import Table
 
 
 class TableToAudit(HeldOutTable):
+    """The `AuditSource` of a table. A position is the index of a row.
+
+    Args:
+        args: The audit command's flags.
+        has_labels: None if the table is to say so.
+    """
+
     def __init__(self, args: Namespace, has_labels: bool | None) -> None:
         if args.copies:
             raise CalibrationError(
@@ -31,29 +38,37 @@ class TableToAudit(HeldOutTable):
                 code="conflicting-settings",
             )
         super().__init__(args, has_labels, all_columns=True)
-        self.protected = (1,) if args.heads else tuple(self.settings.get("protected", [0]))
-        head = args.label_column.removeprefix("label_")
-        if not (args.heads or args.protected) and args.score_column == f"score_{head}":
-            note(
-                "Note: this audit protects class 0, so it cannot serve `calibrate --heads`, where a head "
-                f"protects its ones. For that, plan it with --heads {head}."
-            )
+        self.protected: tuple[Label, ...] = tuple(self.settings.get("protected", [0]))
+        if args.heads:
+            self.protected = (1,)
+        elif not args.protected:
+            _note_if_columns_are_a_heads(args)
 
     def choose_audit(self, budget: int, rule: RuleName, seed: int) -> list[int]:
-        labels, scores = self.labels[None], self.scores[None]
+        """Draw the positions to re-check, for a rule that takes no plan."""
         return choose_audit(
-            labels, budget, rule, seed, protected=self.protected, ignore=self.ignore, scores=scores
+            self.labels[None],
+            budget,
+            rule,
+            seed,
+            protected=self.protected,
+            ignore=self.ignore,
+            scores=self.scores[None],
         )
 
     def labels_at(self, positions: Sequence[int]) -> dict[int, Label]:
-        return dict(zip(positions, self.labels[None][list(positions)].tolist(), strict=True))
+        """Return the given labels, by position."""
+        labels = self.labels[None][list(positions)].tolist()
+        return dict(zip(positions, labels, strict=True))
 
     def second_look(self, audit: Any) -> SecondLookPlan:
-        return plan_second_look(audit, self.arrays()[1], protected=self.protected, ignore=self.ignore)
+        """Choose those answers of an audit that someone else should look at."""
+        _, labels = self.arrays()
+        return plan_second_look(audit, labels, protected=self.protected, ignore=self.ignore)
 
     def classes_to_offer(self, names: Mapping[Label, str]) -> tuple[dict[str, Label], tuple[Label, ...]]:
-        found = self.classes() if None in self.labels else []
-        return named_classes(found, self.protected, names), self.protected
+        """Return each label by the name to show for it, and the protected labels. `names` are the user's."""
+        return named_classes(self.single_label_classes(), self.protected, names), self.protected
 
     def details(self, positions: Sequence[int], args: Namespace) -> Table:
         """Return what a sheet shows of the items: their row numbers, and the chosen columns."""
@@ -77,3 +92,13 @@ class TableToAudit(HeldOutTable):
         if not self.has_labels:
             return np.zeros(len(self.table), dtype=int)
         return known_labels(self.labels[head], self.ignore)[0]
+
+
+def _note_if_columns_are_a_heads(args: Namespace) -> None:
+    """Point to --heads if one head's columns, score_NAME and label_NAME, are audited as a single label."""
+    head = args.label_column.removeprefix("label_")
+    if args.score_column == f"score_{head}":
+        note(
+            "Note: this audit protects class 0, so it cannot serve `calibrate --heads`, where a head "
+            f"protects its ones. For that, plan it with --heads {head}."
+        )
