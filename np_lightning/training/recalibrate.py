@@ -1,4 +1,9 @@
-"""Calibrate a checkpoint that already exists."""
+"""Calibrate a checkpoint that already exists, without a training run.
+
+The file's *earlier* calibrations are those that can be read, whichever weights they were for. Its
+*predecessors* are those among them that the new one follows: it takes over some of their settings, and is
+compared with them. All are replaced, unless the user asks to keep them.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -11,7 +16,7 @@ from torch import nn
 from typing_extensions import Unpack
 
 from np_lightning.files import PathLike
-from np_lightning.heldout.find import held_out_of_checkpoint
+from np_lightning.heldout.find import HeldOut, held_out_of_checkpoint
 from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.runtime.compat import Loader, is_datamodule
 from np_lightning.runtime.context import RunContext, default_device
@@ -31,13 +36,8 @@ from np_lightning.storage.restore import restore_module
 from np_lightning.storage.weights import fingerprint
 from np_lightning.training.arguments import CheckpointArguments
 from np_lightning.training.calibrator import Calibrator
-from np_lightning.training.carry_over import (
-    carry_over,
-    dropped_arguments,
-    other_items,
-    predecessors,
-    protected_in,
-)
+from np_lightning.training.carry_over import carry_over, predecessors, protected_in
+from np_lightning.training.differences import dropped_arguments, other_items
 from np_lightning.training.naming import displaced, dropped, label_of
 
 
@@ -116,16 +116,16 @@ def calibrate_checkpoint(
         True
     """
     if is_datamodule(dataloader):
-        dataloader, datamodule = None, dataloader
-    if out is not None and os.path.isdir(out) and resolve(out) != resolve(path):
+        datamodule = dataloader
+        dataloader = None
+    if out is not None and os.path.isdir(out) and not _is_in_place(path, out):
         raise CalibrationError(
             f"{out} is a folder. Give out a file's name, or leave it out.", code="bad-output"
         )
     checkpoint = read_checkpoint(path, weights_only, checkpoint_io)
-    unknown = sorted(set(settings) - set(SETTING_NAMES))
-    if unknown:
-        raise TypeError(f"calibrate_checkpoint() got an unexpected keyword argument {unknown[0]!r}")
-    resolved = resolve_typed(
+
+    _require_known_settings(settings)
+    typed = resolve_typed(
         **settings,
         task=task,
         head_names=head_names,
@@ -138,37 +138,67 @@ def calibrate_checkpoint(
         class_axis=class_axis,
     )
     earlier = earlier_calibrations(checkpoint)
-    before = predecessors(earlier, resolved.stated())
-    resolved, diagnostics = carry_over(resolved, before)
-    if not earlier and not resolved["task"]:
+    its_predecessors = predecessors(earlier, typed.stated())
+    resolved, diagnostics = carry_over(typed, its_predecessors)
+    if not earlier and not resolved["task"]:  # one that cannot be read may still show its protected class
         resolved = resolved.with_offer(CHECKPOINT, protected_in(checkpoint.get(KEY)))
     options = ScoringOptions(
         score_fn, resolved["scores_from"], resolved["labels_from"], resolved["class_axis"]
     )
     calibrator = Calibrator.of(resolved, options, precision, name)
-    weights = fingerprint(checkpoint["state_dict"])
-    stored = stored_calibrations(checkpoint, path) if keep and KEY in checkpoint else []
-    module = restore_module(model, checkpoint, init_args or {})
-    device = torch.empty(0, device=device or default_device()).device  # with its index
-    context = RunContext(
-        device,
-        trainer=idle_trainer(module, datamodule, options.scores_from, device),
-        datamodule=datamodule,
-        progress=progress,
-    )
 
+    weights = fingerprint(checkpoint["state_dict"])
+    kept = []
+    if keep and KEY in checkpoint:
+        kept = stored_calibrations(checkpoint, path)
+    module = restore_module(model, checkpoint, init_args or {})
+    context = _context_without_a_run(module, datamodule, options, device, progress)
     held_out = held_out_of_checkpoint(checkpoint, dataloader, module, datamodule)
-    allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
-    scored = calibrator.score(module, held_out.loader, context, [calibrator.protected])
-    calibration = calibrator.calibrate(scored, held_out, context)
-    diagnostics += dropped_arguments(before, calibration)
-    if dataloader is None:
-        diagnostics += other_items(before, calibration)
+    calibration = _score_and_calibrate(calibrator, module, held_out, context)
+
+    diagnostics += dropped_arguments(its_predecessors, calibration)
+    if dataloader is None:  # the held-out data was found anew, and should be the same as before
+        diagnostics += other_items(its_predecessors, calibration)
     calibration = calibration.with_diagnostics(diagnostics)
-    written = [*(c for c in stored if label_of(c) != label_of(calibration)), calibration]
+
+    written = [other for other in kept if label_of(other) != label_of(calibration)]
+    written.append(calibration)
     checkpoint[KEY] = make_entry(written, weights)
     write_checkpoint(checkpoint, path if out is None else out, checkpoint_io)
-    if out is None or resolve(out) == resolve(path):
-        warn([*dropped(earlier, written), *displaced(stored, calibration)])
+    if _is_in_place(path, out):  # else the first file still has its calibrations
+        warn([*dropped(earlier, written), *displaced(kept, calibration)])
     calibration.raise_warnings()
     return calibration
+
+
+def _is_in_place(path: PathLike, out: PathLike | None) -> bool:
+    """Tell whether the result goes into the checkpoint that was read."""
+    return out is None or resolve(out) == resolve(path)
+
+
+def _require_known_settings(settings: Mapping[str, Any]) -> None:
+    """Refuse a keyword that is no argument of `calibrate`, in the words that Python would use."""
+    unknown = sorted(set(settings) - set(SETTING_NAMES))
+    if unknown:
+        raise TypeError(f"calibrate_checkpoint() got an unexpected keyword argument {unknown[0]!r}")
+
+
+def _context_without_a_run(
+    module: nn.Module,
+    datamodule: LightningDataModule | None,
+    options: ScoringOptions,
+    device: torch.device | str | None,
+    progress: bool,
+) -> RunContext:
+    """Set up scoring in this one process, with an idle Trainer for hooks that consult one."""
+    indexed_device = torch.empty(0, device=device or default_device()).device  # "cuda" becomes "cuda:0"
+    trainer = idle_trainer(module, datamodule, options.scores_from, indexed_device)
+    return RunContext(indexed_device, trainer=trainer, datamodule=datamodule, progress=progress)
+
+
+def _score_and_calibrate(
+    calibrator: Calibrator, module: nn.Module, held_out: HeldOut, context: RunContext
+) -> AnyCalibration:
+    allow_for_split(held_out.loader, calibrator.settings)  # a refusal should not wait for the scores
+    scored = calibrator.score(module, held_out.loader, context, [calibrator.protected])
+    return calibrator.calibrate(scored, held_out, context)
