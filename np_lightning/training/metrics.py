@@ -1,4 +1,9 @@
-"""Type I and II errors as torchmetrics metrics, optionally corrected for label noise."""
+"""Type I and II errors as torchmetrics metrics, optionally corrected for label noise.
+
+An item is *released* if it is decided as not protected. Both metrics count the released items of each label.
+With noisy labels, each label's items are a mix of both true classes: `m0` and `m1` are the shares of truly
+protected items among those labelled protected, and among the others. The correction undoes that mix.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -23,8 +28,12 @@ from np_lightning.stats.records.coding import are_probabilities
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import require_one_head
 
+_PROBABILITY_THRESHOLD = 0.5  # the default, which suits a hard decision too
+
 
 class _ErrorRate(Metric):
+    """Counts the items of each label, and the released ones. `TypeIError` documents the arguments."""
+
     is_differentiable = False
     higher_is_better = False
     full_state_update = False
@@ -33,7 +42,7 @@ class _ErrorRate(Metric):
     items: Tensor
     released: Tensor
     calibration: Calibration | None = None
-    _raised: frozenset[str] = frozenset()
+    _raised: frozenset[str] = frozenset()  # the codes of the warnings so far
 
     def __init__(
         self,
@@ -47,14 +56,17 @@ class _ErrorRate(Metric):
         super().__init__(**kwargs)
         require_one_head(threshold)
         self.m0, self.m1 = check_claimed_levels(m0, m1)
-        self.calibration = threshold if isinstance(threshold, Calibration) else None
-        self._watch: ScaleWatch | None = None
+        self._watch: ScaleWatch | None = None  # notices scores on another scale than the calibration's
         if isinstance(threshold, Calibration):
-            self.threshold, self.protected = threshold.threshold, threshold.coding.protected
+            self.calibration = threshold
+            self.threshold = threshold.threshold
+            self.protected = threshold.coding.protected
             self.mirrored = threshold.coding.mirrored
         else:
-            self.threshold, self.protected = float(threshold), protected_labels(protected)
-            self.mirrored = self.protected == (1,)
+            self.calibration = None
+            self.threshold = float(threshold)
+            self.protected = protected_labels(protected)
+            self.mirrored = self.protected == (1,)  # high scores then point to the protected class
         if any(isinstance(label, str) for label in self.protected):
             raise CalibrationError(
                 "Metrics work on tensors, so protected must be a class index, not text.", code="bad-setting"
@@ -63,54 +75,75 @@ class _ErrorRate(Metric):
             self.add_state(state, torch.zeros(2, dtype=torch.long), dist_reduce_fx="sum")
 
     def update(self, scores: Tensor, labels: Tensor) -> None:
+        """Count one batch. `scores` has a score, or a row of the model's output, for each label."""
         labels = labels.reshape(-1)
         logits = by_item(output_tensor(scores), len(labels))
         scores = to_scores(logits, self.protected)
-        known = self._known(labels)
-        if scores.isnan().any() or (labels.is_floating_point() and (labels != labels.round())[known].any()):
+        is_known = self._which_labels_count(labels)
+        if scores.isnan().any() or _has_soft_labels(labels, is_known):
             raise CalibrationError(
                 "Scores must not be NaN, and labels must be hard classes.", code="bad-scores"
             )
-        scores = self._on_the_thresholds_scale(logits, scores)
-        cut = Cut(self.threshold, flags_high=self.mirrored and logits.shape[1] <= 2)
-        released = cut.releases(scores)
-        is_protected = torch.stack([labels.eq(int(label)) for label in self.protected]).any(0)
-        groups = torch.stack([is_protected, ~is_protected]) & known
-        self.items += groups.sum(1)
-        self.released += (groups & released).sum(1)
+        if self.calibration is not None:
+            self._check_scale(self.calibration, logits, scores)
+        elif self.threshold == _PROBABILITY_THRESHOLD and _are_pairs_of_probabilities(logits):
+            scores = logits[:, 1]  # and not the difference of the two columns
 
-    def _known(self, labels: Tensor) -> Tensor:
-        """Which labels count, as a calibration reads them."""
+        # With more columns, the score is the log-odds against the protected classes, whichever they are.
+        flags_high = self.mirrored and logits.shape[1] <= 2
+        is_released = Cut(self.threshold, flags_high=flags_high).releases(scores)
+        is_protected = torch.stack([labels.eq(int(label)) for label in self.protected]).any(0)
+        has_label = torch.stack([is_protected, ~is_protected]) & is_known  # [protected or other, item]
+        self.items += has_label.sum(1)
+        self.released += (has_label & is_released).sum(1)
+
+    def _which_labels_count(self, labels: Tensor) -> Tensor:
+        """Mark the labels that the calibration does not ignore, and warn of any that it never saw."""
         if self.calibration is None:
             return torch.ones_like(labels, dtype=torch.bool)
         label_map = LabelMap.of(self.calibration)
-        given, known = which_are_known(labels, label_map.ignore)
-        self._warn_once(unseen_labels(label_map, distinct(as_labels(given[known]))))
-        return torch.as_tensor(known, device=labels.device)
+        host_labels, is_known = which_are_known(labels, label_map.ignore)
+        classes = distinct(as_labels(host_labels[is_known]))
+        self._warn_once(unseen_labels(label_map, classes))
+        return torch.as_tensor(is_known, device=labels.device)
+
+    def _check_scale(self, calibration: Calibration, logits: Tensor, scores: Tensor) -> None:
+        """Refuse, or warn of, scores that are on another scale than those that were calibrated."""
+        n_columns = logits.shape[1]
+        if n_columns == calibration.coding.columns:
+            calibration.reduce(logits.nan_to_num())  # refuses probabilities for logits, and the reverse
+        if self._watch is None:
+            reduced_by_user = n_columns == 1 and calibration.coding.columns is not None
+            self._watch = ScaleWatch(calibration, reduced_by_user)
+        self._warn_once(self._watch.add(to_numpy(scores)).diagnostics())
 
     def _warn_once(self, diagnostics: Iterable[Diagnostic]) -> None:
-        new = [own for own in diagnostics if own.code not in self._raised]
-        self._raised = self._raised | {own.code for own in new}
+        """Raise the warnings whose codes no earlier batch has raised."""
+        new = [diagnostic for diagnostic in diagnostics if diagnostic.code not in self._raised]
+        self._raised = self._raised | {diagnostic.code for diagnostic in new}
         warn(new, stacklevel=3)
 
-    def _on_the_thresholds_scale(self, logits: Tensor, scores: Tensor) -> Tensor:
-        calibration, width = self.calibration, logits.shape[1]
-        if calibration is None:
-            is_pair = (
-                self.threshold == 0.5 and width == 2 and len(logits) and are_probabilities(to_numpy(logits))
-            )
-            return logits[:, 1] if is_pair else scores  # the default threshold is one for a probability
-        if width == calibration.coding.columns:
-            calibration.reduce(logits.nan_to_num())  # refuses probabilities for logits, and the reverse
-        self._watch = self._watch or ScaleWatch(
-            calibration, width == 1 and calibration.coding.columns is not None
-        )
-        self._warn_once(self._watch.add(to_numpy(scores)).diagnostics())
-        return scores
 
-    @staticmethod
-    def _unmix(own: Tensor, opposite: Tensor, weight: float) -> Tensor:
-        return (own + weight * (own - opposite)).clamp(0, 1) if weight else own
+def _has_soft_labels(labels: Tensor, is_known: Tensor) -> bool:
+    """Tell whether any label that counts is not a whole number."""
+    if not labels.is_floating_point():
+        return False
+    is_fractional = labels != labels.round()
+    return bool(is_fractional[is_known].any())
+
+
+def _are_pairs_of_probabilities(output: Tensor) -> bool:
+    """Tell whether a batch has items, each with the probabilities of two classes."""
+    if output.shape[1] != 2 or len(output) == 0:
+        return False
+    return are_probabilities(to_numpy(output))
+
+
+def _correct_for_noise(rate: Tensor, rate_in_other_label: Tensor, weight: float) -> Tensor:
+    """Estimate a true class's error rate from how often that decision is made for its label and the other."""
+    if weight == 0:  # the other label is not needed, and its rate is NaN until it is seen
+        return rate
+    return (rate + weight * (rate - rate_in_other_label)).clamp(0, 1)
 
 
 class TypeIError(_ErrorRate):
@@ -132,8 +165,8 @@ class TypeIError(_ErrorRate):
     """
 
     def compute(self) -> Tensor:
-        p0, p1 = self.released / self.items
-        return self._unmix(p0, p1, type1_weight(self.m0, self.m1))
+        protected_released, others_released = self.released / self.items
+        return _correct_for_noise(protected_released, others_released, type1_weight(self.m0, self.m1))
 
 
 class TypeIIError(_ErrorRate):
@@ -146,5 +179,5 @@ class TypeIIError(_ErrorRate):
     """
 
     def compute(self) -> Tensor:
-        p0, p1 = self.released / self.items
-        return self._unmix(1 - p1, 1 - p0, type2_weight(self.m0, self.m1))
+        protected_flagged, others_flagged = 1 - self.released / self.items
+        return _correct_for_noise(others_flagged, protected_flagged, type2_weight(self.m0, self.m1))
