@@ -1,4 +1,4 @@
-"""A training script for the DDP tests: ddp_job.py STRATEGY DEVICES [plain | streams | fail | unseeded]."""
+"""A script for the DDP tests: ddp_job.py STRATEGY DEVICES [plain | streams | fail | refuse | unseeded]."""
 
 import json
 import os
@@ -69,8 +69,28 @@ def own_seed():
     return torch.Generator().manual_seed(int(os.environ.get("LOCAL_RANK", 0)))
 
 
+def note_a_refusal_by_rank_1(strategy, devices):
+    """Have rank 1 alone refuse its labels after training. Each rank writes down the error that it gets."""
+    model = Net()
+
+    def labels_from(batch):
+        if model.global_step and model.global_rank == 1:
+            raise npl.CalibrationError("Rank 1 cannot read its labels.", code="bad-labels")
+        return batch[1]
+
+    try:
+        fit(callback(labels_from=labels_from), model=model, strategy=strategy, devices=devices, max_epochs=1)
+    except npl.CalibrationError as error:
+        noted = {"code": error.code, "message": error.message}
+        Path(f"error{model.global_rank}.json").write_text(json.dumps(noted))
+    torch.distributed.barrier()  # the test waits for rank 0 alone
+
+
 if __name__ == "__main__":
     strategy, devices, *mode = sys.argv[1:]
+    if mode == ["refuse"]:
+        note_a_refusal_by_rank_1(strategy, int(devices))
+        sys.exit()
     model, callbacks = Job(), [callback(dataloader=None)]
     options = {}
     model.failing = mode == ["fail"]

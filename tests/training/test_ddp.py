@@ -96,6 +96,15 @@ def test_an_error_on_one_rank_ends_all():
 
 
 @pytest.mark.slow
+def test_an_error_on_one_rank_has_its_code_on_the_other():
+    job = launch("ddp", "2", "refuse")
+    assert job.returncode == 0, job.stderr
+    errors = [json.loads(Path(f"error{rank}.json").read_text()) for rank in range(2)]
+    assert [error["code"] for error in errors] == ["bad-labels", "bad-labels"]
+    assert "Process 1 failed" in errors[0]["message"]
+
+
+@pytest.mark.slow
 def test_refuses_a_split_that_differs_between_ranks():
     job = launch("ddp", "2", "unseeded")
     assert job.returncode != 0

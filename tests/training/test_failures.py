@@ -153,6 +153,12 @@ def test_one_callbacks_failure_leaves_the_other_its_threshold():
     assert_right(saver.best_model_path)
 
 
+def test_the_error_after_training_has_its_causes_code():
+    with pytest.raises(npl.CalibrationError, match="failed after training") as caught:
+        fit(callback(dataloader=loader(y=1 - Y)))
+    assert caught.value.code == caught.value.__cause__.code == "wrong-direction"
+
+
 class HalfOnly(Net):
     def forward(self, x):
         if self.net[0](x).dtype != torch.bfloat16:
