@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,13 +44,18 @@ class NoSuchColumn(CalibrationError):
     code = "column-missing"
 
 
-def column_positions(header: Sequence[Any], name: str) -> list[int]:
-    """Find where `name` stands in a header, in any letter case; failing that, where its plural does."""
-    keys = [_column_key(cell) for cell in header]
-    wanted_key = _column_key(name)
-    if wanted_key not in keys:
-        wanted_key += "s"
-    return [position for position, key in enumerate(keys) if key == wanted_key]
+class HeaderIndex:
+    """Finds columns by name. A table with many heads has many names, so each is looked at only once."""
+
+    def __init__(self, header: Sequence[Any]) -> None:
+        self._positions_by_key: dict[str, list[int]] = {}
+        for position, cell in enumerate(header):
+            self._positions_by_key.setdefault(_column_key(cell), []).append(position)
+
+    def positions(self, name: str) -> list[int]:
+        """Find where `name` stands in the header, in any letter case; failing that, where its plural does."""
+        key = _column_key(name)
+        return self._positions_by_key.get(key) or self._positions_by_key.get(f"{key}s", [])
 
 
 def _column_key(name: Any) -> str:
@@ -60,7 +66,7 @@ def _column_key(name: Any) -> str:
 def find_header(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> int | None:
     """Find the index of the first row that names every wanted column."""
     for index, row in enumerate(rows[:SEARCHED_ROWS]):
-        if all(column_positions(row, name) for name in wanted):
+        if all(map(HeaderIndex(row).positions, wanted)):
             return index
     return None
 
@@ -74,11 +80,12 @@ def no_header_error(source: str, rows: Sequence[Sequence[Any]], wanted: Sequence
         return CalibrationError(f"{source} is empty.", code="empty-table")
 
     def closeness(row: list[str]) -> tuple[int, int]:
-        names_in_row = [name for name in wanted if column_positions(row, name)]
+        names_in_row = list(filter(HeaderIndex(row).positions, wanted))
         return len(names_in_row), len(row)
 
     likeliest = max(filled_rows, key=closeness)
-    absent = " or ".join(repr(name) for name in wanted if not column_positions(likeliest, name))
+    index = HeaderIndex(likeliest)
+    absent = " or ".join(repr(name) for name in wanted if not index.positions(name))
     return NoSuchColumn(
         f"{source} has no column called {absent}; its header seems to be {likeliest[:COLUMNS_SHOWN]}. Add or "
         "rename the header, or name the column with its option, such as --score-column."
@@ -128,6 +135,10 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @cached_property
+    def _index(self) -> HeaderIndex:
+        return HeaderIndex(self.header)
+
     def take(self, rows: Any) -> "Table":
         """Keep the rows at these positions, which count from 0."""
         positions = np.asarray(rows, dtype=np.int64)
@@ -163,11 +174,11 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Tell whether there is a column called `name`."""
-        return bool(column_positions(self.header, name))
+        return bool(self._index.positions(name))
 
     def position(self, name: str) -> int:
         """Find the column called `name`, and refuse the table unless there is exactly one."""
-        positions = column_positions(self.header, name)
+        positions = self._index.positions(name)
         if not positions:
             raise no_header_error(self.source, [self.header], [name])
         if len(positions) > 1:

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.spelling import tidy
 from np_lightning.tables import limits
-from np_lightning.tables.table import Style, Table, column_positions, find_header, no_header_error
+from np_lightning.tables.table import HeaderIndex, Style, Table, find_header, no_header_error
 from np_lightning.tables.text import python_array
 
 # The bytes that one value takes, by Parquet's physical type. For text, this is only its offset.
@@ -258,7 +258,8 @@ def read_npz(file: Path, source: str, wanted: Sequence[str], style: Style) -> It
         names = archive.files
         if find_header([names], wanted) is None:
             raise no_header_error(source, [names], wanted)
-        needed = [names[position] for name in wanted for position in column_positions(names, name)]
+        index = HeaderIndex(names)
+        needed = [names[position] for name in wanted for position in index.positions(name)]
         arrays = _load_arrays(archive, needed, source)
     shape = arrays[needed[0]].shape
     if len(shape) != 1 or any(arrays[name].shape != shape for name in needed):
