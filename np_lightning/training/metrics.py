@@ -80,10 +80,10 @@ class _ErrorRate(Metric):
         logits = by_item(output_tensor(scores), len(labels))
         scores = to_scores(logits, self.protected)
         is_known = self._which_labels_count(labels)
-        if scores.isnan().any() or _has_soft_labels(labels, is_known):
-            raise CalibrationError(
-                "Scores must not be NaN, and labels must be hard classes.", code="bad-scores"
-            )
+        if scores.isnan().any():
+            raise CalibrationError("Scores must not be NaN.", code="bad-scores")
+        if _has_soft_labels(labels, is_known):
+            raise CalibrationError("The labels must be hard classes.", code="bad-labels")
         if self.calibration is not None:
             self._check_scale(self.calibration, logits, scores)
         elif self.threshold == _PROBABILITY_THRESHOLD and _are_pairs_of_probabilities(logits):

@@ -193,7 +193,7 @@ def _as_loaded(stored: MultilabelCalibration) -> MultilabelCalibration:
     heads = tuple(None if head is None else as_loaded(head) for head in stored.heads)
     calibration = replace(stored, heads=heads)
     deltas = [head.delta for head in calibration.calibrated().values()]
-    spent = sum(deltas) if calibration.joint else max(deltas)
+    spent = sum(deltas) if calibration.joint else max(deltas, default=0)
     if not deltas or spent > calibration.delta * _ROUNDING:
         raise ValueError("its heads do not add up to its delta")
     return calibration
