@@ -79,7 +79,9 @@ def _require_enough(problem: Problem, rows: Ints) -> None:
     n_subgroups = max(len(items.subgroup_names), 1)
     units = rows if items.group is None else items.group[rows]
     subgroups = 0 if items.subgroup is None else items.subgroup[rows]
-    pairs = np.unique(units * n_subgroups + subgroups)
+    pairs = units * n_subgroups + subgroups
+    if items.group is not None:  # several rows may be of one unit
+        pairs = np.unique(pairs)
     n_units = np.bincount(pairs % n_subgroups, minlength=n_subgroups)
     too_small = np.flatnonzero(n_units <= needed)
     if not len(too_small):

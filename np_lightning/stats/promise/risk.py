@@ -9,6 +9,9 @@ from abc import ABC, abstractmethod
 from enum import Enum
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 
 class Order(Enum):
     """How thresholds are tried: from the one at which the risk is nil, until a test fails."""
@@ -59,11 +62,13 @@ class Risk(ABC):
         ]
         return min(terms), max(terms)
 
-    def concerns(self, is_protected: Any) -> Any:
-        """Tell which items of these true classes, an array of booleans, belong to the population."""
-        concerns_protected = self.in_population(1.0) > 0
-        concerns_others = self.in_population(0.0) > 0
-        return (is_protected & concerns_protected) | (~is_protected & concerns_others)
+    def concerns(self, is_protected: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Tell which items of these true classes belong to the population."""
+        if not self.in_population(0.0):
+            return is_protected
+        if not self.in_population(1.0):
+            return ~is_protected
+        return np.ones_like(is_protected)
 
 
 class Misses(Risk):

@@ -51,9 +51,9 @@ class DataMarks:
         counted: Ints | None = None,
         subgroup: Ints | None = None,
     ) -> "DataMarks":
-        scores = with_stand_ins(scores)[0]
+        scores, least, most = _finite_scores(scores)
         low, high, spread = _usual_scores(scores)
-        has_outliers = scores.min() < low or scores.max() > high
+        has_outliers = least < low or most > high
         sums = _checksums(scores.clip(low, high) if has_outliers else scores)
         return cls(
             n_items=len(scores),
@@ -95,13 +95,13 @@ class DataMarks:
             )
 
     def require_scores(self, scores: Floats) -> None:
-        scores = with_stand_ins(scores)[0]
+        scores, least, most = _finite_scores(scores)
         if self.score_range:
             low, high = self.score_range
             scores = scores.clip(low, high)
             slack = self._slack(self.spread)
         else:
-            slack = self._slack_without_range(scores)
+            slack = self._slack_without_range(scores, least, most)
         differences = np.abs(_checksums(scores) - self.score_sums)
         if not np.all(differences <= slack + _STORED_DIGITS * np.abs(self.score_sums)):
             raise _other_data("The scores or their order differ, as with another model or checkpoint.")
@@ -111,17 +111,25 @@ class DataMarks:
         items_per_sum = self.n_items / _CHECKSUMS + 1
         return np.full(2 * _CHECKSUMS, _ROUNDING * spread * np.sqrt(items_per_sum))
 
-    def _slack_without_range(self, scores: Floats) -> Floats:
+    def _slack_without_range(self, scores: Floats, least: float, most: float) -> Floats:
         """Return the slack for marks that clipped nothing, and so may count outliers into their spread."""
         low, high, usual_spread = _usual_scores(scores)
         slack = self._slack(min(self.spread, usual_spread))
-        if low <= scores.min() and scores.max() <= high:
+        if low <= least and most <= high:
             return slack
         # An outlier may be rounded too, provided that enough sums without one are left to judge by.
         outliers_by_sum = _checksums(np.abs(scores - scores.clip(low, high)))
         if np.count_nonzero(outliers_by_sum == 0) >= _CHECKSUMS // 2:
             return slack + _ROUNDING * outliers_by_sum
         return slack
+
+
+def _finite_scores(scores: Floats) -> tuple[Floats, float, float]:
+    """Replace any infinite score by the next number past the others. Also return the least and the most."""
+    least, most = scores.min(), scores.max()
+    if np.isinf(least) or np.isinf(most):
+        scores, (least, most) = with_stand_ins(scores)
+    return scores, least, most
 
 
 def _usual_scores(scores: Floats) -> tuple[float, float, float]:
