@@ -22,6 +22,7 @@ from np_lightning.stats.messages.phrasing import arg
 from np_lightning.stats.problem.subgroups import promised_subgroups
 from np_lightning.stats.records.audit_design import AIMED, UNIFORM, AuditDesign
 from np_lightning.stats.records.data_marks import DataMarks
+from np_lightning.stats.rules.proof import require_covered
 from np_lightning.stats.settings import HeadName
 
 _AMPLE_MARGIN = 0.45  # of the level: such an audit finds twice the items that it must
@@ -69,7 +70,7 @@ def _read_head(problem: Problem, name: HeadName) -> HeldOutHead:
     """Read a head, with the refusals and warnings that would else come only after the re-checking."""
     head = problem.held_out(name)
     settings = problem.items.label_settings
-    head.sample.require_known_rates()
+    require_covered(head.sample, problem.goals.targets[name])
     require_decisions_as_labelled(head.sample, settings)
     if head.sample.subgroup is not None:
         promised_subgroups(head.sample, has_audit=True)
@@ -91,7 +92,7 @@ def _candidates(problem: Problem, heads: dict[HeadName, HeldOutHead], by_subgrou
         to_audit.append(HeadToAudit(sample.oriented(head.scores), sample, goal, rows))
 
     seed = _seed_for(to_audit, problem.goals.seed)
-    designs = [_blank_design(head, seed, shares_pilot=items.has_heads) for head in to_audit]
+    designs = [_uniform_design(head, seed, shares_pilot=items.has_heads) for head in to_audit]
     first_sample = to_audit[0].sample
     if items.has_heads:
         n_items, group, subgroup = items.n_items, items.group, items.subgroup
@@ -110,7 +111,7 @@ def _seed_for(heads: list[HeadToAudit], seed: int) -> int:
     return seed
 
 
-def _blank_design(head: HeadToAudit, seed: int, shares_pilot: bool) -> AuditDesign:
+def _uniform_design(head: HeadToAudit, seed: int, shares_pilot: bool) -> AuditDesign:
     sample = head.sample
     return AuditDesign(
         kind=UNIFORM,

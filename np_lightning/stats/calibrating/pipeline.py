@@ -29,6 +29,7 @@ from np_lightning.stats.problem.checked_items import OTHER
 from np_lightning.stats.problem.precision import precision_and_prevalence
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.promise.goal import Goal
+from np_lightning.stats.promise.risk import Misses
 from np_lightning.stats.records.record import SecondLook
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import AnyCalibration, MultilabelCalibration
@@ -79,7 +80,7 @@ def _accept_labels(problem: Problem, name: HeadName, sample: Sample) -> tuple[Ch
     chooser = prepare(sample, target)
     diagnostics = [
         *check_goal(target.goal),
-        *unused_plan_rule(sample, target),
+        *unused_plan_rule(sample, chooser.guarantee, target.is_rule_stated),
         *check_labels(sample),
         *default_protected(sample, settings.protected_by_default),
         *check_sampling(sample, chooser.guarantee),
@@ -89,6 +90,8 @@ def _accept_labels(problem: Problem, name: HeadName, sample: Sample) -> tuple[Ch
 
 
 def _calibrate_head(problem: Problem, name: HeadName) -> Calibration:
+    if not isinstance(problem.goals.targets[name].goal.risk, Misses):
+        raise NotImplementedError("A record holds no risk, so it would pass for a promise about misses.")
     head = problem.held_out(name)
     chooser, about_labels = _accept_labels(problem, name, head.sample)
     head = _with_direction(problem, head)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.problem.sample import Sample
-from np_lightning.stats.promise.goal import Goal, Target
-from np_lightning.stats.settings import PLANNED_RULE
+from np_lightning.stats.promise.goal import Goal
+from np_lightning.stats.promise.guarantee import Guarantee
 
 
 def check_goal(goal: Goal) -> Iterator[Diagnostic]:
@@ -16,7 +16,7 @@ def check_goal(goal: Goal) -> Iterator[Diagnostic]:
         yield diagnose("delta-like-confidence", given=goal.delta, complement=1 - goal.delta)
 
 
-def unused_plan_rule(sample: Sample, target: Target) -> Iterator[Diagnostic]:
+def unused_plan_rule(sample: Sample, guarantee: Guarantee, is_rule_stated: bool) -> Iterator[Diagnostic]:
     """Warn where a plan's answers go to the default rule, only because nobody named the plan's."""
-    if sample.design is not None and not target.is_rule_stated and target.rule != PLANNED_RULE:
-        yield diagnose("plan-rule-unused", rule=target.rule)
+    if sample.design is not None and not is_rule_stated and not guarantee.allows_for_design:
+        yield diagnose("plan-rule-unused", rule=guarantee.rule)

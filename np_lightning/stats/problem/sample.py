@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from np_lightning.stats.maths.binomial import Floats, Ints
 from np_lightning.stats.maths.noise import CLEAN
-from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.checked_items import CheckedItems
 from np_lightning.stats.problem.label_map import LabelMap
 from np_lightning.stats.problem.rates import Sampling
@@ -115,17 +114,6 @@ class Sample:
             return False
         n_groups = self.group.max() + 1
         return n_groups < len(self.group) and not self.is_audited_by_group
-
-    def require_known_rates(self) -> None:
-        """Refuse a split's unknown rates, where labels of different rates count towards one true class."""
-        split_labels = self.sampling.unmatched_split
-        if split_labels and (self.checked is not None or len(self.label_map.protected) > 1):
-            raise CalibrationError(
-                f"The split held out the labels {list(split_labels)[:12]} at different rates, but here the "
-                f"labels are {list(self.class_counts())[:12]}, so the rates cannot be undone. Give the split "
-                "the labels in this coding.",
-                code="uneven-split",
-            )
 
     def pointing(self, mirrored: bool) -> "Sample":
         """Return the same items, for scores in the given direction."""

@@ -7,6 +7,7 @@ docs/weighted-rule.md has the proof.
 
 from abc import ABC, abstractmethod
 from enum import Enum
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,10 @@ class Order(Enum):
 class Risk(ABC):
     """A rate of error: the share of some items, its *population*, that are decided wrongly.
 
+    The population is one true class, or both, whatever is decided. So an item whose class is known has the
+    term 0 outside it, `-level` if it is decided rightly, and `1 - level` if wrongly. At the first threshold,
+    nothing is decided wrongly. `has_the_form_of_a_rate` checks all that.
+
     Attributes:
         order: How thresholds are tried.
         name, population, fault, complement: Its words, as in "at most 5% of the items that are truly
@@ -36,11 +41,11 @@ class Risk(ABC):
     """
 
     order: Order
-    name: str
-    population: str
-    fault: str
-    complement: str
-    complement_in_full: str
+    name = "error"
+    population = "at risk"
+    fault = "decided wrongly"
+    complement = "success rate"
+    complement_in_full = "success rate"
 
     @abstractmethod
     def term(self, weight: Any, is_flagged: bool, level: float) -> Any:
@@ -55,6 +60,27 @@ class Risk(ABC):
         starts_flagged = self.order.starts_flagged
         return self.term(weight, starts_flagged, 0.0) - self.term(weight, starts_flagged, 1.0)
 
+    def has_the_form_of_a_rate(self, level: float) -> bool:
+        """Tell whether the terms of both true classes are as the class's docstring demands."""
+        starts_flagged = self.order.starts_flagged
+        for weight in (0.0, 1.0):
+            is_counted = self.in_population(weight)
+            if is_counted not in (0, 1):
+                return False
+            if_right, if_wrong = -level * is_counted, (1 - level) * is_counted
+            at_start = self.term(weight, starts_flagged, level)
+            once_passed = self.term(weight, not starts_flagged, level)
+            if not isclose(at_start, if_right):
+                return False
+            if not isclose(once_passed, if_right) and not isclose(once_passed, if_wrong):
+                return False
+        return self.term_range(level)[1] > 0
+
+    @property
+    def is_about_protected(self) -> bool:
+        """Whether the truly protected items belong to the population."""
+        return bool(self.in_population(1.0))
+
     def term_range(self, level: float) -> tuple[float, float]:
         """Return the lowest and the highest Z of an item whose true class is known."""
         terms = [
@@ -66,7 +92,7 @@ class Risk(ABC):
         """Tell which items of these true classes belong to the population."""
         if not self.in_population(0.0):
             return is_protected
-        if not self.in_population(1.0):
+        if not self.is_about_protected:
             return ~is_protected
         return np.ones_like(is_protected)
 

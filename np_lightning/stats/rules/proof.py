@@ -5,12 +5,13 @@ It is made from a sample while calibrating, and from the record afterwards. Both
 
 import numpy as np
 
+from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.problem.rates import are_even
 from np_lightning.stats.problem.sample import Sample
 from np_lightning.stats.promise.choice import NoiseLevels
 from np_lightning.stats.promise.goal import Goal, Target
 from np_lightning.stats.promise.guarantee import Assumption, Guarantee
-from np_lightning.stats.promise.risk import MISSES
+from np_lightning.stats.promise.risk import MISSES, Misses, Risk
 from np_lightning.stats.records.record import AUDIT_BY_ITEM, FIXED_COUNTS, MIXED_RATES, Record, SampleDesign
 from np_lightning.stats.rules.interface import Rule, find_rule
 
@@ -19,14 +20,17 @@ _SAME_SCALE = 1e-9
 
 def guarantee_for(rule: Rule, target: Target, sample: Sample, noise: NoiseLevels) -> Guarantee:
     """Say what a threshold that `rule` takes from this sample will promise."""
+    risk = target.goal.risk
+    counts_groups = rule.uses_weights and sample.group is not None
     assumption = _assumption(
         rule,
         has_audit=sample.checked is not None,
-        counts_groups=rule.uses_weights and sample.group is not None,
+        needs_right_labels=counts_groups or not isinstance(risk, Misses),
         has_others=sample.n1 > 0,
         m0=noise.m0,
     )
-    return _guarantee(rule, target.goal, target.epsilon, assumption, noise.m0, why_unproved(sample, rule))
+    unproved_design = why_unproved(sample, rule, risk)
+    return _guarantee(rule, target.goal, target.epsilon, assumption, noise.m0, unproved_design)
 
 
 def guarantee_of(record: Record) -> Guarantee:
@@ -35,7 +39,7 @@ def guarantee_of(record: Record) -> Guarantee:
     assumption = _assumption(
         rule,
         has_audit=record.audit is not None,
-        counts_groups=record.n_groups > 0,
+        needs_right_labels=record.n_groups > 0,
         has_others=record.n1 > 0,
         m0=record.m0,
     )
@@ -61,11 +65,15 @@ def _guarantee(
 
 
 def _assumption(
-    rule: Rule, *, has_audit: bool, counts_groups: bool, has_others: bool, m0: float
+    rule: Rule, *, has_audit: bool, needs_right_labels: bool, has_others: bool, m0: float
 ) -> Assumption:
+    """Name what must be true of the labels.
+
+    Without an audit, noise by class is proved harmless only for the misses of single items.
+    """
     if _rests_on_answers(rule, has_audit):
         return Assumption.RIGHT_ANSWERS
-    if counts_groups:
+    if needs_right_labels:
         return Assumption.RIGHT_LABELS
     if not has_others:
         return Assumption.ALL_PROTECTED
@@ -79,14 +87,46 @@ def _rests_on_answers(rule: Rule, has_audit: bool) -> bool:
     return has_audit and not rule.corrects_noise
 
 
-def why_unproved(sample: Sample, rule: Rule) -> str:
+def require_covered(sample: Sample, target: Target) -> None:
+    """Refuse a goal and a sample for which the weighted rule would seem to promise what it cannot."""
+    risk = target.goal.risk
+    split_labels = sample.sampling.unmatched_split
+    if split_labels and (sample.checked is not None or _has_several_labels(sample, risk)):
+        raise CalibrationError(
+            f"The split held out the labels {list(split_labels)[:12]} at different rates, but here the "
+            f"labels are {list(sample.class_counts())[:12]}, so the rates cannot be undone. Give the split "
+            "the labels in this coding.",
+            code="uneven-split",
+        )
+    if isinstance(risk, Misses):
+        return
+    if not risk.has_the_form_of_a_rate(target.goal.level):
+        raise CalibrationError(
+            f"The terms of {type(risk).__name__} are not those of a rate of error, as Risk describes them.",
+            code="bad-setting",
+        )
+    # Slips are bounded as shares of the protected items, and a mask's pixels are rounded towards release.
+    if target.epsilon or sample.sizes is not None:
+        raise CalibrationError("epsilon and masks are proved for misses alone.", code="conflicting-settings")
+
+
+def _has_several_labels(sample: Sample, risk: Risk) -> bool:
+    """Tell whether the risk's population pools items of several labels."""
+    is_protected = np.array(list(sample.label_map.sides.values()))
+    return bool(np.count_nonzero(risk.concerns(is_protected)) > 1)
+
+
+def why_unproved(sample: Sample, rule: Rule, risk: Risk) -> str:
     """Say why the proof does not cover the way that these items were drawn; nothing if it does."""
     if rule.uses_weights and sample.is_audited_across_groups:
         return AUDIT_BY_ITEM
-    # Fixed counts leave the items of each label independent, which is enough while labels are not pooled.
-    pools_labels = _rests_on_answers(rule, sample.checked is not None) or len(sample.coding.protected) > 1
-    if sample.sampling.fixed_counts and (pools_labels or sample.group is not None):
-        return FIXED_COUNTS
+    if sample.sampling.fixed_counts:
+        # They leave the items of each label independent, which is enough while labels are not pooled.
+        pools_labels = _rests_on_answers(rule, sample.checked is not None) or _has_several_labels(
+            sample, risk
+        )
+        if pools_labels or sample.group is not None:
+            return FIXED_COUNTS
     if rule.uses_weights and _groups_mix_rates(sample):
         return MIXED_RATES
     return ""

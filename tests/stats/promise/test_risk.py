@@ -9,10 +9,13 @@ from scipy import stats
 import np_lightning as npl
 from np_lightning.stats.audits.planning import plan_for
 from np_lightning.stats.calibrating.choosing import prepare
+from np_lightning.stats.calibrating.pipeline import calibrate_problem
 from np_lightning.stats.calibrating.problem import pose
-from np_lightning.stats.inputs.given_items import gather
+from np_lightning.stats.inputs.given_items import Origin, gather
 from np_lightning.stats.inputs.held_out import read_held_out
+from np_lightning.stats.problem.rates import OwnSplit
 from np_lightning.stats.promise.goal import Goal, Target
+from np_lightning.stats.promise.guarantee import Assumption
 from np_lightning.stats.promise.risk import Order, Risk
 from np_lightning.stats.resolving.goals import Goals
 from np_lightning.stats.resolving.resolve import resolve_typed
@@ -52,9 +55,13 @@ def items(rng, n=3000):
     return scores, labels, true
 
 
-def aimed_audit(scores, labels, true, seed=0):
+def problem_of_false_alarms(scores, labels, seed=0):
     problem = pose(scores, labels, resolve_typed(alpha=BETA, delta=DELTA, rule="weighted"))
-    plan = plan_for(replace(problem, goals=Goals({None: TARGET}, DELTA, True, seed)), 700)
+    return replace(problem, goals=Goals({None: TARGET}, DELTA, True, seed))
+
+
+def aimed_audit(scores, labels, true, seed):
+    plan = plan_for(problem_of_false_alarms(scores, labels, seed), 700)
     return plan.answer(true[plan.positions])
 
 
@@ -114,3 +121,31 @@ def test_the_rules_that_know_only_misses_refuse_it(rule):
     scores, labels, _ = items(np.random.default_rng(4))
     with pytest.raises(npl.CalibrationError, match="only misses"):
         threshold(scores, labels, replace(TARGET, rule=rule))
+
+
+class Precision(FalseAlarms):
+    """Its population is the flagged items, which moves with the threshold."""
+
+    def term(self, weight, is_flagged, level):
+        return is_flagged * (1 - weight - level)
+
+
+def test_what_is_proved_for_misses_alone_is_refused():
+    scores, labels, _ = items(np.random.default_rng(5))
+    with pytest.raises(npl.CalibrationError, match="proved for misses alone"):
+        threshold(scores, labels, replace(TARGET, epsilon=0.02))
+    with pytest.raises(npl.CalibrationError, match="not those of a rate"):
+        threshold(scores, labels, Target(Goal(Precision(), BETA, DELTA), "weighted"))
+    with pytest.raises(NotImplementedError, match="pass for a promise about misses"):
+        calibrate_problem(problem_of_false_alarms(scores, labels))
+
+
+@pytest.mark.parametrize(("n_other_labels", "is_proved"), [(1, True), (2, False)])
+def test_its_guarantee_needs_right_labels_and_minds_the_labels_that_it_pools(n_other_labels, is_proved):
+    rng = np.random.default_rng(6)
+    scores, _, true = items(rng)
+    labels = true * rng.integers(1, 1 + n_other_labels, size=len(true))
+    stratified = Origin(split=OwnSplit(dict.fromkeys(np.unique(labels).tolist(), 0.5), "stratified"))
+    sample = read_held_out(gather(scores, labels, DataSettings(), stratified)).sample
+    guarantee = prepare(sample, TARGET).guarantee
+    assert (guarantee.assumption, guarantee.is_proved) == (Assumption.RIGHT_LABELS, is_proved)

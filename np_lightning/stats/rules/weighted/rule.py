@@ -22,7 +22,7 @@ from np_lightning.stats.records.audit_design import UNIFORM, WHOLE_GROUPS
 from np_lightning.stats.records.record import Weighting
 from np_lightning.stats.rules import counting
 from np_lightning.stats.rules.interface import Rule
-from np_lightning.stats.rules.proof import why_unproved
+from np_lightning.stats.rules.proof import require_covered, why_unproved
 from np_lightning.stats.rules.weighted.by_group import GroupWeights
 from np_lightning.stats.rules.weighted.by_item import weigh_alike_items, weigh_each_item
 from np_lightning.stats.rules.weighted.search import last_safe_threshold
@@ -37,7 +37,7 @@ class Weighted(Rule):
     uses_weights = True
 
     def prepare(self, sample: Sample, target: Target) -> NoiseLevels:
-        sample.require_known_rates()
+        require_covered(sample, target)
         require_uniform(sample, target.seed, arg("rule", self.name))
         noise = NoiseLevels(sample.noise.m0, sample.noise.m1)
         risk = target.goal.risk
@@ -71,14 +71,14 @@ class Weighted(Rule):
         else:
             summary = summarise_sized(scores, sample.is_protected, sample.sizes, threshold)
             choice = Choice(threshold, summary.n0, summary)
-        return replace(choice, weighting=_weighting(weights, sample, choice.summary, goal.level))
+        return replace(choice, weighting=_weighting(weights, sample, choice.summary, goal))
 
     def summarise_at(self, threshold: float, scores: Floats, sample: Sample, target: Target) -> Choice:
         if sample.sizes is None:
             summary = summarise_sides(scores, sample.is_protected, threshold)
         else:
             summary = summarise_sized(scores, sample.is_protected, sample.sizes, threshold)
-        weighting = _weighting(weigh(scores, sample), sample, summary, target.goal.level)
+        weighting = _weighting(weigh(scores, sample), sample, summary, target.goal)
         return Choice(threshold, sample.n0, summary, weighting=weighting)
 
 
@@ -119,17 +119,17 @@ def _audit_kind(sample: Sample) -> str:
     return sample.design.kind if sample.design else UNIFORM
 
 
-def _weighting(weights: Weights, sample: Sample, summary: ScoreSummary, level: float) -> Weighting:
+def _weighting(weights: Weights, sample: Sample, summary: ScoreSummary, goal: Goal) -> Weighting:
     """Record the design, and each true class's estimated share above the summary's cutoffs."""
     # The intervals allow for a negative weight as far as the test does: by the odds of its level.
-    protected, other = weights.released_shares(np.array(summary.cutoffs), level / (1 - level))
+    protected, other = weights.released_shares(np.array(summary.cutoffs), goal.level / (1 - goal.level))
     rates = sample.sampling.rates
     return Weighting(
         audit=_audit_kind(sample),
         groups=0 if sample.group is None else int(sample.group.max()) + 1,
         masks=sample.sizes is not None,
         sampling_rates=() if rates is None or are_even(rates) else tuple(rates.items()),
-        approximate=why_unproved(sample, RULE),
+        approximate=why_unproved(sample, RULE, goal.risk),
         released0=tuple(protected.released.round(_SHARE_DIGITS).tolist()),
         released1=tuple(other.released.round(_SHARE_DIGITS).tolist()),
         size0=tuple(protected.size.round(1).tolist()),
