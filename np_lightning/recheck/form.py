@@ -44,7 +44,7 @@ _STAMP_FORMAT = 3  # or that of its plan, if that is newer
 _STAMP_PREFIX = "d"
 _LARGEST_STAMP = 10**8  # bytes, once decompressed
 _BASE32_BLOCK = 8  # characters
-_MOST_CHOICES = 10
+_MOST_CLASSES_TO_LIST = 10
 
 Identify = Callable[[int], str]  # from an item's position to a text that it is known by
 
@@ -103,6 +103,7 @@ class Stamp:
         if self.plan is not None:
             plan = replace(self.plan, positions=[], classes=()).to_dict()
             version = max(version, plan["format_version"])
+        # The fields' names are the stored format, so none may be renamed.
         content = vars(self) | {"plan": plan, "format_version": version}
         as_json = json.dumps(content, separators=(",", ":"))
         compressed = zlib.compress(as_json.encode(), zlib.Z_BEST_COMPRESSION)
@@ -206,7 +207,7 @@ def choices_for(
             f"{list(protected)}, and another. Name them all in {named('classes')}.",
             code="bad-setting",
         )
-    if len(classes) <= _MOST_CHOICES:
+    if len(classes) <= _MOST_CLASSES_TO_LIST:
         return tuple(classes.items())
     # Of many classes, only the protected ones need telling from the rest.
     choices = protected_classes | {NONE_OF_THESE: other_labels[0]}

@@ -129,7 +129,7 @@ class Calibrator:
 
     def scores_like(self, other: "Calibrator") -> bool:
         """Tell whether both read a module and its batches in the same way, so that they can share a pass."""
-        # Once both are settled, it no longer matters which could have taken masks, or no labels.
+        # These two options only say what else the batches could have held, which changes no score.
         options = replace(self.options, masks=other.options.masks, if_unlabelled=other.options.if_unlabelled)
         if options != other.options:
             return False
@@ -261,7 +261,7 @@ class Calibrator:
         protected: Sequence[Protected],
         dry_run: bool = False,
     ) -> tuple[BatchScorer, ScoredItems]:
-        """Read the loader once. Return the items, after the scorer, which now knows a call that works."""
+        """Read the loader once. Return the scorer, which now knows a call that works, and the items."""
         scorer = self._make_scorer(module, context, precision, dry_run)
         options = self.options
         if has_several_classes(loader):  # so batches without labels cannot count as all protected
@@ -346,7 +346,7 @@ class Calibrator:
 
     def _request(self, problem: Problem, calibration: AnyCalibration) -> Request:
         """Record what was asked for, so that the checkpoint's next calibration can take it over."""
-        chosen = problem.settings.chosen_names()
+        chosen = problem.settings.non_default_names()
         unstorable = [name for name in PER_ITEM_KEYS if name in chosen]
         if any(head.guarantee.holds_for_any_noise for head in records_of(calibration).values()):
             unstorable.append("audit")
@@ -412,6 +412,7 @@ def _split_of_masks(loader: Loader, masks: MaskScores) -> tuple[OwnSplit, list[D
     has_protected_pixels = masks.counts[:, 0] > 0
     if not has_protected_pixels.any():
         return split, []
+    # Images without protected pixels do not count, so they are taken for ignored.
     _, diagnostics = own_split(loader, labels=has_protected_pixels, ignore=(False,))
     return split, diagnostics
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from np_lightning.stats.audits.guesses import chances_of_protected
-from np_lightning.stats.audits.margins import quantile
+from np_lightning.stats.audits.margins import sum_needed_to_pass
 from np_lightning.stats.audits.stand_ins import StandIns
 from np_lightning.stats.maths.binomial import Floats
 from np_lightning.stats.promise.goal import Goal
@@ -24,6 +24,9 @@ from np_lightning.stats.promise.risk import Order
 # Strata end where the share of the risk's population that is passed should be these multiples of the level.
 _EDGES_IN_LEVELS = (1.0, 0.5, 0.2)
 _SURELY_NOT_PASSED = 3.0  # standard errors of that share, between the level and the last edge
+# Where the threshold will fall is known only roughly: at about this share of the level, give or take.
+_THRESHOLD_AT = 0.9
+_THRESHOLD_WITHIN = 0.2
 # Labels err on hard items more than the fitted model thinks, so its guesses are drawn towards the score's.
 _DISTRUST = 0.08
 _LEAST_GUESS = 0.02  # under it, negative weights would only add noise
@@ -86,14 +89,14 @@ class Pilot:
         self._item_guesses = (1 - _DISTRUST) * given_label + _DISTRUST * given_score
         self._in_population = goal.risk.in_population(self._item_guesses)
 
-        # From here on, in the order in which thresholds pass the items.
         is_top_down = goal.risk.order is Order.FLAGGING_LESS
-        as_passed = slice(None, None, -1 if is_top_down else 1)
+        as_passed = slice(None, None, -1 if is_top_down else 1)  # from rising scores to that order, or back
         population = self._in_population * self._scales
         share_passed = np.cumsum(population[as_passed]) / (self._in_population @ self._scales)
         self.edges = _edges(scores[as_passed], share_passed, self._shares_at_edges())
-        # Where the threshold will fall is known only roughly.
-        self._chance_passed = special.expit((0.9 * goal.level - share_passed[as_passed]) / (0.2 * goal.level))
+        share_passed_by_score = share_passed[as_passed]
+        room_to_threshold = _THRESHOLD_AT * goal.level - share_passed_by_score
+        self._chance_passed = special.expit(room_to_threshold / (_THRESHOLD_WITHIN * goal.level))
 
         n_strata = len(self.edges) + 1
         self._n_cells = 2 * n_strata
@@ -115,7 +118,11 @@ class Pilot:
         return guesses.reshape(2, -1)
 
     def outlines(self, stand_ins: StandIns) -> list[Outline]:
-        """Predict each subgroup's items. `stand_ins` are the pilot's, in the order that they were given."""
+        """Predict each subgroup's items.
+
+        `stand_ins` say how many of them each of the pilot's items stands for, in the order that those were
+        given.
+        """
         stand_ins = stand_ins.take(self._order)
         risk, level = self.goal.risk, self.goal.level
         guesses = self._item_guesses
@@ -164,7 +171,7 @@ class Pilot:
 
         chances = _spend(budget, outline, least[usable])
         spreads = np.sqrt(outline.variance + (outline.variance_by_cell / chances).sum(axis=(1, 2)))
-        margins = quantile(bounds[usable], spreads, goal.delta) / outline.population
+        margins = sum_needed_to_pass(bounds[usable], spreads, goal.delta) / outline.population
         best = margins.argmin()
         return Allocation(rounded(chances[best]), float(margins[best]))
 
@@ -174,7 +181,7 @@ class Pilot:
         room = bounds[:, None, None] / self._largest_scales[:, None]
         while_not_passed = self._chances_within(room, order.starts_flagged)
         once_passed = self._chances_within(room, not order.starts_flagged)
-        if len(self.edges):  # the last stratum, the bulk, should never be passed
+        if len(self.edges):  # the stratum that thresholds reach last, the bulk, should never be passed
             bulk = 0 if order is Order.FLAGGING_LESS else -1
             once_passed[:, :, bulk] *= _LEAST_SHARE_OF_BULK
         least = np.maximum(once_passed, np.maximum(while_not_passed, _LEAST_SHARE_OF_BULK / room))
@@ -186,10 +193,10 @@ class Pilot:
         With the guess g and the chance h, a checked item's weight is g + (1 - g) / h or g - g / h.
         """
         slope = self._slope(is_flagged)
-        largest_weight = (room - self.goal.risk.term(0.0, is_flagged, self.goal.level)) / abs(slope)
+        room_for_weight = (room - self.goal.risk.term(0.0, is_flagged, self.goal.level)) / abs(slope)
         if slope > 0:
-            return (1 - self.guesses) / np.maximum(largest_weight - self.guesses, 1e-9)
-        return self.guesses / np.maximum(largest_weight + self.guesses, 1e-9)
+            return (1 - self.guesses) / np.maximum(room_for_weight - self.guesses, 1e-9)
+        return self.guesses / np.maximum(room_for_weight + self.guesses, 1e-9)
 
     def _slope(self, is_flagged: bool) -> float:
         """Return how much the term of an item that is decided so grows with its weight."""
@@ -231,7 +238,10 @@ def rounded(chances: Floats) -> Floats:
 
 
 def shared_out(budget: float, sizes: Floats, needs: Floats) -> Floats:
-    """Divide a budget in proportion to `needs`, but with no part above its size."""
+    """Divide a budget in proportion to `needs`, but with no part above its size.
+
+    The parts may add up to more than the budget by a rounding error.
+    """
     low, high = 0.0, float(np.max(sizes / needs))
     for _ in range(50):
         middle = (low + high) / 2

@@ -22,7 +22,7 @@ from np_lightning.stats.records.audit_design import UNIFORM, WHOLE_GROUPS, Audit
 
 _FEWEST_ITEMS_TO_AIM = 300
 _MOST_TO_AIM = 0.7  # of the items; a larger audit leaves too little to choose
-_GROUPS_PER_PILOT = 20
+_GROUPS_PER_PILOT_GROUP = 20
 _LIKE_THE_REST = 20  # pilot items' worth of belief that a subgroup is like the others
 
 
@@ -74,12 +74,12 @@ class Candidates:
     """The items that may be re-checked.
 
     Attributes:
-        blank_designs: For each head, a uniform design that knows its data and its seed.
+        uniform_designs: For each head, a uniform design that knows its data and its seed.
         group, subgroup: Each item's, by number. Without subgroups, all are in subgroup 0.
     """
 
     heads: list[HeadToAudit]
-    blank_designs: list[AuditDesign]
+    uniform_designs: list[AuditDesign]
     group: Ints | None
     subgroup: Ints
 
@@ -106,7 +106,10 @@ class Candidates:
         return (in_all - in_the_pilot).clip(min=1).astype(float)
 
     def pilot_stand_ins(self, in_pilot: NDArray[np.bool_]) -> StandIns:
-        """Let the pilot's items stand for the counted ones. Take those of the pilot, or of a head's part."""
+        """Let the pilot's items stand for the counted ones.
+
+        The result has an entry for every item, so `take` the pilot's rows from it.
+        """
         pilot_sizes = np.bincount(self.subgroup[in_pilot], minlength=self.n_subgroups)
         factors = self.counted_sizes(in_pilot) / (pilot_sizes + _LIKE_THE_REST)
         return StandIns(self.subgroup, factors, borrowed=_LIKE_THE_REST / pilot_sizes.sum())
@@ -145,7 +148,7 @@ def of_whole_groups(design: AuditDesign, group: Ints, budget: int) -> AuditDesig
     if budget == len(group):
         return design
     n_groups = int(group.max()) + 1
-    design = replace(design, pilot_draws=math.ceil(n_groups / _GROUPS_PER_PILOT))
+    design = replace(design, pilot_draws=math.ceil(n_groups / _GROUPS_PER_PILOT_GROUP))
     in_pilot = design.pilot(len(group), group)
     n_pilot_groups = len(np.unique(group[in_pilot]))
     n_counted_groups = max(n_groups - n_pilot_groups, 1)

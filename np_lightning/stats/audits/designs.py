@@ -37,7 +37,7 @@ def draft_design(candidates: Candidates, budget: int) -> Draft:
     if not candidates.has_pilot(budget):
         sizes = candidates.counted_sizes(np.zeros(len(candidates), dtype=bool))
         checks = shared_out(budget, sizes, needs=np.ones(len(sizes)))
-        return _uniform(candidates, candidates.blank_designs, budget, checks, sizes)
+        return _uniform(candidates, candidates.uniform_designs, budget, checks, sizes)
 
     reading = _PilotReading(candidates)
     checks = shared_out(budget, reading.sizes, reading.needs)
@@ -52,7 +52,8 @@ class _PilotReading:
     """What the pilot says of the counted items. Its lists go by head.
 
     Attributes:
-        designs: The blank ones, with this pilot.
+        designs: Uniform ones that have this pilot, to start from.
+        stand_ins: How many of each subgroup's counted items each of the pilot's stands for.
         sizes: How many items each subgroup has outside the pilot.
         needs: How the subgroups share a budget, up to a factor.
     """
@@ -61,7 +62,7 @@ class _PilotReading:
         self.candidates = candidates
         self.heads = candidates.heads
         draws = min(round(_PILOT_SHARE * len(candidates)), _LARGEST_PILOT)
-        self.designs = [replace(design, pilot_draws=draws) for design in candidates.blank_designs]
+        self.designs = [replace(design, pilot_draws=draws) for design in candidates.uniform_designs]
         self.in_pilot = candidates.pilot(self.designs[0])
         self.sizes = candidates.counted_sizes(self.in_pilot)
         self.all_stand_ins = candidates.pilot_stand_ins(self.in_pilot)
@@ -75,7 +76,8 @@ class _PilotReading:
             in_population = head.in_population_among(is_read)
             self.stand_ins.append(stand_ins)
             self.in_population.append(in_population)
-            errors_to_spare.append(head.goal.level * (stand_ins.totals(in_population) + 0.5))
+            population = stand_ins.totals(in_population) + 0.5  # never 0, since it divides
+            errors_to_spare.append(head.goal.level * population)
         # The head with the fewest errors to spare sets a subgroup's need.
         self.needs = self.sizes / np.min(errors_to_spare, axis=0)
 
@@ -124,7 +126,7 @@ class _PilotReading:
         chances = shared_out(budget_each, self.sizes, self.needs) / self.sizes
         designs = []
         margin = 0.0
-        for pilot, by_subgroup, blank in zip(pilots, outlines, self.designs, strict=True):
+        for pilot, by_subgroup, uniform in zip(pilots, outlines, self.designs, strict=True):
             tables = []
             for outline, chance in zip(by_subgroup, chances, strict=True):
                 allocation = pilot.aim(outline, chance * outline.n_items)
@@ -132,7 +134,7 @@ class _PilotReading:
                     return None
                 tables.append(allocation.chances)
                 margin = max(margin, allocation.margin)
-            design = replace(blank, edges=tuple(pilot.edges.tolist()), guesses=_as_table(pilot.guesses))
+            design = replace(uniform, edges=tuple(pilot.edges.tolist()), guesses=_as_table(pilot.guesses))
             designs.append(_with_chances(design, tables))
         return Draft(designs, budget, margin)
 
@@ -174,7 +176,7 @@ def _uniform_margin(
 ) -> float:
     """Predict a head's widest margin, if each subgroup's items are checked with one of the `chances`.
 
-    `in_population` and `scales` have an entry for each stand-in.
+    `stand_ins` say how many of those some known items stand for. `in_population` and `scales` are theirs.
     """
     if np.any(stand_ins.totals() == 0):
         return math.inf
@@ -194,7 +196,7 @@ def _uniform_margin(
 
 
 def _whole_groups(candidates: Candidates, group: Ints, budget: int) -> Draft:
-    designs = [of_whole_groups(design, group, budget) for design in candidates.blank_designs]
+    designs = [of_whole_groups(design, group, budget) for design in candidates.uniform_designs]
     is_counted = ~candidates.pilot(designs[0])
     inclusion = designs[0].chances[0][0]
     margins = []

@@ -12,6 +12,7 @@ from scipy import special
 
 from np_lightning.stats.maths.binomial import Floats, largest_passing_count
 from np_lightning.stats.promise.goal import Goal
+from np_lightning.stats.rules.weighted.by_group import largest_group_term
 
 _BISECTIONS = 30
 _MISLABELLED_GROUPS = 0.1  # the share that is assumed
@@ -46,7 +47,7 @@ def uniform_margin(finds: ExpectedFinds, largest_scale: float, goal: Goal) -> fl
     if bound * -np.log(goal.delta) >= level * finds.scales:
         return math.inf
     spread = np.sqrt(finds.squared_scales * level * (1 - level))
-    margin = float(quantile(np.array(bound), np.array(spread), goal.delta)) / finds.scales
+    margin = float(sum_needed_to_pass(np.array(bound), np.array(spread), goal.delta)) / finds.scales
     return min(float(margin), level)
 
 
@@ -56,16 +57,16 @@ def group_margin(n_groups: int, inclusion: float, goal: Goal) -> float:
     Each is taken to be as uncertain as one item.
     """
     level = goal.level
-    bound = 1 / inclusion - level
+    bound = largest_group_term(goal.risk, level, inclusion)
     if not n_groups or bound * np.expm1(-np.log(goal.delta) / n_groups) >= level:
         return math.inf
     inflation = 1 - _MISLABELLED_GROUPS + _MISLABELLED_GROUPS / inclusion
     spread = np.sqrt(n_groups * level * (1 - level) * inflation)
-    margin = float(quantile(np.array(bound), np.array(spread), goal.delta)) / n_groups
+    margin = float(sum_needed_to_pass(np.array(bound), np.array(spread), goal.delta)) / n_groups
     return min(margin, level)
 
 
-def quantile(bound: Floats, spread: Floats, delta: float) -> Floats:
+def sum_needed_to_pass(bound: Floats, spread: Floats, delta: float) -> Floats:
     """Find what `bound` times an exponential, plus a normal of that `spread`, exceeds with chance delta."""
     low = np.zeros_like(bound)
     high = (bound + spread) * (2 - np.log(delta))

@@ -19,11 +19,13 @@ from np_lightning.stats.audits.stand_ins import StandIns
 from np_lightning.stats.maths.binomial import Floats, Ints
 from np_lightning.stats.problem.audit import Strata
 from np_lightning.stats.records.audit_design import UNIFORM, AuditDesign
+from np_lightning.stats.rules.weighted.by_group import largest_group_term
 from np_lightning.stats.rules.weighted.by_item import term_bounds
 
 # Standard deviations of the evidence. Where there are several promises, any one can end in a refusal.
 _CAUTION_FOR_ONE = 1.4
 _CAUTION_FOR_SEVERAL = 2.0
+_LEAST_STAKE = -0.9  # of level * W / U; at -1, one unit's evidence would be minus infinity
 _LEAST_RAISE = 1.25  # of a budget that fell short: the pilot may be kinder than the rest has shown itself
 
 
@@ -31,7 +33,7 @@ class _Units(NamedTuple):
     """The items, or the groups, that an outlook is judged by.
 
     Attributes:
-        stand_ins: What they stand for in each subgroup.
+        stand_ins: How many of each subgroup's units each of them stands for.
         in_population: Each one's chance of belonging to the risk's population.
         scales: How many of the population each stands for.
         cells: Each one's place in the tables `guesses` and `chances`.
@@ -120,7 +122,7 @@ def _groups_as_units(
     is_concerned = head.goal.risk.concerns(head.sample.is_protected[is_used])
     cells = (np.bincount(unit, is_concerned) > 0).astype(np.int64)
     chance = design.chances[0][0]
-    bound = head.sample.largest_scales().max() * (1 / chance - head.goal.level)
+    bound = head.sample.largest_scales().max() * largest_group_term(head.goal.risk, head.goal.level, chance)
     return _Units(
         stand_ins.take(first_items),
         in_population=-np.expm1(log_chance_of_none),
@@ -144,7 +146,7 @@ def _evidence(units: _Units, level: float) -> tuple[Floats, Floats]:
     chance = np.tile(units.chances, len(distinct_scales))
 
     def evidence_of(weight: Floats) -> Floats:
-        return np.log1p((level * scale * weight / units.bounds[:, None]).clip(min=-0.9))
+        return np.log1p((level * scale * weight / units.bounds[:, None]).clip(min=_LEAST_STAKE))
 
     if_unchecked = evidence_of(guess)
     if_member = evidence_of(guess + (1 - guess) / chance)

@@ -134,7 +134,7 @@ def plan_for(problem: Problem, budget: int, has_labels: bool = True, may_pool: b
     # The answers will be of no use if the input was misread, so say that now.
     warn([*items.diagnostics, *drawn.diagnostics], stacklevel=3)
 
-    kept = (problem.settings.chosen_names() | _ALWAYS_KEPT) - _NEVER_KEPT
+    kept = (problem.settings.non_default_names() | _ALWAYS_KEPT) - _NEVER_KEPT
     settings = {name: value for name, value in problem.arguments().items() if name in kept}
     designs_by_head = zip(map(str, items.heads), drawn.designs, strict=True)
     return AuditPlan(

@@ -75,10 +75,14 @@ def count_released(sorted_scores: Floats, thresholds: Any) -> Any:
     return len(sorted_scores) - count_flagged(sorted_scores, thresholds)
 
 
+def count_under(sorted_scores: Floats, threshold: float) -> int:
+    """Count the scores that a threshold just under this one would flag."""
+    return int(sorted_scores.searchsorted(threshold, side="left"))
+
+
 def count_tied(sorted_scores: Floats, threshold: float) -> int:
     """Count the scores that equal the threshold."""
-    n_below = sorted_scores.searchsorted(threshold, side="left")
-    return int(count_flagged(sorted_scores, threshold) - n_below)
+    return int(count_flagged(sorted_scores, threshold)) - count_under(sorted_scores, threshold)
 
 
 def sizes_released(scores: Floats, sizes: Floats, sorted_thresholds: Any) -> Floats:

@@ -1,4 +1,9 @@
-"""The words of the warnings about held-out data and settings, by code. `diagnostic` explains the fields."""
+"""The words of the warnings about held-out data and settings, by code.
+
+A field such as `{share:.0%}` is one of the warning's figures. Others name what a user would type, in Python
+or as a flag: `{rule=exact}` is an argument with a fixed value, `{m0=$m0}` one whose value is a figure,
+`{groups=}` one with no value, and `{plan_audit()}` a function.
+"""
 
 LEVELS_BY_SITE = {"north": 0.9, "south": 0.97}
 TIES_ADVICE = {
@@ -86,28 +91,25 @@ TEMPLATES = {
     "biased-group-split": (
         "The split held out {own:.0%} of the items labelled protected and {other:.0%} of the others, by "
         "preferring some of the groups that have both. No rate undoes that, and the promise can fail far "
-        "more often than "
-        "delta. Train again with {split_method=random}, or calibrate on new groups."
+        "more often than delta. Train again with {split_method=random}, or calibrate on new groups."
     ),
     "repeated-scores": (
         "Each score occurs about {rows:.2g} times, more regularly than ties by chance would, as with a row "
         "per annotator or with oversampled items. Such rows count as new items, so the promise can fail far "
-        "more "
-        "often than delta. Keep one row per item, or name each row's item in {groups=}, with {rule=weighted}."
+        "more often than delta. Keep one row per item, or name each row's item in {groups=}, with "
+        "{rule=weighted}."
     ),
     "neighbours-alike": (
         "Neighbouring rows have alike scores ({share:.0%} are nearer to the next row than to a later one), "
         "as with frames of a recording, bursts of photos or slices of a patient. Such rows count as "
         "independent, so the promise can fail far more often than delta. Name what they share, or long "
-        "blocks of time, in "
-        "{groups=}, "
-        "both for the split and for {rule=weighted}."
+        "blocks of time, in {groups=}, both for the split and for {rule=weighted}."
     ),
     "labels-are-a-cut": (
         "The labels are just a cut of the scores at {cut:.4g}, with no gap between the classes, as when a "
         "model's own decisions are taken for labels. Those hide every miss, which voids the promise. Use "
-        "labels that were "
-        "made without the scores, or re-check some ({plan_audit()}) and use {rule=weighted}."
+        "labels that were made without the scores, or re-check some ({plan_audit()}) and use "
+        "{rule=weighted}."
     ),
     "rates-ignored": (
         "The labels were sampled at different rates, which {rule=$rule} does not allow for. If mislabelled "
@@ -160,8 +162,7 @@ TEMPLATES = {
     ),
     "audit-fixed-ranks": (
         "The rows are sorted by score, and the audit was drawn from the seed alone, so it takes the same "
-        "ranks in "
-        "any such table. That can void the promise. Draw it anew with {plan_audit()}, or give "
+        "ranks in any such table. That can void the promise. Draw it anew with {plan_audit()}, or give "
         "{choose_audit()} the scores; or shuffle the rows first."
     ),
     "audit-drawn-by-label": (

@@ -20,7 +20,7 @@ from np_lightning.stats.problem.sample import Sample
 Draw = Callable[[NDArray[np.bool_], int, np.random.Generator], Ints]
 
 # The correction M = (1 - m0) / (m0 - m1) is far more sensitive to m0, so m0 gets most of the budget.
-_BUDGET_FOR_OTHERS = 0.15
+_SHARE_OF_BUDGET_FOR_OTHERS = 0.15
 _NEARLY_ALL = 10  # an audit that leaves out no more items than this is as good as whole
 _TOO_UNLIKELY = 1e-5
 
@@ -36,7 +36,7 @@ def _draw_by_label(
     protected = np.flatnonzero(is_protected)
     others = np.flatnonzero(~is_protected)
     spare = budget - int(useful_share * len(protected))
-    n_others = min(len(others), max(round(_BUDGET_FOR_OTHERS * budget), spare))
+    n_others = min(len(others), max(round(_SHARE_OF_BUDGET_FOR_OTHERS * budget), spare))
     from_protected = rng.choice(protected, budget - n_others, replace=False)
     from_others = rng.choice(others, n_others, replace=False)
     return np.concatenate([from_protected, from_others])
@@ -66,8 +66,8 @@ def unplanned_positions(sample: Sample) -> list[int]:
     """List the audit's positions, if its draw is in doubt: it has no plan, and is far from all items."""
     if sample.checked is None or sample.design is not None:
         return []
-    # The draw was from all the subgroups, so one alone cannot show how it was made.
-    if len(sample.subgroup_names) > 1 and not np.ptp(np.asarray(sample.subgroup)):
+    is_one_subgroup_of_several = len(sample.subgroup_names) > 1 and np.ptp(np.asarray(sample.subgroup)) == 0
+    if is_one_subgroup_of_several:  # the draw was from them all, so it cannot be redone
         return []
     asked = sample.checked.asked()
     if len(asked) >= len(sample.labels) - _NEARLY_ALL:

@@ -39,7 +39,7 @@ Offers = Mapping[Source, Mapping[str, Any]]
 _TABLE: list[tuple[str, tuple[Source, ...]]] = [
     # A stored request is newer than its config. A checkpoint alone lends no goal: the next may be another.
     ("alpha delta epsilon joint rule seed m0 m1 higher leave_out", (TYPED, SHEET, PLAN, REQUEST, CONFIG)),
-    # But it lends what is calibrated, since a default would quietly bound another error, or another score.
+    # A checkpoint does lend what is calibrated: a default would quietly bound another error or score.
     ("ignore task head_names class_axis", (TYPED, SHEET, PLAN, REQUEST, CONFIG, CHECKPOINT)),
     # A config that names the class or the score stands, since the command may be given another config.
     ("protected", (TYPED, SHEET, SPLIT, PLAN, CONFIG, REQUEST, CHECKPOINT)),
@@ -107,7 +107,7 @@ class ResolvedSettings:
         """Return the settings that some source gave."""
         return {name: self[name] for name, source in self.sources.items() if source is not DEFAULT}
 
-    def chosen_names(self) -> set[str]:
+    def non_default_names(self) -> set[str]:
         """Name the arguments of `calibrate` that are not at their defaults; `protected`, if it was stated."""
         names = {name for name in SETTING_NAMES if not _equals_default(name, self[name])}
         if is_unstated(self["protected"]):
@@ -168,7 +168,8 @@ def _has_value(offers: Offers, source: Source, name: str) -> bool:
         return True
     if is_unstated(value):
         return False
-    # Python cannot tell epsilon=0.0 from its default, so that yields to a plan. Labels and rules can be told.
+    # A value that equals its default, such as epsilon=0.0, may not have been typed, so it yields to a plan.
+    # But the defaults of `protected` and `rule` are marked as unstated, so any other value was typed.
     if name in offers.get(PLAN, {}) and name not in ("protected", "rule"):
         is_empty = isinstance(value, tuple) and not value
         return not (is_empty or _equals_default(name, value))

@@ -1,4 +1,4 @@
-"""The one place that knows how earlier releases stored a calibration. It runs once, on loading."""
+"""Bring what earlier releases stored in another form up to date. This runs once, on loading."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any

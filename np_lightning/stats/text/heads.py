@@ -12,7 +12,7 @@ from np_lightning.stats.text.conditions import (
     over_groups,
     tipping_point,
 )
-from np_lightning.stats.text.layout import said
+from np_lightning.stats.text.layout import without_empty
 from np_lightning.stats.text.summary import score_source, second_look_in_words
 from np_lightning.stats.text.words import percent, rounded, with_interval
 
@@ -34,10 +34,10 @@ def describe_heads(
         "Score": score_source(scoring),
         "Promise": _promise(list(calibrated.values()), delta, joint),
         "Condition": _margin_of_condition(calibrated),
-        "Re-check": "\n".join(f"{name}: {text}" for name, text in said(second_looks).items()),
+        "Re-check": "\n".join(f"{name}: {text}" for name, text in without_empty(second_looks).items()),
         "Assumes": _assumptions(calibrated),
     }
-    return said(statements)
+    return without_empty(statements)
 
 
 def _head(head: "Calibration | None") -> str:

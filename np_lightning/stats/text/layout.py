@@ -37,7 +37,7 @@ class Described:
         return _as_table(self.statements(is_brief=True), self.diagnostics)
 
 
-def said(statements: Mapping[str, str]) -> dict[str, str]:
+def without_empty(statements: Mapping[str, str]) -> dict[str, str]:
     """Drop the statements that are empty."""
     return {title: text for title, text in statements.items() if text}
 
@@ -78,4 +78,4 @@ def _as_table(statements: Mapping[str, str], diagnostics: Iterable[Diagnostic]) 
 
 def _entries(statements: Mapping[str, str], diagnostics: Iterable[Diagnostic]) -> list[tuple[str, str]]:
     warnings = [("Warning", str(diagnostic)) for diagnostic in diagnostics]
-    return [*said(statements).items(), *warnings]
+    return [*without_empty(statements).items(), *warnings]

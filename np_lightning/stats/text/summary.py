@@ -14,7 +14,7 @@ from np_lightning.stats.text.conditions import (
     margin_of_condition,
     over_groups,
 )
-from np_lightning.stats.text.layout import said
+from np_lightning.stats.text.layout import without_empty
 from np_lightning.stats.text.words import (
     capitalise_class,
     class_name,
@@ -43,7 +43,7 @@ def describe_briefly(calibration: "Calibration") -> dict[str, str]:
         "Re-check": second_look_in_words(calibration),
         "Subgroups": _subgroups(calibration),
     }
-    return said(statements)
+    return without_empty(statements)
 
 
 def describe(calibration: "Calibration") -> dict[str, str]:
@@ -61,7 +61,7 @@ def describe(calibration: "Calibration") -> dict[str, str]:
         "Basis": _basis(calibration),
         "Assumes": assumptions(calibration),
     }
-    return said(statements)
+    return without_empty(statements)
 
 
 def _protected_classes(record: Record) -> str:
@@ -142,7 +142,7 @@ def _promise(calibration: "Calibration", is_brief: bool) -> str:
     risk, level = guarantee.goal.risk, guarantee.goal.level
     start = f"{condition(guarantee)}, then with" if condition(guarantee) else "With"
     protected, other = names_in_prose(calibration)
-    true_class = protected if risk.in_population(1.0) else other
+    true_class = protected if risk.is_about_protected else other
     population = f"the {item_name(calibration)} that are truly {true_class}"
     if calibration.n_ignored:
         population += " and have a known label"

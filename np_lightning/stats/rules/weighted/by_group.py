@@ -19,6 +19,12 @@ from np_lightning.stats.rules.weighted.units import Groups
 from np_lightning.stats.rules.weighted.weights import Weights
 
 
+def largest_group_term(risk: Risk, level: float, inclusion: float) -> float:
+    """Return the most that a re-checked group's term can be: when L is lowest, and L' highest."""
+    lowest, highest = risk.term_range(level)
+    return lowest + (highest - lowest) / inclusion
+
+
 class GroupWeights(Weights):
     """Its arrays have an entry for each item outside the pilot. `scores` are low for the protected class."""
 
@@ -45,12 +51,14 @@ class GroupWeights(Weights):
         self.correction = (self._group_totals(answers != UNCHECKED) > 0) / self.inclusion
 
     def terms(self, risk: Risk, level: float) -> Terms:
+        """Share each group's term out among its items, and bound it by the design."""
         lowest, highest = risk.term_range(level)
         largest_scale = self.largest_scales.max()
         label_shares = self._shares(risk.concerns(self.by_label))
         answer_shares = self._shares(risk.concerns(self.by_answer))
         # A group with a blank counts against the promise: its L' is as high as it could be.
-        worst_by_answer = highest * largest_scale / self._group_totals(np.ones(len(self.sizes)))
+        rows_in_group = self._group_totals(np.ones(len(self.sizes)))
+        worst_by_answer = highest * largest_scale / rows_in_group
 
         def item_terms(is_flagged: bool) -> Floats:
             by_label = label_shares * risk.term(self.by_label, is_flagged, level)
@@ -60,9 +68,9 @@ class GroupWeights(Weights):
             by_answer = np.where(self.in_group_with_blank, worst_by_answer, by_answer)
             return (1 - self.correction) * by_label + self.correction * by_answer
 
-        largest_correction = (highest - lowest) / self.inclusion
+        least_group_term = highest - (highest - lowest) / self.inclusion  # when L is highest, and L' lowest
         if self.is_audited:
-            bound = largest_scale * (lowest + largest_correction)
+            bound = largest_scale * largest_group_term(risk, level, self.inclusion)
         else:
             is_side_counted = risk.concerns(np.array([True, False]))
             bound = self.largest_scales[is_side_counted].max() * highest
@@ -72,15 +80,17 @@ class GroupWeights(Weights):
             if_released=item_terms(False),
             edges=np.zeros(0),
             bounds=np.array([bound]),
-            lowest=float(largest_scale * (highest - largest_correction)),
+            lowest=float(largest_scale * least_group_term),
         )
 
     def by_class(self) -> tuple[Floats, Floats]:
+        """Return each item's part of its group's weight, as a truly protected item and as any other."""
         protected = self._corrected_shares(self.by_label, self.by_answer)
         other = self._corrected_shares(~self.by_label, ~self.by_answer)
         return protected, other
 
     def heaviest(self, negative_factor: float) -> tuple[float, float]:
+        """Return the most that one more group could weigh, in each true class."""
         of_either_class = float(self.largest_scales.max() / self.inclusion)
         if self.is_audited:
             return of_either_class, of_either_class

@@ -1,7 +1,10 @@
-"""Weights where each item has its own: its W from the audit, times its scale from the sampling rates.
+"""Weights where each item has its own.
 
-Without an audit, W is 1 for an item labelled protected and 0 for any other. Scores are low for the protected
-class.
+An item's weight W comes from the audit, and has the mean 1 if it is truly protected, and else 0. Without an
+audit, it is 1 for an item labelled protected and 0 for any other. A risk turns W into the item's *term*. That
+is multiplied by its *scale*: how many of the population it stands for, by the sampling rates.
+
+Items that weigh alike may share a *row*. Scores are low for the protected class.
 """
 
 from collections.abc import Iterator
@@ -21,6 +24,8 @@ from np_lightning.stats.rules.weighted.search import Terms
 from np_lightning.stats.rules.weighted.units import Groups, Items, Units
 from np_lightning.stats.rules.weighted.weights import Weights
 
+_AS_IN_TABLE = 0.0  # as an own inclusion probability, which can only raise that of the strata's table
+
 
 @dataclass(frozen=True)
 class ItemWeights(Weights):
@@ -39,6 +44,7 @@ class ItemWeights(Weights):
     largest_scales: Floats
 
     def terms(self, risk: Risk, level: float) -> Terms:
+        """Work out each row's term, with a blank as whichever answer raises it, and the design's bounds."""
         possible_weights = [self.audit.weights(blank_as=PROTECTED)]
         if np.any(self.audit.answer == BLANK):
             possible_weights.append(self.audit.weights(blank_as=OTHER))
@@ -59,6 +65,7 @@ class ItemWeights(Weights):
         )
 
     def by_class(self) -> tuple[Floats, Floats]:
+        """Return each row's weight as a truly protected item, and as any other. A blank keeps its guess."""
         protected = self.audit.weights(blank_as=UNCHECKED) * self.scales
         if self.strata.guess.any():
             return protected, self.scales - protected
@@ -66,6 +73,10 @@ class ItemWeights(Weights):
         return protected, self.scales * (self.audit.answer == OTHER) / self.audit.inclusion
 
     def heaviest(self, negative_factor: float) -> tuple[float, float]:
+        """Return a large weight that one more item of each true class could have, to widen intervals by.
+
+        An unseen miss would lie in the top stratum. The other class's errors are spread over all strata.
+        """
         smallest, largest = self.strata.extreme_weights()
         most_scale = self.largest_scales[:, None]
         largest_in_top_stratum = (most_scale * largest)[:, -1].max()
@@ -170,7 +181,7 @@ def _by_answer(
             is_alike = (answers == answer) & (own_inclusions == inclusion)
             yield answer, inclusion, np.sort(known_scores[is_alike])
     if counts_unchecked:
-        yield UNCHECKED, 0.0, _without(tier.sorted_scores, np.sort(known_scores))
+        yield UNCHECKED, _AS_IN_TABLE, _without(tier.sorted_scores, np.sort(known_scores))
 
 
 def _without(sorted_scores: Floats, sorted_removed: Floats) -> Floats:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from np_lightning.stats.maths.binomial import Floats
-from np_lightning.stats.maths.cut import count_flagged
+from np_lightning.stats.maths.cut import count_flagged, count_under
 from np_lightning.stats.promise.risk import Order
 from np_lightning.stats.rules.weighted.gaffke import p_value
 from np_lightning.stats.rules.weighted.units import Units
@@ -44,7 +44,7 @@ class Terms:
 
 
 def last_safe_threshold(terms: Terms, order: Order, delta: float) -> float | None:
-    """Find the last threshold that passes, with all before it; None if the very first fails.
+    """Find the last threshold that passes, with all before it. It is some item's score; None if none is.
 
     The p-value is not monotone, since weights can be negative, so bisection would be wrong. But over a range
     of thresholds it is at most its value with every row decided in the way that is worse for it. Ranges that
@@ -57,7 +57,7 @@ def last_safe_threshold(terms: Terms, order: Order, delta: float) -> float | Non
         values, counts = terms.units.sums(terms.if_flagged, terms.if_released, worst_thresholds)
         return p_value(values, counts, terms.bound_between(low, high)) <= delta
 
-    def passes_undivided(low: float, high: float) -> bool:
+    def passes_between_neighbours(low: float, high: float) -> bool:
         """Test a range with no score inside, in which all thresholds decide as `low` does."""
         return p_value(*terms.at(low), terms.bound_between(low, high)) <= delta
 
@@ -75,9 +75,10 @@ def last_safe_threshold(terms: Terms, order: Order, delta: float) -> float | Non
         if middle is not None:
             halves = [(low, middle), (middle, high)]
             ranges += halves if order is Order.FLAGGING_LESS else halves[::-1]
-        elif not passes_undivided(low, high):
+        elif not passes_between_neighbours(low, high):
             return _threshold_before(terms, order, low, high)
 
+    # Every threshold passed, so take the last score at which some Z changes.
     if order is Order.FLAGGING_LESS:
         return float(min(scores[0] for scores in steps if len(scores)))
     return float(max(scores[-1] for scores in steps if len(scores)))
@@ -85,7 +86,7 @@ def last_safe_threshold(terms: Terms, order: Order, delta: float) -> float | Non
 
 def _score_between(sorted_scores: list[Floats], low: float, high: float) -> float | None:
     """Pick a score that roughly halves those strictly between `low` and `high`; None if there is none."""
-    parts = (scores[count_flagged(scores, low) : scores.searchsorted(high)] for scores in sorted_scores)
+    parts = (scores[count_flagged(scores, low) : count_under(scores, high)] for scores in sorted_scores)
     inside = max(parts, key=len)
     if not len(inside):
         return None
@@ -97,5 +98,5 @@ def _threshold_before(terms: Terms, order: Order, low: float, high: float) -> fl
     if order is Order.FLAGGING_LESS:
         return high if np.isfinite(high) else None
     every_row = np.ones(len(terms.if_flagged), dtype=bool)
-    parts = (scores[: scores.searchsorted(low)] for scores in terms.units.sorted_scores(every_row))
+    parts = (scores[: count_under(scores, low)] for scores in terms.units.sorted_scores(every_row))
     return max((float(below[-1]) for below in parts if len(below)), default=None)
