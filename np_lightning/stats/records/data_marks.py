@@ -17,6 +17,7 @@ _ROUNDING = 0.004  # of a standard deviation of the scores: another device's, or
 _STORED_DIGITS = 1e-7  # of a checksum itself
 _SAMPLED_SCORES = 10_000
 _FENCE = 100  # a score this many times the usual scores' width away from them is an outlier
+_GAP = 5  # the usual scores end at a gap of this many times their width
 _HUNDRED_PER_CENT = 100
 
 
@@ -139,16 +140,36 @@ def _usual_scores(scores: Floats) -> tuple[float, float, float]:
     """
     sampled = np.sort(scores[:: len(scores) // _SAMPLED_SCORES + 1])
     distinct = sampled[np.append(True, sampled[1:] > sampled[:-1])]
-    n_trimmed = len(distinct) // 4
     # A rare class's probabilities, negated or not, are nearly all tiny. The few large ones are no outliers.
     if distinct[0] >= -_HUNDRED_PER_CENT and distinct[-1] <= _HUNDRED_PER_CENT:
-        n_trimmed = min(n_trimmed, 2)
-    first, last = distinct[[n_trimmed, -1 - n_trimmed]].tolist()
+        n_trimmed = min(len(distinct) // 4, 2)
+        first, last = distinct[[n_trimmed, -1 - n_trimmed]].tolist()
+    else:
+        first, last = _main_cluster(distinct)
     if first == last:
         return -np.inf, np.inf, 0.0
     low = first - _FENCE * (last - first)
     high = last + _FENCE * (last - first)
     return low, high, float(np.std(sampled[(low <= sampled) & (sampled <= high)]))
+
+
+def _main_cluster(distinct: Floats) -> tuple[float, float]:
+    """Return the ends of the densest half of some sorted values, widened each way up to a large gap.
+
+    So a long tail, as odds have, belongs to the cluster, and a sentinel does not.
+    """
+    n_steps = len(distinct) // 2
+    widths = distinct[n_steps:] - distinct[: len(distinct) - n_steps]
+    start = int(widths.argmin())
+    last = _before_gap(distinct[start + n_steps :], distinct[start])
+    first = -_before_gap(-distinct[start::-1], -last)
+    return first, last
+
+
+def _before_gap(rising: Floats, origin: float) -> float:
+    """Return the first value before a gap far wider than its distance from `origin`; or else the last."""
+    is_gap = np.diff(rising) / _GAP > rising[:-1] - origin
+    return float(rising[is_gap.argmax()] if is_gap.any() else rising[-1])
 
 
 def _checksums(scores: Floats) -> Floats:

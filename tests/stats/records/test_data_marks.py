@@ -57,14 +57,44 @@ def test_a_saved_plan_with_a_sentinel_takes_its_own_scores_alone(labels):
     assert refusal.value.code == "audit-other-data"
 
 
-@pytest.mark.parametrize("name", ["one of 1e9", "the largest float32", "both signs"])
-def test_marks_that_counted_an_outlier_in_still_tell_scores_apart(name):
-    """As version 0.2.0 made them: with no range, and the outlier in the spread and the sums."""
-    scores = with_sentinels(SCORES, name)
+OVERRIDDEN = {
+    "votes and a sentinel": lambda scores: np.r_[1e9, scores[1:] > 1],
+    "grades and two sentinels": lambda scores: np.r_[1e9, 2e9, np.digitize(scores[2:], [0, 2])],
+    "a bonus on a third": lambda scores: scores + 1e6 * (np.arange(N_ITEMS) % 3 == 0),
+    "a ladder of codes": lambda scores: np.r_[999, 9999, 99_999, 999_999, 9_999_999, scores[5:]],
+    "a ladder of negative codes": lambda scores: np.r_[-999, -99_999, -9_999_999, scores[3:]],
+}
+
+
+@pytest.mark.parametrize("overridden", OVERRIDDEN.values(), ids=OVERRIDDEN)
+def test_overrides_hide_no_other_scores(overridden):
+    marks = DataMarks.of(overridden(SCORES), NO_LABELS, None)
+    assert marks.matches(overridden(SCORES).round(4), NO_LABELS)
+    assert not marks.matches(overridden(OTHER_SCORES), NO_LABELS)
+
+
+def marks_without_range(scores):
+    """Make marks as version 0.2.0 did: with any outlier in the spread and the sums."""
     grid, rest = np.split(scores, [N_ITEMS - N_ITEMS % 32])
     by_stride = grid.reshape(-1, 32).sum(axis=0) + np.pad(rest, (0, 32 - len(rest)))
     sums = tuple(float(f"{total:.9g}") for total in (*grid.reshape(32, -1).sum(axis=1), *by_stride))
-    marks = replace(DataMarks.of(SCORES, NO_LABELS, None), spread=float(np.std(scores)), score_sums=sums)
+    return replace(DataMarks.of(SCORES, NO_LABELS, None), spread=float(np.std(scores)), score_sums=sums)
+
+
+@pytest.mark.parametrize("digits", [4, 6])
+@pytest.mark.parametrize("seed", range(10))
+def test_odds_with_a_long_tail_may_be_rounded(seed, digits):
+    odds, other_odds = np.exp(np.random.default_rng(seed).normal(8 * TRUE - 4, 4, size=(2, N_ITEMS)))
+    rounded = np.array([float(f"{score:.{digits}g}") for score in odds])
+    for marks in (DataMarks.of(odds, NO_LABELS, None), marks_without_range(odds)):
+        assert marks.matches(rounded, NO_LABELS)
+        assert not marks.matches(other_odds, NO_LABELS)
+
+
+@pytest.mark.parametrize("name", ["one of 1e9", "the largest float32", "both signs"])
+def test_marks_that_counted_an_outlier_in_still_tell_scores_apart(name):
+    scores = with_sentinels(SCORES, name)
+    marks = marks_without_range(scores)
     assert marks.matches(scores * (1 - 1e-4 * RNG.random(N_ITEMS)), NO_LABELS)
     assert not marks.matches(with_sentinels(OTHER_SCORES, name), NO_LABELS)
 
