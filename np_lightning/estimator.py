@@ -239,7 +239,11 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         settings = self._settings(self._about_split, audit=None)
         settings = settings.replacing(rule=PLANNED_RULE, m0=1.0, m1=0.0, epsilon=0.0)
         problem = self._held_out_problem(X, y, settings)
-        return plan_for(problem, budget, may_pool=True)
+        plan = plan_for(problem, budget, may_pool=True)
+        if not self.epsilon:
+            return plan
+        # A seeded draw must not change, so it is made without the allowance. But the answers keep that.
+        return replace(plan, settings={**(plan.settings or {}), "epsilon": float(self.epsilon)})
 
     def calibrate(self, X: Any, y: Any, audit: Answers | None = None) -> "NoisyNPClassifier":
         """After `fit(X, y)`, choose the threshold anew without fitting again, as for a plan's answers."""

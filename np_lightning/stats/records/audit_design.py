@@ -152,7 +152,7 @@ class PlannedAudit(AuditAnswers):
 
 def planned_among(audit: Any) -> list[PlannedAudit]:
     """List the audit, if it was planned; or those of its heads' audits that were."""
-    if isinstance(audit, dict):
+    if isinstance(audit, Mapping) and not isinstance(audit, AuditAnswers):
         audits = list(audit.values())
     elif isinstance(audit, list | tuple):
         audits = list(audit)

@@ -76,7 +76,7 @@ def _target(alpha: Any, delta: float, epsilon: Any, rule: Any, seed: int) -> Tar
     if epsilon >= alpha:
         raise CalibrationError(
             f"{arg('epsilon', epsilon)} leaves nothing of {arg('alpha', alpha)}. Use a far smaller epsilon; "
-            "0 is the usual choice.",
+            "0 is the usual choice. Where an audit's plan lent this one, use a larger alpha.",
             code="conflicting-settings",
         )
     return Target(Goal(MISSES, alpha, delta), rule_name, epsilon, seed, is_rule_stated=not is_unstated(rule))

@@ -138,7 +138,7 @@ def resolve(offers: Offers, question: Question | None = None) -> ResolvedSetting
         _require_same_question(typed, question)
     all_offers = dict(offers)
     if SHEET not in offers:
-        all_offers[PLAN] = offer_of_plan(typed.get("audit"), is_alpha_typed=typed.get("alpha") is not None)
+        all_offers[PLAN] = offer_of_plan(typed)
 
     # A None that was typed stays, so that a setting which cannot be None is refused.
     values = {name: typed.get(name, DEFAULTS.get(name)) for name in PRECEDENCE}

@@ -1,6 +1,7 @@
 """No way in loses a plan's epsilon, or takes another rule than the plan's in silence."""
 
 import pickle
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -51,6 +52,35 @@ def test_a_plan_for_each_head_keeps_its_own_epsilon(container):
     assert [head.epsilon for head in heads] == [0.03, 0]
     heads = npl.calibrate_multilabel(HEAD_SCORES, FINDINGS, **WEIGHTED, audit=audit, epsilon={1: 0.01})
     assert [head.epsilon for head in heads] == [0.03, 0.01]
+
+
+@pytest.mark.parametrize("container", [dict, MappingProxyType])
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_heads_from_different_plans_keep_their_epsilons_in_any_order(order, container):
+    named = {"head_names": ["a", "b"]}
+    of_both = answered(npl.plan_audit(HEAD_SCORES, FINDINGS, 1200, **TARGET, **named), FINDINGS)
+    answers = {"a": of_both["a"], "b": head_audit(1, epsilon=0.03)}
+    audit = container({name: answers[name] for name in order})
+    heads = npl.calibrate_multilabel(HEAD_SCORES, FINDINGS, **WEIGHTED, **named, audit=audit)
+    assert [head.epsilon for head in heads] == [0, 0.03]
+
+
+def test_some_heads_of_a_plan_for_all_keep_their_epsilon():
+    plan = npl.plan_audit(HEAD_SCORES, FINDINGS, 1200, **TARGET, epsilon=0.02, head_names=["a", "b"])
+    audit = {"a": answered(plan, FINDINGS)["a"]}
+    scores, labels = HEAD_SCORES[:, :1], FINDINGS[:, :1]
+    heads = npl.calibrate_multilabel(scores, labels, **WEIGHTED, audit=audit, head_names=["a"])
+    assert [head.epsilon for head in heads] == [0.02]
+
+
+def test_the_estimators_own_plan_keeps_its_epsilon_and_its_draw():
+    model = npl.NoisyNPClassifier(LogisticRegression(), **WEIGHTED, held_out=0.5).fit(X, LABELS)
+    positions = model.plan_audit(X, LABELS, 900).positions
+    plan = model.set_params(epsilon=0.03).plan_audit(X, LABELS, 900)
+    held_out = model.held_out_
+    audit = answered(plan, TRUE[held_out])
+    calibration = npl.calibrate(model.score_samples(X[held_out]), LABELS[held_out], audit=audit)
+    assert (calibration.epsilon, plan.positions) == (0.03, positions)
 
 
 def test_one_head_of_a_plan_for_all_keeps_its_epsilon():
