@@ -68,10 +68,17 @@ def _label_columns(
         _require_apart_from_scores(table, present, score_names)
         return columns
 
-    flags_need_labels = args.label_column or args.audit or (args.m0, args.m1) != CLEAN
+    first = next(iter(columns.values()))
+    if args.audit and not args.label_column:
+        raise CalibrationError(
+            f"There is no column {first!r}, and to evaluate, --audit only corrects labels. Name their column "
+            "with --label-column. Without labels, label a uniform random sample of the items, and evaluate "
+            "that.",
+            code="column-missing",
+        )
+    flags_need_labels = args.label_column or (args.m0, args.m1) != CLEAN
     if flags_need_labels:
         return columns  # reading them will be refused
-    first = next(iter(columns.values()))
     note(f"Note: there is no column {first!r}, so there are no labels. Name theirs with --label-column.")
     return {}
 

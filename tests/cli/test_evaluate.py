@@ -33,6 +33,7 @@ def test_evaluate_with_labels_an_audit_or_neither():
     assert run("evaluate", "c.json", "new.csv", *ONE)[0] == 3
     status, out, err = run("evaluate", "c.json", "new.csv")
     assert (status, "They have moved" in out, "--label-column" in err) == (0, True, True)
+    assert "only corrects labels" in refusal("evaluate", "c.json", "new.csv", "--audit", "a.csv")
     assert "truth" in refusal("evaluate", "c.json", "new.csv", "--label-column", "truth")
 
 
