@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import cast
 
 from np_lightning.cli.audit_files import FilesByHead, are_unlabelled, open_answers
-from np_lightning.cli.audit_flags import resolve_flags, typed_flags
+from np_lightning.cli.audit_flags import goal_flags_over_sheet, resolve_flags, typed_flags
 from np_lightning.cli.audit_source import AuditSource
 from np_lightning.cli.held_out_table import check_heads
 from np_lightning.cli.output import check_output, command_line, note
@@ -56,9 +56,9 @@ def run(args: Namespace) -> None:
 
     form = form.shuffled(shuffle_seed)
     if Path(args.out or "").suffix.lower() == _PAGE_SUFFIX:
-        _write_page(args, source, form)
+        _write_page(args, source, form, settings)
     else:
-        _write_sheet(args, source, form)
+        _write_sheet(args, source, form, settings)
 
 
 def _check_flags(args: Namespace) -> None:
@@ -167,7 +167,7 @@ def _class_names(args: Namespace) -> dict[Label, str]:
     return names
 
 
-def _write_page(args: Namespace, source: AuditSource, form: Form) -> None:
+def _write_page(args: Namespace, source: AuditSource, form: Form, settings: ResolvedSettings) -> None:
     if args.copies:
         raise CalibrationError(
             "A page holds its images itself, so leave --copies out.", code="conflicting-settings"
@@ -185,10 +185,10 @@ def _write_page(args: Namespace, source: AuditSource, form: Form) -> None:
         f"Send {args.out} to {_who_answers(args)}. It opens in any browser, and saves the "
         f"{len(form.positions):,} answers as {answers_file}."
     )
-    note(f"{task} {_how_to_calibrate(args, form, answers_file)}")
+    note(f"{task} {_how_to_calibrate(args, form, settings, answers_file)}")
 
 
-def _write_sheet(args: Namespace, source: AuditSource, form: Form) -> None:
+def _write_sheet(args: Namespace, source: AuditSource, form: Form, settings: ResolvedSettings) -> None:
     write_sheet(args.out, form, source.details(form.positions, args), with_positions=not args.copies)
     columns = " and ".join(form.stamp.answer_columns.values())
     titles = [title for title, _ in form.stamp.choices]
@@ -196,14 +196,14 @@ def _write_sheet(args: Namespace, source: AuditSource, form: Form) -> None:
         f"Have {_who_answers(args)} fill in {columns} for all {len(form.positions):,} rows, with one of: "
         f"{', '.join([*titles, CANNOT_TELL])}."
     )
-    note(f"{task} {_how_to_calibrate(args, form, args.out or 'SHEET')}")
+    note(f"{task} {_how_to_calibrate(args, form, settings, args.out or 'SHEET')}")
 
 
 def _who_answers(args: Namespace) -> str:
     return "someone else" if args.second_look else "a re-checker"
 
 
-def _how_to_calibrate(args: Namespace, form: Form, answers_file: str) -> str:
+def _how_to_calibrate(args: Namespace, form: Form, settings: ResolvedSettings, answers_file: str) -> str:
     """Spell out the command to run on the answers, with the flags that their stamp cannot supply."""
     rule_flag = []
     if not args.rule and not form.stamp.plan:
@@ -215,7 +215,8 @@ def _how_to_calibrate(args: Namespace, form: Form, answers_file: str) -> str:
                 example_goal += [f"--{name}", "0.1"]
 
     files = [*(args.second_look or ()), answers_file]
-    command = command_line(args, "calibrate", "--audit", files, *rule_flag, *example_goal)
+    flags = [*rule_flag, *goal_flags_over_sheet(settings), *example_goal]
+    command = command_line(args, "calibrate", "--audit", files, *flags)
     if example_goal:
         return f"Then run, with your own alpha and delta:\n  {command}"
     return f"Then run:\n  {command}"

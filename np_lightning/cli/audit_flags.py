@@ -71,6 +71,16 @@ def resolve_flags(args: Namespace, files: FilesByHead) -> ResolvedSettings:
     return settings
 
 
+def goal_flags_over_sheet(settings: ResolvedSettings) -> list[str]:
+    """Spell out the typed flags of the goal that differ from the files', and so must be typed again."""
+    offer = settings.offers[SHEET]
+    words = []
+    for name in _PLANNED_FOR:
+        if name in offer and settings[name] != offer[name]:
+            words += [f"--{name}", str(settings[name])]
+    return words
+
+
 def _offer_and_question(args: Namespace, files: FilesByHead) -> tuple[dict[str, Any], Question | None]:
     """Return what the files offer, and what their re-checker was asked if they are all of one audit."""
     if None not in files:

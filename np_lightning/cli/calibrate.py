@@ -3,6 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from np_lightning.cli.audit_files import FilesByHead, are_unlabelled, open_answers
 from np_lightning.cli.audit_flags import resolve_flags
@@ -13,6 +14,7 @@ from np_lightning.files import write_text
 from np_lightning.recheck.answers import AnswerFiles
 from np_lightning.stats.calibrating.pipeline import calibrate_problem
 from np_lightning.stats.messages.errors import CalibrationError
+from np_lightning.stats.records.audit_design import PlannedAudit
 from np_lightning.stats.records.provenance import Provenance
 from np_lightning.stats.resolving.goals import check_values
 from np_lightning.stats.resolving.resolve import ResolvedSettings, resolve_typed
@@ -88,7 +90,7 @@ def _calibrate_checkpoint(args: Namespace, files: FilesByHead, settings: Resolve
     settings = with_offers_of_run(settings, trained)
     if files:
         assert isinstance(trained, ImageRun)  # a run of the user's own model refuses --audit
-        settings = settings.replacing(audit=trained.audit(files))
+        settings = settings.replacing(audit=_with_epsilon(trained.audit(files), settings["epsilon"]))
     arguments = arguments_for_checkpoint(settings)
     calibration = calibrate_checkpoint(
         args.file, trained.model, datamodule=trained.data, out=out, progress=True, **arguments
@@ -99,6 +101,17 @@ def _calibrate_checkpoint(args: Namespace, files: FilesByHead, settings: Resolve
         write_text(config_beside(out), config.read_text(encoding="utf-8"))
     note(f"The calibration is stored in {out}.")
     return calibration
+
+
+def _with_epsilon(audit: Any, epsilon: float) -> Any:
+    """Put the resolved epsilon into the audit's plan, to which `calibrate_checkpoint` would let a 0 yield."""
+    if (
+        isinstance(audit, PlannedAudit)
+        and audit.plan is not None
+        and "epsilon" in (audit.plan.settings or {})
+    ):
+        audit.plan = replace(audit.plan, settings={**(audit.plan.settings or {}), "epsilon": epsilon})
+    return audit
 
 
 def _next_step(args: Namespace) -> str:

@@ -15,7 +15,7 @@ from PIL import Image
 from np_lightning.cli.audit_files import FilesByHead
 from np_lightning.cli.config import ImageDataCLI
 from np_lightning.cli.output import warn_not_blind
-from np_lightning.cli.run_offers import settings_of_callback, with_offers_of_run
+from np_lightning.cli.run_offers import retyped_settings, settings_of_callback, with_offers_of_run
 from np_lightning.cli.table_flags import data_settings, key_columns
 from np_lightning.heldout.own_split import allow_for_split
 from np_lightning.recheck.answer_sheet import AuditedItems
@@ -54,6 +54,7 @@ class ImageRun:
         labels: Those of the held-out images.
         typed_settings: The flags that name classes, with the classes' labels for their names.
         config_settings: Those of the config's calibration callback.
+        retyped: The names of those that the command's options changed.
         earlier_calibrations: Those that the checkpoint holds.
     """
 
@@ -66,6 +67,7 @@ class ImageRun:
         self.earlier_calibrations = earlier_calibrations(self.checkpoint)
         cli = ImageDataCLI(["--config", config_file, *args.config_options])
         self.config_settings = settings_of_callback(vars(cli.config["calibration"]))
+        self.retyped = retyped_settings(args.config_options)
         self.data = cli.datamodule
         if args.command == "audit":
             self._require_pooled_classes()

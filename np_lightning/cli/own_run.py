@@ -32,6 +32,8 @@ class OwnRun:
         earlier_calibrations: Those that the checkpoint holds.
     """
 
+    retyped = ()  # options change only its model and its data
+
     def __init__(self, args: Namespace, config: dict[str, Any]) -> None:
         if args.command == "audit" or args.audit:
             raise CalibrationError(

@@ -4,13 +4,15 @@ There are two offers: the callback's arguments in the config, and the *request* 
 is the settings that it was made with. `resolve` settles which of them, or of the typed flags, wins.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Protocol
 
+from np_lightning.cli.output import note
 from np_lightning.stats.inputs.labels import ignored_labels, protected_labels
 from np_lightning.stats.messages.diagnostic import diagnose, warn
+from np_lightning.stats.messages.phrasing import arg, named
 from np_lightning.stats.records.coding import Label
-from np_lightning.stats.resolving.resolve import CONFIG, REQUEST, ResolvedSettings
+from np_lightning.stats.resolving.resolve import CONFIG, REQUEST, SHEET, ResolvedSettings
 from np_lightning.stats.results.multilabel import AnyCalibration
 from np_lightning.stats.settings import FLAGS, SETTING_NAMES
 from np_lightning.training.carry_over import predecessors
@@ -32,6 +34,10 @@ class TrainedRun(Protocol):
         """The settings of the config's calibration callback."""
 
     @property
+    def retyped(self) -> Collection[str]:
+        """The names of those that the command changed, as with --calibration.alpha."""
+
+    @property
     def earlier_calibrations(self) -> Sequence[AnyCalibration]:
         """Those that the checkpoint holds."""
 
@@ -41,10 +47,17 @@ def settings_of_callback(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name not in _ONLY_FOR_TRAINING}
 
 
+def retyped_settings(config_options: Sequence[str]) -> list[str]:
+    """Name the callback's settings that a command's options change in the config."""
+    keys = [option.partition("=")[0] for option in config_options]
+    return [key.split(".")[1] for key in keys if key.startswith("--calibration.")]
+
+
 def with_offers_of_run(flags: ResolvedSettings, run: TrainedRun) -> ResolvedSettings:
     """Let a run offer its config, and the request of the stored calibration that the flags would replace."""
     settings = flags.replacing(**run.typed_settings)
     config = dict(run.config_settings)
+    _note_what_a_sheet_overrules(settings, run)
     stated_flags = {name: value for name, value in flags.stated().items() if name in FLAGS}
     replaced = predecessors(run.earlier_calibrations, config | stated_flags)
     if not replaced:
@@ -59,10 +72,21 @@ def with_offers_of_run(flags: ResolvedSettings, run: TrainedRun) -> ResolvedSett
     if len(replaced) > 1:  # no one request is meant
         return settings
 
-    request = dict(request_of(replaced[0]).settings)
+    stored = request_of(replaced[0]).settings
+    # A stored request is newer than the config, but not than what was typed into that just now.
+    request = {name: value for name, value in stored.items() if name not in run.retyped}
     if config.get("ignore") is not None:  # a label that either calls unknown is so
-        request["ignore"] = (*ignored_labels(request["ignore"]), *ignored_labels(config["ignore"]))
+        request["ignore"] = (*ignored_labels(stored["ignore"]), *ignored_labels(config["ignore"]))
     return settings.with_offer(REQUEST, request)
+
+
+def _note_what_a_sheet_overrules(settings: ResolvedSettings, run: TrainedRun) -> None:
+    for name in run.retyped:
+        if settings.sources.get(name) is SHEET and settings[name] != run.config_settings.get(name):
+            note(
+                f"Note: the audit's {arg(name, settings[name])} is used, not --calibration.{name}. To change "
+                f"it, give {named(name)}."
+            )
 
 
 def _warn_if_config_protects_other(in_config: Any, stored: tuple[Label, ...]) -> None:

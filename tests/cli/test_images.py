@@ -113,6 +113,20 @@ def test_an_aimed_audit_of_a_checkpoint(trained):
     assert result("calibrate", "m.ckpt", "--audit", "a.csv", warns=TIES)["weighting"]["audit"] == "uniform"
 
 
+def test_what_is_typed_beats_a_checkpoints_request_and_its_plan(trained):
+    for suffix in (".ckpt", ".config.yaml"):
+        shutil.copy(Path(trained["checkpoint"]).with_suffix(suffix), f"m{suffix}")
+    assert result("calibrate", "m.ckpt", "--calibration.alpha=.25", warns=TIES)["alpha"] == 0.25
+    ok("audit", "m.ckpt", "--budget", 70, "--epsilon", 0.02, "--out", "a.csv")
+    sheet = pd.read_csv("a.csv")
+    sheet.assign(true_label=[path.lstrip("'").split("/")[0] for path in sheet["path"]]).to_csv("a.csv")
+    status, out, err = run(
+        "calibrate", "m.ckpt", "--audit", "a.csv", "--epsilon", 0, "--calibration.alpha", 0.3, "--json"
+    )
+    assert (status, json.loads(out)["epsilon"], json.loads(out)["alpha"]) == (0, 0, 0.25)
+    assert "the audit's --alpha 0.25 is used, not --calibration.alpha" in " ".join(err.split())
+
+
 @pytest.mark.parametrize("names", [("1", "2", "0"), ("car", "truck", "cat")])
 def test_evaluate_goes_by_the_class_names_of_a_checkpoint(names, tmp_path):
     root, protected = make_folder(tmp_path / "i", dict.fromkeys(names, 50), size=16), names[:2]
