@@ -81,8 +81,9 @@ class Stamp:
 
     @property
     def told_apart(self) -> tuple[Label, ...]:
-        """The classes that were offered with an answer of their own."""
-        return tuple(label for title, label in self.choices if title != NONE_OF_THESE)
+        """The classes that were offered with an answer of their own, as a protected one always is."""
+        choices = self.choices
+        return tuple(label for title, label in choices if title != NONE_OF_THESE or label in self.protected)
 
     @property
     def heads(self) -> list[HeadName]:
@@ -234,6 +235,11 @@ def named_classes(
     if unknown:
         raise CalibrationError(
             f"{named('classes')} names {unknown[:5]}, but the labels are {labels[:20]}.", code="bad-setting"
+        )
+    if not all(str(name).strip() for name in names.values()):
+        raise CalibrationError(
+            f"One of the {named('classes')} has a blank name, which would read as no answer. Name it.",
+            code="bad-setting",
         )
     name_of_label = {}
     for spelling, name in names.items():
