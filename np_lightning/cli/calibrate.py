@@ -105,12 +105,11 @@ def _calibrate_checkpoint(args: Namespace, files: FilesByHead, settings: Resolve
 
 def _with_epsilon(audit: Any, epsilon: float) -> Any:
     """Put the resolved epsilon into the audit's plan, to which `calibrate_checkpoint` would let a 0 yield."""
-    if (
-        isinstance(audit, PlannedAudit)
-        and audit.plan is not None
-        and "epsilon" in (audit.plan.settings or {})
-    ):
-        audit.plan = replace(audit.plan, settings={**(audit.plan.settings or {}), "epsilon": epsilon})
+    if not isinstance(audit, PlannedAudit) or audit.plan is None:
+        return audit
+    planned = audit.plan.settings or {}
+    if "epsilon" in planned:
+        audit.plan = replace(audit.plan, settings={**planned, "epsilon": epsilon})
     return audit
 
 
