@@ -19,6 +19,7 @@ from tests.released.ebc373b.files import make_photos, output, use_images
 STORED = Path(__file__).parents[1] / "fixtures" / "release-9472675"
 # Tolerances, by what the numbers went through.
 DOUBLE_PRECISION = 1e-7
+STORED_SHARES = 1e-6  # rounded to 7 digits, the last of which may differ with older libraries
 SINGLE_PRECISION = 1e-5
 CONVOLUTIONS = 1e-4
 
@@ -74,7 +75,7 @@ def test_every_warning_can_still_be_accepted_by_its_code():
 
 @pytest.mark.parametrize("name", PLANS)
 def test_seeded_plans_and_their_calibrations(name):
-    assert_same(PLANNED[name], plain(seeded.plan_and_calibrate(name)), DOUBLE_PRECISION, name)
+    assert_same(PLANNED[name], plain(seeded.plan_and_calibrate(name)), STORED_SHARES, name)
 
 
 @pytest.mark.parametrize("topic", SEEDED)
