@@ -22,7 +22,7 @@ from np_lightning.stats.audits.planning import plan_for
 from np_lightning.stats.calibrating.pipeline import calibrate_problem, check_problem
 from np_lightning.stats.calibrating.problem import Problem, pose
 from np_lightning.stats.inputs.answers import looks_of
-from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices
+from np_lightning.stats.inputs.arrays import as_cells, as_labels, as_scores, key_indices, keys_at
 from np_lightning.stats.inputs.given_items import Origin
 from np_lightning.stats.inputs.labels import ignored_labels, known_labels
 from np_lightning.stats.inputs.rates import require_by_label
@@ -340,7 +340,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
         if subgroups is not None:
             key_indices(subgroups, n_rows, "subgroups")  # only to refuse bad keys
             subgroup_keys = to_numpy(subgroups)
-        has_copies = copies_matter(originals, known.labels, _keys_at(subgroup_keys, known.rows))
+        has_copies = copies_matter(originals, known.labels, keys_at(subgroup_keys, known.rows))
 
         splitter = Splitter(
             labels=known.labels,
@@ -348,7 +348,7 @@ class NoisyNPClassifier(MetaEstimatorMixin, ClassifierMixin, BaseEstimator):
             has_copies=has_copies,
             protected=protected,
             held_out=self.held_out,
-            groups=_keys_at(group_keys, known.rows),
+            groups=keys_at(group_keys, known.rows),
             seed=self.seed,
             method=self.split_method,
         )
@@ -482,15 +482,10 @@ def _describe_held_out(
     return _HeldOut(
         classes=as_labels(known.classes).tolist(),
         sampling_rates=split.sampling_rates,
-        groups=_keys_at(groups, held_out_rows),
-        subgroups=_keys_at(subgroups, held_out_rows),
+        groups=keys_at(groups, held_out_rows),
+        subgroups=keys_at(subgroups, held_out_rows),
         method=split.method,
     )
-
-
-def _keys_at(keys: NDArray | None, rows: NDArray) -> NDArray | None:
-    """Pick some rows' keys, if there are keys."""
-    return None if keys is None else keys[rows]
 
 
 def _held_out_answers(audit: Any, held_out: NDArray, n_rows: int) -> Answers | None:

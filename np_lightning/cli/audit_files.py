@@ -46,5 +46,4 @@ def _paths_by_head(entries: Sequence[str]) -> dict[HeadName, list[str]]:
 
 def are_unlabelled(files: FilesByHead) -> bool:
     """Tell whether the audit was planned for items without labels, so that it is all the labelling."""
-    plans = [files_of_head.stamp.plan for files_of_head in files.values()]
-    return any(plan.design.is_unlabelled for plan in plans if plan)
+    return any(files_of_head.stamp.is_unlabelled for files_of_head in files.values())

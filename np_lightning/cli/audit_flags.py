@@ -124,8 +124,7 @@ def _question(files: AnswerFiles, offer: Mapping[str, Any]) -> Question:
     """Say what the re-checker was asked, and which items were drawn for it."""
     stamp = files.stamp
     fixed_names = ["protected", "heads"]
-    is_unlabelled = stamp.plan is not None and stamp.plan.design.is_unlabelled
-    if not is_unlabelled:  # a plan without labels knows no direction
+    if not stamp.is_unlabelled:  # a plan without labels knows no direction
         fixed_names.append("higher")
     fixed = {name: offer[name] for name in fixed_names if name in offer}
     rule = offer.get("rule")

@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset
 
 from np_lightning.heldout.contents import labels_and_originals
 from np_lightning.runtime.randomness import same_random_state
+from np_lightning.stats.inputs.arrays import keys_at
 from np_lightning.stats.inputs.types import Keys, LabelsLike, OneOrMoreLabels
 from np_lightning.stats.maths.host import to_numpy
 from np_lightning.stats.messages.diagnostic import Diagnostic
@@ -77,9 +78,9 @@ class SplitPart(Subset):
         self.indices = indices
         positions = np.asarray(indices, dtype=np.int64)
         all_groups, all_subgroups, all_labels = self._keys
-        self.groups = _keys_at(all_groups, positions)
-        self.subgroups = _keys_at(all_subgroups, positions)
-        self.split_by = _keys_at(all_labels, positions)
+        self.groups = keys_at(all_groups, positions)
+        self.subgroups = keys_at(all_subgroups, positions)
+        self.split_by = keys_at(all_labels, positions)
 
     def hold_out(self, split: Split) -> "SplitPart":
         """Become the held-out side of `split`, in any loader that has this part already."""
@@ -103,12 +104,6 @@ class SplitPart(Subset):
     def __getitems__(self, indices: list[int]) -> list[Any]:
         """Read a batch item by item, since `Subset`'s own method would pass over the transform."""
         return [self[index] for index in indices]
-
-
-def _keys_at(keys: NDArray | None, positions: NDArray) -> NDArray | None:
-    if keys is None:
-        return None
-    return keys[positions]
 
 
 class HeldOutDataModule(lightning.LightningDataModule):

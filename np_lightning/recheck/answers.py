@@ -261,7 +261,7 @@ def _designs(stamp: Stamp) -> tuple[Any, Any] | None:
 def _may_hide_classes(stamp: Stamp, answers: list[Answer]) -> bool:
     """Tell whether some answer may stand for several classes, as "none of these" does."""
     # Without labels, nobody knows what other classes hide in an answer.
-    if stamp.plan is not None and stamp.plan.design.is_unlabelled:
+    if stamp.is_unlabelled:
         return True
     return any(answer.is_catch_all for answer in answers)
 

@@ -75,6 +75,11 @@ class Stamp:
         return bool(self.choices) and not self.columns
 
     @property
+    def is_unlabelled(self) -> bool:
+        """Whether the audit was planned for items without labels, so that it is all the labelling."""
+        return self.plan is not None and self.plan.design.is_unlabelled
+
+    @property
     def has_many_classes(self) -> bool:
         """Whether the items have more than two classes."""
         return len(self.choices) > 2 or any(title == NONE_OF_THESE for title, _ in self.choices)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from np_lightning.stats.maths.binomial import Floats
-from np_lightning.stats.maths.summary import ScoreSummary
+from np_lightning.stats.maths.summary import ScoreSummary, pooled_quantiles
 from np_lightning.stats.results.calibration import Calibration
 from np_lightning.stats.results.multilabel import require_one_head
 from np_lightning.stats.results.roc import milder_noise, np_roc
@@ -161,10 +161,7 @@ def _add_legend(ax: Axes) -> None:
 
 def _bin_edges(summary: ScoreSummary) -> Floats:
     """Lay equal bins over nearly all the scores, on the summary's scale."""
-    protected_above, others_above = summary.counts()
-    share_up_to_cutoff = 1 - (protected_above + others_above) / (summary.n0 + summary.n1)
-    end_positions = np.searchsorted(share_up_to_cutoff, _SHOWN_QUANTILES)
-    low, high = np.array(summary.cutoffs)[end_positions]
+    low, high = pooled_quantiles(summary, _SHOWN_QUANTILES)
     margin = _MARGIN_SHARE * (high - low)
     if margin == 0:
         margin = _MARGIN_OF_EQUAL_SCORES

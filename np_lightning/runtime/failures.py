@@ -9,6 +9,11 @@ def type_and_message(error: Exception) -> str:
     return f"{type(error).__name__}: {message}"
 
 
+def cause_in_words(error: Exception) -> str:
+    """Quote an error's words. One that is not ours is named by its class too."""
+    return error.message if isinstance(error, CalibrationError) else type_and_message(error)
+
+
 def code_of(error: Exception) -> str | None:
     """Return the code of one of our refusals, or None. Another library's `code` means something else."""
     if isinstance(error, CalibrationError) and error.code != UNCODED:

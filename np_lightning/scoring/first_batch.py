@@ -15,6 +15,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from np_lightning.runtime.failures import cause_in_words
 from np_lightning.scoring.batch_scorer import BatchScorer
 from np_lightning.scoring.batches import (
     NAME_THE_LABELS,
@@ -268,7 +269,7 @@ def _no_call_works(failures: list[_Failure], options: ScoringOptions, hint: str)
     for call, error in sorted(failures, key=lambda failure: isinstance(failure.error, NoInput)):
         causes.setdefault(call.name, error)
 
-    tried = " ".join(f"With {name}: {_in_words(error)}." for name, error in causes.items())
+    tried = " ".join(f"With {name}: {cause_in_words(error).rstrip('.')}." for name, error in causes.items())
     fix = "Check score_fn." if options.score_fn else NAME_THE_SCORES
     message = f"The held-out data cannot be scored. {tried}{hint} {fix}"
 
@@ -276,10 +277,3 @@ def _no_call_works(failures: list[_Failure], options: ScoringOptions, hint: str)
     if len(refusals) < len(causes):
         return ModelFailed(message)
     return CalibrationError(message, code=refusals[0].code)
-
-
-def _in_words(error: Exception) -> str:
-    """Word an error as part of a sentence. One that is not ours is named by its class."""
-    if isinstance(error, CalibrationError):
-        return error.message.rstrip(".")
-    return f"{type(error).__name__}: {str(error).rstrip('.')}"

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from np_lightning.scoring.batches import fields_of, is_positional, named_fields, with_fields
 from np_lightning.scoring.layout import NAMED, POSITIONAL, assemble, tensor_type
-from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose, warn
+from np_lightning.stats.messages.diagnostic import diagnose, warn
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.records.scoring import BatchPart, ScoringPath
 
@@ -211,7 +211,7 @@ def _require_inputs(fields: dict[Any, Any], layout: BatchPart) -> None:
     )
     # Leaving out an optional keyword, such as the mask of texts that have no padding, may be right.
     if layout.kind in POSITIONAL or any(part.role == "required" for part in missing):
-        raise CalibrationError(_without_code(diagnostic), code="input-fields-missing")
+        raise CalibrationError(diagnostic.sentences(), code="input-fields-missing")
     warn([diagnostic])
 
 
@@ -224,7 +224,7 @@ def _fill_slots(fields: dict[Any, Any], path: ScoringPath) -> dict[Any, Any]:
         slot = _slot_of(part, path)
         if slot == "labels":
             diagnostic = diagnose("scores-depend-on-labels")
-            raise CalibrationError(_without_code(diagnostic), code="scores-depend-on-labels")
+            raise CalibrationError(diagnostic.sentences(), code="scores-depend-on-labels")
         if slot != "nothing":
             fillers[part.key] = slot_filler(part, slot, fields | fillers)
     return fillers
@@ -237,8 +237,3 @@ def _slot_of(part: BatchPart, path: ScoringPath) -> str:
     if part.role == "handled":  # it must be there, but its values do not matter
         return "zeros"
     return "nothing"
-
-
-def _without_code(diagnostic: Diagnostic) -> str:
-    """Return a warning's words for use in an error, which adds the code for itself."""
-    return str(diagnostic).removesuffix(f" [{diagnostic.code}]")

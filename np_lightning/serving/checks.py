@@ -14,6 +14,7 @@ from torch import nn
 from np_lightning.runtime.failures import type_and_message
 from np_lightning.scoring.modes import device_of, is_quantised
 from np_lightning.scoring.probe import Score, made_up_batches, matches_format_1_probe, same_scores, tolerances
+from np_lightning.stats.maths.summary import pooled_quantiles
 from np_lightning.stats.messages.about_models import CALIBRATE_QUANTISED
 from np_lightning.stats.messages.diagnostic import Diagnostic, diagnose
 from np_lightning.stats.messages.errors import CalibrationError
@@ -40,11 +41,7 @@ def _spread(calibration: AnyCalibration) -> float:
     """Measure from the 10th to the 90th percentile of the scores, in the narrowest head."""
     spreads = []
     for record in records_of(calibration).values():
-        summary = record.summary
-        protected_above, others_above = summary.counts()
-        share_below = 1 - (protected_above + others_above) / (summary.n0 + summary.n1)
-        positions = np.searchsorted(share_below, _SPREAD_QUANTILES)
-        percentiles = np.array(summary.cutoffs)[positions]
+        percentiles = pooled_quantiles(record.summary, _SPREAD_QUANTILES)
         spreads.append(float(np.ptp(percentiles)))
     return min(spreads)
 

@@ -20,7 +20,7 @@ from lightning.pytorch import Trainer
 from np_lightning.heldout.find import HeldOut
 from np_lightning.runtime.compat import Loader
 from np_lightning.runtime.context import RunContext
-from np_lightning.runtime.failures import code_of, type_and_message
+from np_lightning.runtime.failures import cause_in_words, code_of
 from np_lightning.stats.messages.diagnostic import diagnose
 from np_lightning.stats.messages.errors import CalibrationError
 from np_lightning.stats.messages.phrasing import function
@@ -67,10 +67,7 @@ class _Failure:
     path: str | None = None
 
     def in_words(self) -> str:
-        if isinstance(self.error, CalibrationError):
-            cause = self.error.message
-        else:
-            cause = type_and_message(self.error)
+        cause = cause_in_words(self.error)
         if self.path is None:
             return cause
         return f"For {self.path}: {cause}"

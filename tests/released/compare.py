@@ -15,6 +15,15 @@ def made_with(package, release):
     )
 
 
+def pickle_cases(names):
+    """An estimator's pickle holds scikit-learn's objects, of the version that was current at the release."""
+    marks = [
+        made_with("scikit-learn", "1.9"),
+        pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+    ]
+    return [pytest.param(name, marks=marks if name.split("-")[0] == "estimator" else ()) for name in names]
+
+
 def assert_names_kept(names, today):
     gone = [name for name in names if name not in today]
     assert not gone, gone

@@ -12,7 +12,7 @@ import np_lightning as npl
 from tests.released import surface
 from tests.released.commit_9472675 import answers, files, pickles, seeded, sharded
 from tests.released.commit_9472675.inputs import PLANS
-from tests.released.compare import assert_flags_kept, assert_names_kept, assert_same, made_with
+from tests.released.compare import assert_flags_kept, assert_names_kept, assert_same, made_with, pickle_cases
 from tests.released.ebc373b.facts import plain
 from tests.released.ebc373b.files import make_photos, output, use_images
 
@@ -83,18 +83,7 @@ def test_seeded_results(topic):
     assert_same(SEEDED[topic], plain(dict(seeded.TOPICS[topic]())), DOUBLE_PRECISION, topic)
 
 
-# These pickles hold other libraries' objects, of the versions that were current at the release.
-MARKS_BY_KIND = {
-    "estimator": [
-        made_with("scikit-learn", "1.9"),
-        pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
-    ],
-}
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=MARKS_BY_KIND.get(name.split("-")[0], ())) for name in pickles.OBJECTS]
-)
+@pytest.mark.parametrize("name", pickle_cases(pickles.OBJECTS))
 def test_pickles(name):
     _, use = pickles.OBJECTS[name]
     loaded = pickle.loads((STORED / f"{name}.pickle").read_bytes())

@@ -10,7 +10,7 @@ import pytest
 
 import np_lightning as npl
 from tests.released import surface
-from tests.released.compare import assert_flags_kept, assert_names_kept, assert_same, made_with
+from tests.released.compare import assert_flags_kept, assert_names_kept, assert_same, made_with, pickle_cases
 from tests.released.ebc373b import files, pickles, seeded
 from tests.released.ebc373b.facts import plain
 
@@ -62,18 +62,7 @@ def test_seeded_results(topic):
     assert_same(stored("seeded")[topic], plain(dict(seeded.TOPICS[topic]())), 1e-7, topic)
 
 
-# These pickles hold other libraries' objects, of the versions that were current at the release.
-HOLDS = {
-    "estimator": [
-        made_with("scikit-learn", "1.9"),
-        pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
-    ],
-}
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=HOLDS.get(name.split("-")[0], ())) for name in pickles.OBJECTS]
-)
+@pytest.mark.parametrize("name", pickle_cases(pickles.OBJECTS))
 def test_pickles(name):
     thing, use = pickle.loads((STORED / f"{name}.pickle").read_bytes()), pickles.OBJECTS[name][1]
     assert_same(OUTCOMES[f"{name}.pickle"], plain(use(thing)), SINGLE_PRECISION, name)

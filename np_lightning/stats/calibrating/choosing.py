@@ -7,13 +7,11 @@ have failed too. Scores are low for the protected class.
 
 from dataclasses import replace
 
-import numpy as np
-
 from np_lightning.stats.calibrating.recording import record_of
 from np_lightning.stats.diagnostics.audits import check_audit
 from np_lightning.stats.diagnostics.threshold import check_choice
 from np_lightning.stats.maths.binomial import Floats
-from np_lightning.stats.maths.noise import CLEAN
+from np_lightning.stats.maths.noise import CLEAN, pooled_levels
 from np_lightning.stats.messages.diagnostic import Diagnostic
 from np_lightning.stats.messages.errors import CalibrationError, errors_about
 from np_lightning.stats.messages.phrasing import arg, function, named
@@ -140,10 +138,8 @@ Chooser = WholeSample | BySubgroup
 
 
 def _mean_noise(noises: list[NoiseLevels], label_counts: list[tuple[int, int]]) -> NoiseLevels:
-    """Average m0 over the items labelled protected, and m1 over the others, of which there may be none."""
-    levels = [(noise.m0, noise.m1) for noise in noises]
-    weights = [(n0, n1 + 1e-9) for n0, n1 in label_counts]
-    m0, m1 = np.average(levels, axis=0, weights=weights).round(6).tolist()
+    """Pool the subgroups' levels; as clean labels, if the pooled ones would say nothing."""
+    m0, m1 = pooled_levels([(noise.m0, noise.m1) for noise in noises], label_counts)
     if m1 >= m0:
         m0, m1 = CLEAN
     return NoiseLevels(m0, m1, audit_delta=max(noise.audit_delta for noise in noises))

@@ -219,6 +219,11 @@ def sortable(keys: NDArray) -> NDArray:
     return keys
 
 
+def keys_at(keys: NDArray | None, rows: NDArray) -> NDArray | None:
+    """Pick some rows' keys, if there are keys."""
+    return None if keys is None else keys[rows]
+
+
 def key_text(key: Any) -> str:
     """Spell a key as a name, so that 3 and 3.0 are both "3"."""
     if isinstance(key, float) and key.is_integer():

@@ -5,6 +5,7 @@ protected, and `m1` their share among the other items. *Flip rates* condition on
 chance that a truly protected item gets the other label, and `r1` the reverse.
 """
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -64,6 +65,15 @@ def check_claimed_levels(m0: Any, m1: Any) -> tuple[float, float]:
             "audit.",
             code="bad-noise-levels",
         )
+    return m0, m1
+
+
+def pooled_levels(
+    levels: Sequence[tuple[float, float]], label_counts: Sequence[tuple[int, int]]
+) -> tuple[float, float]:
+    """Average the subgroups' m0 over their items labelled protected, and their m1 over the others."""
+    weights = np.add(label_counts, 1e-9)  # a label may be absent from all
+    m0, m1 = np.average(levels, axis=0, weights=weights).round(6).tolist()
     return m0, m1
 
 

@@ -91,6 +91,14 @@ def summarise_sized(
     return ScoreSummary(cutoffs, above(is_protected), above(~is_protected), n0, n1)
 
 
+def pooled_quantiles(summary: ScoreSummary, shares: Sequence[float]) -> Floats:
+    """Return the lowest cutoffs up to which these shares of all the items lie, whatever their labels."""
+    protected_above, others_above = summary.counts()
+    share_up_to_cutoff = 1 - (protected_above + others_above) / (summary.n0 + summary.n1)
+    positions = np.searchsorted(share_up_to_cutoff, shares)
+    return np.array(summary.cutoffs)[positions]
+
+
 def rank_test(summary: ScoreSummary) -> tuple[float, float]:
     """Compute the area under the ROC curve, and its distance from chance in standard errors.
 

@@ -22,7 +22,7 @@ from np_lightning.stats.inputs.types import (
     SamplingRates,
 )
 from np_lightning.stats.maths.binomial import Floats
-from np_lightning.stats.maths.noise import check_share
+from np_lightning.stats.maths.noise import check_share, pooled_levels
 from np_lightning.stats.messages.about_data import LEVELS_BY_SITE
 from np_lightning.stats.messages.diagnostic import by_head
 from np_lightning.stats.messages.errors import CalibrationError
@@ -256,12 +256,12 @@ def _by_subgroup(whole: Evaluation, calibration: Calibration, scores: Floats, sa
             is_tested |= is_member
         parts[name] = part
         levels.append((m0, m1))
-        label_counts.append((members.n0 + 1e-9, members.n1 + 1e-9))  # a label may be absent from all
+        label_counts.append((members.n0, members.n1))
     for name in promised:
         if not matching(name, parts):
             parts[name] = Evaluation(0, risk_each, calibration.alpha)
 
-    mean_m0, mean_m1 = np.average(levels, axis=0, weights=label_counts).round(6).tolist()
+    mean_m0, mean_m1 = pooled_levels(levels, label_counts)
     pooled = with_errors(whole, cut, scores, sample, mean_m0, mean_m1)
     lowest_m0 = min(m0 for m0, _ in levels)
     together = with_verdict(

@@ -21,14 +21,13 @@ from tests.stats.goals import TARGET, WEIGHTED
 from tests.stats.populations import NOISE, patients, population
 from tests.stats.rules.weighted.recurrence import exact_k
 
+SCORES_AND_WEIGHTS = st.lists(
+    st.tuples(st.integers(0, 12), st.sampled_from([1, 1, 1, 0.4, 3, -0.8])), min_size=8, max_size=40
+)
+
 
 @settings(max_examples=60)
-@given(
-    st.lists(
-        st.tuples(st.integers(0, 12), st.sampled_from([1, 1, 1, 0.4, 3, -0.8])), min_size=8, max_size=40
-    ),
-    st.booleans(),
-)
+@given(SCORES_AND_WEIGHTS, st.booleans())
 def test_the_search_equals_a_full_scan(items, grouped):
     scores, weights = np.array(items, dtype=float).T
     group = np.arange(len(scores)) // (2 if grouped else 1)
@@ -50,12 +49,7 @@ def test_the_search_equals_a_full_scan(items, grouped):
     assert found == (None if wanted == np.inf else wanted)
 
 
-@given(
-    st.lists(
-        st.tuples(st.integers(0, 12), st.sampled_from([1, 1, 1, 0.4, 3, -0.8])), min_size=8, max_size=40
-    ),
-    st.booleans(),
-)
+@given(SCORES_AND_WEIGHTS, st.booleans())
 def test_the_search_that_flags_ever_more_equals_a_full_scan(items, grouped):
     scores, weights = np.array(items, dtype=float).T
     group = np.arange(len(scores)) // (2 if grouped else 1)
