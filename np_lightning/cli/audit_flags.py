@@ -62,23 +62,27 @@ def resolve_flags(args: Namespace, files: FilesByHead) -> ResolvedSettings:
     for name, offered in offer.items():
         if settings.sources[name] is SHEET:
             setattr(args, name, offered)
-        elif name in _PLANNED_FOR and settings[name] != offered:
-            note(
-                f"Note: the audit was planned for {arg(name, offered)}. It serves "
-                f"{arg(name, settings[name])} too, though less well, provided that you did not choose that "
-                "by the result."
-            )
+    for name in _goal_over_sheet(settings):
+        note(
+            f"Note: the audit was planned for {arg(name, offer[name])}. It serves "
+            f"{arg(name, settings[name])} too, though less well, provided that you did not choose that "
+            "by the result."
+        )
     return settings
 
 
 def goal_flags_over_sheet(settings: ResolvedSettings) -> list[str]:
     """Spell out the typed flags of the goal that differ from the files', and so must be typed again."""
-    offer = settings.offers[SHEET]
     words = []
-    for name in _PLANNED_FOR:
-        if name in offer and settings[name] != offer[name]:
-            words += [f"--{name}", str(settings[name])]
+    for name in _goal_over_sheet(settings):
+        words += arg(name, settings[name]).split(" ", 1)  # a head's name may have spaces
     return words
+
+
+def _goal_over_sheet(settings: ResolvedSettings) -> list[str]:
+    """Name the settings of the goal that were typed with another value than the files offer."""
+    offer = settings.offers[SHEET]
+    return [name for name in offer if name in _PLANNED_FOR and settings[name] != offer[name]]
 
 
 def _offer_and_question(args: Namespace, files: FilesByHead) -> tuple[dict[str, Any], Question | None]:

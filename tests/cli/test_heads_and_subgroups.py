@@ -1,5 +1,7 @@
 """Heads and subgroups on the command line."""
 
+import shlex
+
 import numpy as np
 import pandas as pd
 
@@ -72,3 +74,18 @@ def test_subgroups_that_are_spelled_nearly_alike_are_said_to_be_merged():
     assert run(*command)[::2] == (0, "")
     TABLE.assign(site=np.resize(["1", "01", "2"], 2000)).to_csv("t.csv", index=False)
     assert "count as one subgroup: '1' and '01'" in run(*command)[2]
+
+
+def test_the_command_after_a_second_look_repeats_each_heads_alpha():
+    def answer(file, wrong_rows=0):
+        sheet = pd.read_csv(file)
+        true = LABELS[sheet["position"]]
+        true[:wrong_rows] = 1 - true[:wrong_rows]
+        sheet.assign(true_label_a=true[:, 0], true_label_b=true[:, 1]).to_csv(file, index=False)
+
+    ok("audit", "t.csv", "--heads", "a,b", *TARGET, "--budget", 900, "--out", "a.csv")
+    answer("a.csv", wrong_rows=3)
+    _, _, err = run("audit", "t.csv", "--second-look", "a.csv", "--alpha", "a=.15,b=.2", "--out", "b.csv")
+    answer("b.csv")
+    _, *command = shlex.split(err.splitlines()[-1])
+    assert [head["alpha"] for head in result(*command)["heads"]] == [0.15, 0.2]
